@@ -1,0 +1,23 @@
+"""Sizes past which jaxdist refuses, before it takes the memory."""
+
+import math
+
+from jaxdist.errors import JaxdistError
+
+FILE_BYTES = 2**30
+UNPACKED_BYTES = 2**32
+EXPRESSION_DEPTH = 50
+MATPOWER_CELLS = 10**8
+DENSE_ENTRIES = 5 * 10**8
+ELIMINATION_STEPS = 3 * 10**7
+SWITCH_COMBINATIONS = 10**6
+
+
+def check_dense(what: str, shape: tuple[int, ...], advice: str) -> None:
+    entries = math.prod(shape)
+    if entries > DENSE_ENTRIES:
+        size = " x ".join(f"{extent:,}" for extent in shape)
+        raise JaxdistError(
+            f"{what} would hold {size} numbers ({entries * 8 / 1e9:.1f} GB); "
+            f"the limit is {DENSE_ENTRIES:,}. {advice}"
+        )

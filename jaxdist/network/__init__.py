@@ -1,0 +1,1 @@
+"""What a feeder is: its data, its tree order and its switches."""

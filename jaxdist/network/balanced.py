@@ -1,0 +1,133 @@
+"""A balanced grid: MATPOWER's branch model, and the topology that the solvers need."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from jaxdist.errors import JaxdistError, listing
+from jaxdist.network.elimination import Elimination, plan_elimination
+from jaxdist.network.labels import Labels
+from jaxdist.network.tree import Tree, build_tree, indices, reached, search
+
+
+class BalancedData(eqx.Module):
+    """What a file says, in its order and per unit. None stands for a feature that is absent.
+
+    A branch is an ideal transformer of complex `ratio` at its from end, then a pi section.
+    """
+
+    from_node: Int[Array, " branches"]
+    to_node: Int[Array, " branches"]
+    r: Float[Array, " branches"]
+    x: Float[Array, " branches"]
+    closed: Bool[Array, " branches"]
+    source: Int[Array, " sources"]
+    source_vm: Float[Array, " sources"]
+    source_va: Float[Array, " sources"]
+    ratio: Complex[Array, " branches"] | None = None
+    charging: Complex[Array, "branches 2"] | None = None  # at the from end and at the to end
+    live_end: Bool[Array, "branches 2"] | None = None  # an end that an open branch still hangs on
+    shunt: Complex[Array, " nodes"] | None = None
+    held: Int[Array, " generators"] | None = None  # nodes whose magnitude a generator holds
+    held_vm: Float[Array, " generators"] | None = None
+
+
+class RadialTopology(eqx.Module):
+    """A line is all that joins a node to its parent: one branch, or several in parallel."""
+
+    tree: Tree
+    line: Int[Array, " branches"]  # the position it feeds; n if open
+    lead: Int[Array, " n"]  # a position's first branch; the number of branches at a source
+    backward: Bool[Array, " branches"]  # its from end is the child
+    has_parallel: bool = eqx.field(static=True)
+
+
+class MeshedTopology(eqx.Module):
+    elimination: Elimination
+    start: Complex[Array, " nodes"]  # log of the voltage that Newton starts from
+    reason: str = eqx.field(static=True)  # why the grid is not radial
+
+
+class BalancedGrid(eqx.Module):
+    data: BalancedData
+    topology: RadialTopology | MeshedTopology
+
+
+def analyse_balanced(data: BalancedData, labels: Labels) -> BalancedGrid:
+    """Find the topology of host data. Islands are an error."""
+    size = len(labels.nodes)
+    closed = np.flatnonzero(data.closed)
+    start, end = np.asarray(data.from_node)[closed], np.asarray(data.to_node)[closed]
+    sources = np.asarray(data.source)
+    supplied = reached(size, start, end, sources)
+    if not supplied.all():
+        cut_off = [labels.nodes[node] for node in np.flatnonzero(~supplied)]
+        raise JaxdistError(
+            f"No closed branch connects bus {listing(cut_off)} to a source. Connect or remove them."
+        )
+    if data.held is not None:
+        buses = listing(labels.nodes[node] for node in np.asarray(data.held))
+        return meshed_grid(data, size, f"a voltage-controlled generator at bus {buses}")
+
+    order, parent = search(size, start, end, sources)
+    tree = build_tree(order, parent)
+    backward = parent[start] == end
+    in_tree = backward | (parent[end] == start)
+    line = np.asarray(tree.position)[np.where(backward, start, end)]
+    lead = np.full(size, len(data.r))
+    lead[line[in_tree][::-1]] = closed[in_tree][::-1]
+    if data.ratio is not None:
+        # Parallel branches with unlike phase shifts are no reciprocal two-port: a true loop.
+        shift = np.zeros(len(data.r) + 1)
+        shift[closed] = np.angle(data.ratio)[closed] * np.where(backward, -1, 1)
+        in_tree &= np.abs(shift[closed] - shift[lead[line]]) < 1e-12
+    if not in_tree.all():
+        loops = listing(labels.branches[branch] for branch in closed[~in_tree])
+        return meshed_grid(data, size, f"a loop through branch {loops}")
+
+    lines, backwards = np.full(len(data.r), size), np.zeros(len(data.r), bool)
+    lines[closed], backwards[closed] = line, backward
+    pairs = np.sort(np.c_[data.from_node, data.to_node], axis=1).astype(int) @ [size, 1]
+    # Open branches count too, so that every configuration has the same static structure.
+    has_parallel = len(np.unique(pairs)) < len(pairs)
+    fields: tuple = (indices(lines), indices(lead), backwards, has_parallel)
+    return BalancedGrid(data, RadialTopology(tree, *fields))
+
+
+def meshed_grid(data: BalancedData, size: int, reason: str) -> BalancedGrid:
+    """The grid as a sparse matrix: entries ff, ft, tf and tt of every branch, in that order."""
+    start, end = np.asarray(data.from_node), np.asarray(data.to_node)
+    rows, columns = np.r_[start, start, end, end], np.r_[start, end, start, end]
+    guess: Array = _no_load_guess(data, size)  # type: ignore[assignment]
+    return BalancedGrid(data, MeshedTopology(plan_elimination(size, rows, columns), guess, reason))
+
+
+def _no_load_guess(data: BalancedData, size: int) -> np.ndarray:
+    """Log voltages that fit the taps, shifts and set-points best, by weighted least squares.
+
+    A flat start fails behind a 150 degree transformer or a regulator of tiny impedance.
+    """
+    count = len(data.r)
+    impedance = np.hypot(np.asarray(data.r, float), np.asarray(data.x, float))
+    weight = np.asarray(data.closed) / np.maximum(impedance, 1e-7 * impedance.max(initial=1e-3))
+    ends = (np.tile(np.arange(count), 2), np.r_[data.from_node, data.to_node])
+    incidence = sparse.csr_array((np.repeat([1.0, -1.0], count), ends), shape=(count, size))
+    laplacian = sparse.csr_array(incidence.T @ sparse.diags_array(weight) @ incidence)
+    step = np.zeros(count, complex) if data.ratio is None else np.log(np.asarray(data.ratio))
+
+    def fit(steps: np.ndarray, fixed: np.ndarray, values: np.ndarray) -> np.ndarray:
+        result = np.zeros(size)
+        result[fixed] = values
+        free = np.setdiff1d(np.arange(size), fixed)
+        if len(free):
+            pull = incidence.T @ (weight * steps) - laplacian @ result
+            result[free] = spsolve(sparse.csc_array(laplacian[free][:, free]), pull[free])
+        return result
+
+    fixed, vm = np.asarray(data.source), np.asarray(data.source_vm)
+    angle = fit(step.imag, fixed, np.asarray(data.source_va))
+    if data.held is not None and data.held_vm is not None:
+        fixed, vm = np.r_[fixed, data.held], np.r_[vm, data.held_vm]
+    return fit(step.real, fixed, np.log(vm)) + 1j * angle
