@@ -1,0 +1,1 @@
+"""Exact solvers, their derivatives, batching and sharding."""

@@ -1,0 +1,74 @@
+"""Spreading scenarios over CPU cores, devices and machines."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxdist.errors import JaxdistError
+
+Batch = TypeVar("Batch")
+
+_FEWEST_PER_CORE = 64
+_cores: list[Mesh] = []
+
+
+def use_all_cores(cores: int | None = None) -> None:
+    """Split every large batch over the CPU's cores. Call it before JAX's first computation.
+
+    It makes one JAX device of each core, or of `cores` of them. It has no effect on the solver
+    when the default device is an accelerator.
+    """
+    if cores is None:
+        affinity = getattr(os, "sched_getaffinity", None)
+        cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    try:
+        jax.config.update("jax_num_cpu_devices", cores)
+    except RuntimeError as error:
+        raise JaxdistError(
+            "use_all_cores() must come before JAX's first computation: "
+            "call it right after the imports, before loading a network."
+        ) from error
+    devices = jax.local_devices()
+    _cores[:] = [_mesh(devices)] if len(devices) > 1 and devices[0].platform == "cpu" else []
+
+
+def shard(batch: Batch, devices: Sequence[Any] | None = None) -> Batch:
+    """Spread arrays, or `Scenarios`, over devices by their first axis; by default over all.
+
+    `solve`, models, `evaluate` and `fit` then work on each part where it lies. With several
+    processes, each passes the same whole batch. A batch that does not divide evenly is copied to
+    every device; the work is split all the same.
+    """
+    mesh = _mesh(jax.devices() if devices is None else devices)
+
+    def place(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf
+        host = np.asarray(leaf)
+        even = host.ndim > 0 and len(host) % mesh.size == 0
+        sharding = NamedSharding(mesh, PartitionSpec("scenarios") if even else PartitionSpec())
+        return jax.make_array_from_callback(host.shape, sharding, lambda index: host[index])
+
+    return jax.tree.map(place, batch)
+
+
+def mesh_for(batches: Sequence[Any]) -> Any:
+    """The mesh to split these scenario arrays over, or None to stay on one device."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return None
+    for batch in batches:
+        mesh = jax.typeof(batch).sharding.mesh
+        if not mesh.empty and mesh.size > 1:
+            return mesh
+    if _cores and len(batches[0]) >= _FEWEST_PER_CORE * _cores[0].size:
+        return _cores[0]
+    return None
+
+
+def _mesh(devices: Sequence[Any]) -> Mesh:
+    return Mesh(np.array(devices), ("scenarios",), axis_types=(AxisType.Auto,))

@@ -1,0 +1,92 @@
+"""Checks on what users pass to solvers and models."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxdist.errors import FLOAT64_ADVICE, JaxdistError, listing
+from jaxdist.network.network import Network
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether the values can be read here: not traced, and not spread over other processes."""
+    return not any(
+        isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)
+        for leaf in jax.tree.leaves(tree)
+    )
+
+
+def injections(net: Network, p: Any, q: Any) -> tuple[Array, Array]:
+    """p and q as arrays `(..., ports)` whose batch shapes fit; None is the network's own."""
+    if net.p.ndim != 1:
+        raise JaxdistError("This is a stack of networks. Map over it with jax.vmap.")
+    p, q = _injection(net, "p", p), _injection(net, "q", q)
+    try:
+        np.broadcast_shapes(p.shape, q.shape)
+    except ValueError:
+        raise JaxdistError(
+            f"p has shape {p.shape} and q has {q.shape}; their leading axes do not fit."
+        ) from None
+    return p, q
+
+
+def _injection(net: Network, name: str, values: Any) -> Array:
+    if values is None:
+        return getattr(net, name)
+    if not isinstance(values, jax.Array):
+        try:
+            values = jnp.asarray(values.to_numpy() if hasattr(values, "to_numpy") else values)
+        except (TypeError, ValueError) as error:
+            raise JaxdistError(f"{name} must be an array of numbers: {error}") from error
+    ports = len(net.ports)
+    if values.shape[-1:] != (ports,):
+        hint = " Transpose it: scenarios come first." if values.shape[:1] == (ports,) else ""
+        raise JaxdistError(
+            f"{name} has shape {values.shape}, but {net.name} has {ports} ports, so it needs "
+            f"(..., {ports}): one value for each of net.ports.{hint}"
+        )
+    if jnp.iscomplexobj(values):
+        raise JaxdistError(f"{name} is complex. Pass the real part as p and the imaginary as q.")
+    return values
+
+
+def flatten(p: Array, q: Array, dtype: Any) -> tuple[Array, Array, tuple[int, ...]]:
+    """Both as `(scenarios, ports)`, and the batch shape that they had."""
+    p, q = jnp.broadcast_arrays(p.astype(dtype), q.astype(dtype))
+    shape = (int(np.prod(p.shape[:-1])), p.shape[-1])
+    return p.reshape(shape), q.reshape(shape), p.shape[:-1]
+
+
+def require_float64(net: Network, what: str) -> None:
+    if net.r.dtype != jnp.float64:
+        raise JaxdistError(
+            f"{what} needs float64: in float32 the admittance matrix of {net.name} would lose "
+            f"the digits that decide its voltages. {FLOAT64_ADVICE}"
+        )
+
+
+def why_failed(net: Network, p: Array, q: Array) -> str:
+    """The likeliest cause of failed scenarios, and what to do."""
+    p_host, q_host = np.broadcast_arrays(np.asarray(p), np.asarray(q))
+    broken = ~(np.isfinite(p_host) & np.isfinite(q_host)).reshape(-1, len(net.ports))
+    if broken.any():
+        ports = listing(net.ports[port] for port in np.flatnonzero(broken.any(axis=0)))
+        return f"p or q is NaN or infinite at port {ports}. Fill or drop those scenarios."
+    return unit_advice(net, p_host, q_host) or (
+        "The load or generation is probably past what the feeder can carry (voltage collapse)."
+    )
+
+
+def unit_advice(net: Network, p: Any, q: Any) -> str:
+    """Advice if the injections look like kW, not per unit; otherwise empty."""
+    own = np.abs(np.asarray(net.p)).sum() + np.abs(np.asarray(net.q)).sum()
+    given = np.median((np.abs(np.asarray(p)) + np.abs(np.asarray(q))).sum(axis=-1))
+    if not (own > 0 and given > 200 * own):
+        return ""
+    return (
+        f"The injections are {given / own:,.0f} times the feeder's own load. They must be per "
+        f"unit: divide kW and kvar by {1000 * net.base_mva:g}."
+    )

@@ -1,0 +1,110 @@
+"""A radial balanced grid as one equivalent line per node, in tree order."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxdist.network.balanced import BalancedData, RadialTopology
+
+# Beside parallel branches, one with no impedance stands in with this much.
+_SHORT = 1e-15
+
+
+class Lines(eqx.Module):
+    """V_i = turns_i V_parent - z_i I_i, with I_i the current that arrives at node i.
+
+    Attributes:
+        turns: 0 at a source.
+        shunt: Admittance to ground at each node, from shunts, charging and unlike parallel taps.
+        from_end, to_end: Coefficients (a, b) for each branch: the current into that end is
+            a I_i + b V_parent, for the line i of which it is part.
+    """
+
+    z: Complex[Array, " n"]
+    turns: Complex[Array, " n"]
+    source_v: Float[Array, " n"]
+    shunt: Complex[Array, " n"] | None
+    from_end: tuple[Array, Array]
+    to_end: tuple[Array, Array]
+
+
+def node_shunts(data: BalancedData, size: int) -> Complex[Array, " nodes"] | None:
+    """The buses' own shunts, and what open branches draw at an end that is still connected."""
+    if data.live_end is None or data.charging is None:
+        return data.shunt
+    hanging = hanging_admittance(data)
+    total = jnp.zeros(size, hanging.dtype) if data.shunt is None else data.shunt
+    return total.at[data.from_node].add(hanging[:, 0]).at[data.to_node].add(hanging[:, 1])
+
+
+def hanging_admittance(data: BalancedData) -> Complex[Array, "branches 2"]:
+    """What each end of an open branch draws through its own charging."""
+    z = data.r + 1j * data.x
+    if data.live_end is None or data.charging is None:
+        return jnp.zeros((len(z), 2), z.dtype)
+    far = data.charging[:, ::-1]
+    seen = data.charging + far / (1 + z[:, None] * far)
+    if data.ratio is not None:
+        seen = seen.at[:, 0].divide(jnp.abs(data.ratio) ** 2)
+    return jnp.where(data.live_end & ~data.closed[:, None], seen, 0)
+
+
+def equivalent_lines(data: BalancedData, topology: RadialTopology) -> Lines:
+    tree, line, backward = topology.tree, topology.line, topology.backward
+    z = data.r + 1j * data.x
+    ratio = jnp.ones_like(z) if data.ratio is None else data.ratio
+    ratio_squared = (ratio * ratio.conj()).real
+    # Seen from its to end, a branch is the same transformer with its impedance referred across.
+    turns = jnp.where(backward, ratio, 1 / ratio)
+    z = jnp.where(backward, z * ratio_squared, z)
+    charging = jnp.zeros((len(z), 2), z.dtype) if data.charging is None else data.charging
+    at_from, at_to = charging[:, 0] / ratio_squared, charging[:, 1]
+    at_parent, at_child = jnp.where(backward, at_to, at_from), jnp.where(backward, at_from, at_to)
+
+    def of_lead(values: Array) -> Array:
+        return values.at[topology.lead].get(mode="fill", fill_value=0)
+
+    def of_line(values: Array) -> Array:
+        return values.at[line].get(mode="fill", fill_value=1)
+
+    def per_line(values: Array) -> Array:
+        return jnp.zeros(tree.size, z.dtype).at[line].add(values, mode="drop")
+
+    line_turns = of_lead(turns)
+    if topology.has_parallel:
+        # Unlike taps drive a circulating current, which acts as a shunt at each end.
+        y = 1 / (z + jnp.where(z == 0, _SHORT, 0))
+        excess = (turns / of_line(line_turns)).real - 1
+        excess = jnp.where(jnp.abs(excess) < 4 * jnp.finfo(excess.dtype).eps, 0, excess)
+        total = per_line(y * (1 + excess))
+        line_z = jnp.where(total == 0, 0, 1 / jnp.where(total == 0, 1, total))
+        share, circulating = y * of_line(line_z), y * excess
+        gain = jnp.abs(of_line(line_turns)) ** 2
+        extra_parent, extra_child = circulating * (1 + excess) * gain, -circulating
+    else:
+        line_z, share = of_lead(z), jnp.ones_like(z)
+        circulating = extra_parent = extra_child = jnp.zeros_like(z)
+
+    shunt = node_shunts(data, tree.size)
+    uneven = topology.has_parallel and data.ratio is not None
+    if shunt is not None or data.charging is not None or uneven:
+        above = jnp.zeros(tree.size, z.dtype)
+        above = above.at[tree.parent].add(per_line(at_parent + extra_parent), mode="drop")
+        own = 0 if shunt is None else shunt[tree.order]
+        shunt = own + above + per_line(at_child + extra_child)
+
+    circulating = circulating * of_line(line_turns)
+    parent_end = (turns.conj() * share, turns.conj() * circulating + at_parent)
+    child_end = (-share - at_child * of_line(line_z), at_child * of_line(line_turns) - circulating)
+
+    def ends(swapped: Array) -> tuple[Array, Array]:
+        a, b = (
+            jnp.where(data.closed, jnp.where(swapped, child, parent), 0)
+            for parent, child in zip(parent_end, child_end, strict=True)
+        )
+        return a, b
+
+    source_v = jnp.zeros(tree.size, data.r.dtype).at[tree.position[data.source]]
+    return Lines(
+        line_z, line_turns, source_v.set(data.source_vm**2), shunt, ends(backward), ends(~backward)
+    )

@@ -1,0 +1,159 @@
+"""Fixed-point iteration on port voltages, for multiphase grids of any topology.
+
+The admittance matrix is factored once, with a share of each load's nominal admittance y0 in it.
+The port voltages then satisfy u = u0 + Z (i(u) + y0 u), with i the currents that the ports inject.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from jaxdist.network.multiphase import MultiphaseGrid
+from jaxdist.powerflow.implicit import Injection, Outcome, Solver, Stopping, iterate, largest
+from jaxdist.powerflow.schedule import rows
+from jaxdist.powerflow.solution import Results, safe_sqrt
+from jaxdist.powerflow.sparse_lu import Pairs, SparseLU, as_blocks, as_complex, as_pairs
+
+_NOMINAL_SHARE = 0.5
+_DERIVATIVE_STOPPING = Stopping(tolerance=1e-11, max_iterations=2000)
+
+
+def factor_admittance(grid: MultiphaseGrid, port_y: Complex[Array, " ports"]) -> SparseLU:
+    """The admittance matrix with `port_y` across the ports. Dead nodes are tied to the ground."""
+    size, plan = len(grid.dead), grid.elimination
+    far = jnp.where(grid.data.port_nodes[1] < size, port_y, 0)
+    entries = jnp.concatenate([grid.data.admittances(), port_y, -far, -far, far])
+    slots = jnp.zeros(len(plan.row), entries.dtype).at[plan.entry_slot].add(entries)
+    return SparseLU(plan, as_blocks(slots.at[:size].add(grid.dead)), size)
+
+
+def across_ports(port_nodes: Array, voltage: Array) -> Array:
+    start, end = (voltage.at[nodes].get(mode="fill", fill_value=0) for nodes in port_nodes)
+    return start - end
+
+
+def into_nodes(port_nodes: Array, size: int, current: Array) -> Array:
+    total = jnp.zeros((size, *current.shape[1:]), current.dtype).at[port_nodes[0]].add(current)
+    return total.at[port_nodes[1]].add(-current, mode="drop")
+
+
+class MultiphaseSolver(Solver):
+    grid: MultiphaseGrid
+    entries: Complex[Array, " entries"]
+    y0: Complex[Array, " ports"]
+    open_circuit: Float[Array, "nodes 2 1"]
+    # With few ports, the response to each is tabulated; otherwise the factors are kept.
+    response: SparseLU | tuple[Float[Array, "2nodes 2ports"], Float[Array, "2ports 2ports"]]
+
+    def __init__(self, grid: MultiphaseGrid, p: Array, q: Array):
+        data, nodes, ports = grid.data, len(grid.dead), len(p)
+        self.grid, self.entries = grid, data.admittances()
+        nominal = jnp.where(p <= 0, lax.complex(-p, q), 0) / data.load.rated**2
+        # Ports keep some admittance where nothing else ties a node down.
+        loose = grid.floating.at[data.port_nodes].get(mode="fill", fill_value=False).any(axis=0)
+        nominal = jnp.where(loose & (nominal == 0), 1e-3, nominal)
+        self.y0 = lax.stop_gradient(nominal * jnp.where(loose, 1, _NOMINAL_SHARE))
+        factors = factor_admittance(grid, self.y0)
+        self.open_circuit = factors.solve(as_pairs(data.source_currents()[:, None]))
+        if ports**2 > 60 * nodes or nodes * ports > 2**22:
+            self.response = factors
+            return
+        unit = as_pairs(jnp.eye(ports, dtype=self.y0.dtype))
+        at_nodes = as_complex(factors.solve(into_nodes(data.port_nodes, nodes, unit)))
+        self.response = (
+            _real_matrix(at_nodes),
+            _real_matrix(across_ports(data.port_nodes, at_nodes)),
+        )
+
+    @property
+    def footprint(self) -> int:
+        return 2 * len(self.grid.dead)
+
+    def start(self, p: Injection) -> Pairs:
+        voltage = across_ports(self.grid.data.port_nodes, self.open_circuit)
+        return jnp.broadcast_to(voltage, (len(p), 2, p.shape[1]))
+
+    def _compensation(self, p: Injection, q: Injection, u: Pairs) -> Pairs:
+        real, imaginary = u[:, 0], u[:, 1]
+        active, reactive = self.grid.data.load.admittance(real**2 + imaginary**2)
+        g, b = p * active + self.y0.real[:, None], self.y0.imag[:, None] - q * reactive
+        return rows(g * real - b * imaginary, g * imaginary + b * real)
+
+    def _rise(self, current: Pairs, *, at_ports: bool) -> Pairs:
+        if isinstance(self.response, SparseLU):
+            port_nodes = self.grid.data.port_nodes
+            rise = self.response.solve(into_nodes(port_nodes, self.response.size, current))
+            return across_ports(port_nodes, rise) if at_ports else rise
+        matrix, chunk = self.response[at_ports], current.shape[-1]
+        return (matrix @ current.reshape(matrix.shape[1], chunk)).reshape(-1, 2, chunk)
+
+    def residual(self, p: Injection, q: Injection, unknowns: Pairs) -> Pairs:
+        rise = self._rise(self._compensation(p, q, unknowns), at_ports=True)
+        return unknowns - (self.start(p) + rise)
+
+    def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
+        def step(u: Pairs, _: None) -> tuple[Pairs, Array, None]:
+            change = self.residual(p, q, u)
+            return u - change, largest(change), None
+
+        outcome = iterate(step, self.start(p), stopping)
+        # With no port at all, a singular matrix would otherwise pass unnoticed.
+        sound = jnp.isfinite(self.open_circuit).all()
+        return outcome._replace(converged=outcome.converged & sound)
+
+    def linear_solvers(self, p: Injection, q: Injection, unknowns: Pairs, reused: None) -> Any:
+        """The Jacobian is the identity less a contraction, so the same iteration inverts it."""
+        _, local = jax.linearize(lambda u: self._compensation(p, q, u), unknowns)
+
+        def contraction(change: Pairs) -> Pairs:
+            return self._rise(local(change), at_ports=True)
+
+        def transposed(change: Pairs) -> Pairs:
+            return jax.linear_transpose(contraction, change)(change)[0]
+
+        return (
+            lambda _, right: _neumann(contraction, right),
+            lambda _, right: _neumann(transposed, right),
+        )
+
+    def results(self, p: Injection, q: Injection, unknowns: Pairs) -> Results:
+        data = self.grid.data
+        pairs = self.open_circuit + self._rise(self._compensation(p, q, unknowns), at_ports=False)
+        vm = safe_sqrt(pairs[:, 0] ** 2 + pairs[:, 1] ** 2)
+        va = jnp.arctan2(pairs[:, 1], jnp.where(vm == 0, 1, pairs[:, 0]))
+        voltage = as_complex(pairs)
+        current = jnp.zeros((len(data.pin_node), p.shape[1]), voltage.dtype)
+        current = current.at[data.entry_pin].add(self.entries[:, None] * voltage[data.entry_node])
+        power = voltage.at[data.pin_node].get(mode="fill", fill_value=0) * current.conj()
+
+        def per_branch(values: Array, at_from: bool) -> Array:
+            branch = jnp.where((data.pin_terminal == 0) == at_from, data.pin_branch, 2**30)
+            total = jnp.zeros((self.grid.branch_count, p.shape[1]), values.dtype)
+            return total.at[branch].add(values, mode="drop")
+
+        at_from, at_to = per_branch(power, True), per_branch(power, False)
+        sent = per_branch(current, True)
+        flows = at_from.real, at_from.imag, at_to.real, at_to.imag
+        losses = (at_from + at_to).real.sum(axis=0)
+        return Results(vm, va, *flows, safe_sqrt(sent.real**2 + sent.imag**2), losses)
+
+
+def _real_matrix(matrix: Complex[Array, "rows columns"]) -> Array:
+    """The real matrix that acts on interleaved (real, imaginary) pairs."""
+    blocks = as_blocks(matrix)[..., 0]
+    return blocks.transpose(0, 2, 1, 3).reshape(2 * matrix.shape[0], 2 * matrix.shape[1])
+
+
+def _neumann(contraction: Any, right: Pairs) -> Pairs:
+    """Solve x = right + contraction(x), to a tolerance relative to the right side."""
+    scale = jnp.maximum(largest(right), jnp.finfo(right.dtype).tiny)
+
+    def step(total: Pairs, term: Pairs) -> tuple[Pairs, Array, Pairs]:
+        term = contraction(term)
+        return total + term, largest(term) / scale, term
+
+    outcome = iterate(step, right, _DERIVATIVE_STOPPING, right)
+    return jnp.where(outcome.converged, outcome.state, jnp.nan)

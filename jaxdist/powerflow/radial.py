@@ -1,0 +1,216 @@
+"""Newton's method on DistFlow, for balanced radial grids.
+
+With S = P + jQ the power that arrives at node i, and v its squared voltage:
+
+    ℓ = (P² + Q²) / v
+    S = -s + conj(y) v + Σ_children (S + z ℓ)
+    a v_parent = v + 2 (r P + x Q) + |z|² ℓ
+
+Going up the tree, each line's flow becomes an affine function of its parent's voltage. Going
+down gives the voltages. That is one Newton step, in O(n), with no division by an impedance.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxdist.network.balanced import BalancedData, RadialTopology
+from jaxdist.powerflow import sweeps
+from jaxdist.powerflow.implicit import Injection, Outcome, Solver, Stopping, iterate, largest
+from jaxdist.powerflow.lines import Lines, equivalent_lines, hanging_admittance
+from jaxdist.powerflow.schedule import take
+from jaxdist.powerflow.solution import Results, safe_sqrt, wrapped
+
+Column = Float[Array, "n 1"]
+Unknowns = Float[Array, "3 n chunk"]  # v, P, Q
+
+
+class RadialSolver(Solver):
+    data: BalancedData
+    topology: RadialTopology
+    lines: Lines
+    r: Column
+    x: Column
+    a: Column  # the squared turns ratio; 0 at a source
+    source_v: Column
+    no_load_v: Column
+    shunt: tuple[Column, Column] | None  # the power drawn per unit of v
+
+    def __init__(self, data: BalancedData, topology: RadialTopology):
+        self.data, self.topology = data, topology
+        self.lines = lines = equivalent_lines(data, topology)
+        self.r, self.x = lines.z.real[:, None], lines.z.imag[:, None]
+        self.a = (lines.turns * lines.turns.conj()).real[:, None]
+        self.source_v = lines.source_v[:, None]
+        if data.ratio is None and len(data.source) == 1:
+            no_load_v = jnp.broadcast_to(data.source_vm**2, self.a.shape)
+        else:
+            gain = self.a[:, None, None]
+            no_load_v = sweeps.propagate(topology.tree, gain, self.source_v[:, None])[:, 0]
+        self.no_load_v = lax.stop_gradient(no_load_v)
+        y = lines.shunt
+        self.shunt = None if y is None else (y.real[:, None], -y.imag[:, None])
+
+    @property
+    def footprint(self) -> int:
+        return 6 * self.topology.tree.size
+
+    def start(self, p: Injection) -> Array:
+        return jnp.broadcast_to(self.no_load_v, p.shape)
+
+    def _line(self, i: Array, below: Sequence[Array], p: Array, q: Array, v: Array) -> Any:
+        """Line i linearized in its own voltage: arriving and sent flows, and the voltage law."""
+        r, x, v = take(self.r, i), take(self.x, i), take(v, i)
+        P, Q, dP, dQ = below[0] - take(p, i), below[1] - take(q, i), below[2], below[3]
+        if self.shunt is not None:
+            g, b = (take(part, i) for part in self.shunt)
+            P, Q, dP, dQ = P + g * v, Q + b * v, dP + g, dQ + b
+        per_v, z2 = 1 / v, r * r + x * x
+        current = (P * P + Q * Q) * per_v
+        d_current = (2 * (P * dP + Q * dQ) - current) * per_v
+        sent = (P + r * current, Q + x * current, dP + r * d_current, dQ + x * d_current)
+        needed = v + 2 * (r * P + x * Q) + z2 * current
+        return (P, Q, dP, dQ), sent, needed, 1 + 2 * (r * dP + x * dQ) + z2 * d_current
+
+    def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
+        tree = self.topology.tree
+        p, q = p[tree.order], q[tree.order]
+
+        def newton(v: Array, tables: tuple[Array, Array]) -> tuple[Array, Array, Any]:
+            def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
+                _, (P, Q, dP, dQ), needed, slope = self._line(i, below, p, q, v)
+                a = take(self.a, i)
+                offered = a * take(v, take(tree.parent, i)) + take(self.source_v, i)
+                per_slope = 1 / slope
+                step, follow = (offered - needed) * per_slope, a * per_slope
+                return P + dP * step, Q + dQ * step, dP * follow, dQ * follow, step, follow
+
+            table = sweeps.sweep_up(tree, up, tables[0], passed=4)
+            step = sweeps.sweep_down(
+                tree, lambda i, above: [take(table, i, 4) + take(table, i, 5) * above[0]], tables[1]
+            )[:, 0]
+            new = v + step
+            return new, largest(jnp.where(new > 0, step, jnp.inf)), (table, tables[1])
+
+        tables = sweeps.empty_table(6, p), sweeps.empty_table(1, p)
+        return iterate(newton, self.start(p), stopping, tables, quadratic=True)
+
+    def complete(self, p: Injection, q: Injection, state: Array) -> tuple[Unknowns, Any]:
+        tree = self.topology.tree
+        p, q = p[tree.order], q[tree.order]
+
+        def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
+            arriving, (P, Q, dP, dQ), _, slope = self._line(i, below, p, q, state)
+            follow = take(self.a, i) / slope
+            return P, Q, dP * follow, dQ * follow, *arriving
+
+        table = sweeps.sweep_up(tree, up, sweeps.empty_table(8, p), passed=4)[:-1]
+        return jnp.stack([state, table[:, 4], table[:, 5]]), (table[:, 6], table[:, 7])
+
+    def residual(self, p: Injection, q: Injection, unknowns: Unknowns) -> Unknowns:
+        tree, r, x = self.topology.tree, self.r, self.x
+        v, P, Q = unknowns
+        current = (P * P + Q * Q) / v
+        g, b = self.shunt or (0, 0)
+        offered = self.a * sweeps.of_parent(tree, v) + self.source_v
+        equations = (
+            v + 2 * (r * P + x * Q) + (r * r + x * x) * current - offered,
+            P + p[tree.order] - g * v - sweeps.sum_of_children(tree, P + r * current),
+            Q + q[tree.order] - b * v - sweeps.sum_of_children(tree, Q + x * current),
+        )
+        return jnp.stack(equations)
+
+    def linear_solvers(self, p: Injection, q: Injection, unknowns: Unknowns, reused: Any) -> Any:
+        """Newton's elimination again, with dS = α + (dP, dQ) dv on every line."""
+        tree, r, x = self.topology.tree, self.r, self.x
+        v, P, Q = unknowns
+        dP, dQ = reused
+        wP, wQ, z2 = 2 * P / v, 2 * Q / v, r * r + x * x
+        d_current = wP * dP + wQ * dQ - (P * P + Q * Q) / (v * v)
+        per_slope = 1 / (1 + 2 * (r * dP + x * dQ) + z2 * d_current)
+        follow = (self.a * per_slope)[:, None, None]
+        line = (r, x, wP, wQ, dP + r * d_current, dQ + x * d_current, per_slope)
+
+        def solve(_: Any, stacked: Unknowns) -> Unknowns:
+            right = tuple(stacked)
+
+            def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
+                r, x, wP, wQ, sP, sQ, per_slope = (take(values, i) for values in line)
+                aP, aQ = below[0] + take(right[1], i), below[1] + take(right[2], i)
+                current = wP * aP + wQ * aQ
+                drop = 2 * (r * aP + x * aQ) + (r * r + x * x) * current
+                step = (take(right[0], i) - drop) * per_slope
+                return aP + r * current + sP * step, aQ + x * current + sQ * step, aP, aQ, step
+
+            table = sweeps.sweep_up(tree, up, sweeps.empty_table(5, v), passed=2)[:-1]
+            dv = sweeps.propagate(tree, follow, table[:, 4:])[:, 0]
+            return jnp.stack([dv, table[:, 2] + dP * dv, table[:, 3] + dQ * dv])
+
+        def transposed(_: Any, stacked: Unknowns) -> Unknowns:
+            right = tuple(stacked)
+            own = right[0] + dP * right[1] + dQ * right[2]
+            pull = sweeps.accumulate(tree, follow, own[:, None])[:, 0]
+
+            def down(i: Array, above: Sequence[Array]) -> Sequence[Array]:
+                r, x, wP, wQ, sP, sQ, per_slope = (take(values, i) for values in line)
+                step = (take(pull, i) + sP * above[0] + sQ * above[1]) * per_slope
+                current = r * above[0] + x * above[1] - (r * r + x * x) * step
+                return (
+                    take(right[1], i) + above[0] + wP * current - 2 * r * step,
+                    take(right[2], i) + above[1] + wQ * current - 2 * x * step,
+                    step,
+                )
+
+            table = sweeps.sweep_down(tree, down, sweeps.empty_table(3, v))
+            return jnp.stack([table[:, 2], table[:, 0], table[:, 1]])
+
+        return solve, transposed
+
+    def results(self, p: Injection, q: Injection, unknowns: Unknowns) -> Results:
+        tree, data, r, x = self.topology.tree, self.data, self.r, self.x
+        v, P, Q = unknowns
+        in_phase, across = v + r * P + x * Q, x * P - r * Q
+        turns = self.lines.turns
+        offset = jnp.angle(jnp.where(turns == 0, 1, turns))
+        offset = offset.at[tree.position[data.source]].set(data.source_va)
+        step = offset[:, None] - jnp.arctan2(across, in_phase)
+        va = sweeps.propagate(tree, None, step[:, None])[:, 0]
+
+        p_from, q_from = self._end_power(unknowns, self.lines.from_end, 0)
+        p_to, q_to = self._end_power(unknowns, self.lines.to_end, 1)
+        if self.shunt is None:
+            losses = (r * (P * P + Q * Q) / v).sum(axis=0)
+        else:
+            losses = (p_from + p_to).sum(axis=0)
+        v = v[tree.position]
+        current = safe_sqrt((p_from**2 + q_from**2) / v[data.from_node])
+        return Results(
+            jnp.sqrt(v), wrapped(va)[tree.position], p_from, q_from, p_to, q_to, current, losses
+        )
+
+    def _end_power(self, unknowns: Unknowns, end: tuple[Array, Array], side: int) -> Any:
+        """The power into one end of every branch."""
+        tree, data, line = self.topology.tree, self.data, self.topology.line
+        v, P, Q = (take(values, line) for values in unknowns)
+        at_parent = (self.topology.backward == side)[:, None]
+        if self.shunt is None and data.ratio is None and not self.topology.has_parallel:
+            current = jnp.where(data.closed[:, None], (P * P + Q * Q) / v, 0)
+            sign = jnp.where(at_parent, 1, -1) * data.closed[:, None]
+            return (
+                sign * P + at_parent * data.r[:, None] * current,
+                sign * Q + at_parent * data.x[:, None] * current,
+            )
+        # Phasors in the frame where the child's voltage is real.
+        child = jnp.sqrt(v)
+        arriving = lax.complex(P, -Q) / child
+        turns = jnp.where(data.closed, take(self.lines.turns, line), 1)[:, None]
+        parent = (child + take(self.lines.z, line)[:, None] * arriving) / turns
+        current = end[0][:, None] * arriving + end[1][:, None] * parent
+        power = jnp.where(at_parent, parent, child) * current.conj()
+        if data.live_end is not None:
+            node = tree.position[(data.from_node, data.to_node)[side]]
+            power += hanging_admittance(data)[:, side, None].conj() * unknowns[0][node]
+        return power.real, power.imag

@@ -1,0 +1,116 @@
+"""The order in which a sweep visits its steps: one by one on a CPU, by levels elsewhere."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, Literal, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from jaxdist.errors import unknown
+
+State = TypeVar("State")
+
+# Part of the key of JAX's caches, so a function is traced again under another schedule.
+_chosen: Any = jax.make_user_context(default_value=None)
+
+
+def schedule(name: Literal["auto", "sequential", "levels"]) -> AbstractContextManager[None]:
+    """Choose how solvers and models traverse a feeder, inside a `with` block.
+
+    "sequential" takes one node a step, which is fastest on a CPU. "levels" takes all nodes of
+    one depth a step, which suits accelerators. "auto", the default, goes by the platform.
+    """
+    if name not in ("auto", "sequential", "levels"):
+        raise unknown("schedule", name, ["auto", "sequential", "levels"])
+    return _chosen(None if name == "auto" else name)
+
+
+def chosen_schedule() -> Any:
+    return _chosen.value
+
+
+def by_schedule(sequential: Callable[[], State], levels: Callable[[], State]) -> State:
+    if _chosen.value is None:
+        return lax.platform_dependent(cpu=sequential, default=levels)
+    return sequential() if _chosen.value == "sequential" else levels()
+
+
+def count(
+    start: Any, stop: Any, step: int, body: Callable[[Array, State], State], state: State
+) -> State:
+    """A counted loop whose index needs no arithmetic: each operation in a body costs a call."""
+    return lax.while_loop(
+        lambda carry: carry[0] != stop,
+        lambda carry: (carry[0] + step, body(*carry)),
+        (jnp.int32(start), state),
+    )[1]
+
+
+def waves(
+    level: Int[Array, " steps"],
+    body: Callable[[Int[Array, " width"], State], State],
+    state: State,
+    *,
+    reverse: bool = False,
+) -> State:
+    """Run `body` on groups of steps of one level; unused places hold the number of steps.
+
+    The width depends on the number of steps alone, so that a new topology needs no compilation.
+    That gives at most (levels + 4 log2 steps) groups.
+    """
+    size = len(level)
+    width = math.ceil(size / (4 * math.log2(size + 1)))
+
+    def advance(carry: tuple[Array, State]) -> tuple[Array, State]:
+        done, state = carry
+        ahead = done + jnp.arange(width, dtype=jnp.int32)
+        step = size - 1 - ahead if reverse else ahead
+        taken = (ahead < size) & (level.at[step].get(mode="clip") == level[step[0]])
+        return done + taken.sum(dtype=jnp.int32), body(jnp.where(taken, step, size), state)
+
+    return lax.while_loop(lambda carry: carry[0] < size, advance, (jnp.int32(0), state))[1]
+
+
+def take(array: Array, index: Array, *part: int) -> Array:
+    """`array[index, *part]` for one index or a vector of them; too large an index is clipped."""
+    if index.ndim:
+        return array.at[(index, *part)].get(mode="clip")
+    # A slice of its own for each part: XLA does not vectorize a loop that shares a dynamic slice.
+    rest = array.shape[1 + len(part) :]
+    corner = [index, *(jnp.int32(place) for place in (*part, *[0] * len(rest)))]
+    sizes = (1,) * (1 + len(part)) + rest
+    return lax.dynamic_slice(array, corner, sizes, allow_negative_indices=False).reshape(rest)
+
+
+def put(array: Array, index: Array, value: Array) -> Array:
+    if index.ndim:
+        return array.at[index].set(value, mode="drop")
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def add(array: Array, index: Array, value: Array) -> Array:
+    if index.ndim:
+        return array.at[index].add(value, mode="drop")
+    return put(array, index, take(array, index) + value)
+
+
+def rows(*values: Array) -> Array:
+    """Stack on the last axis but one, by selection: XLA vectorizes that, but no concatenation."""
+    *earlier, result = (value[..., None, :] for value in jnp.broadcast_arrays(*values))
+    which = lax.broadcasted_iota(jnp.int32, (len(values), 1), 0)
+    for place, value in enumerate(earlier):
+        result = jnp.where(which == place, value, result)
+    return result
+
+
+def multiply(matrix: Array, vector: Array) -> Array:
+    """Blocks `(..., i, j, scenarios or 1)` times vectors `(..., j, scenarios)`."""
+    columns = matrix.shape[-2]
+    if columns > 2 and matrix.shape[-1] == 1:
+        return jnp.matmul(matrix[..., 0], vector, precision="highest")
+    terms = [matrix[..., j, :] * vector[..., j : j + 1, :] for j in range(columns)]
+    return sum(terms[1:], terms[0])

@@ -1,0 +1,84 @@
+"""What the exact solvers return."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxdist.errors import unknown
+from jaxdist.network.labels import Labels
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Results(NamedTuple):
+    """The differentiable part of a `Solution`."""
+
+    vm: Array
+    va: Array
+    p_from: Array
+    q_from: Array
+    p_to: Array
+    q_to: Array
+    current: Array
+    losses: Array
+
+
+class Solution(eqx.Module):
+    """The exact power flow, per unit. A scenario that did not converge is NaN throughout.
+
+    Attributes:
+        vm, va: Voltage magnitude and angle (radians) at `net.nodes`.
+        p_from, q_from, p_to, q_to: Power into each of `net.branches`, at its two ends.
+        current: Current magnitude at the from end of each branch.
+        losses: Active power lost in the branches.
+    """
+
+    vm: Float[Array, "*batch nodes"]
+    va: Float[Array, "*batch nodes"]
+    p_from: Float[Array, "*batch branches"]
+    q_from: Float[Array, "*batch branches"]
+    p_to: Float[Array, "*batch branches"]
+    q_to: Float[Array, "*batch branches"]
+    current: Float[Array, "*batch branches"]
+    losses: Float[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+    iterations: Int[Array, "*batch"]
+    labels: Labels = eqx.field(static=True)
+
+    def to_pandas(self, quantity: str = "vm") -> "pandas.DataFrame":
+        """One quantity as a table: a row per scenario, a column per node or branch."""
+        import pandas
+
+        quantities = Results._fields[:-1]
+        if quantity not in quantities:
+            raise unknown("quantity", quantity, quantities)
+        columns = self.labels.nodes if quantity in ("vm", "va") else self.labels.branches
+        values = np.asarray(getattr(self, quantity)).reshape(-1, len(columns))
+        return pandas.DataFrame(values, columns=list(columns)).rename_axis("scenario")
+
+    def __repr__(self) -> str:
+        if isinstance(self.vm, jax.core.Tracer) or not eqx.is_array(self.vm):
+            return f"Solution(vm={self.vm})"
+        converged = np.asarray(self.converged, bool)
+        text = f"{converged.sum():,} of {converged.size:,} converged"
+        if converged.any():
+            vm = np.asarray(self.vm)[converged]
+            kw = np.asarray(self.losses)[converged].mean() * self.labels.base_mva * 1e3
+            text += f", vm {vm.min():.4f} to {vm.max():.4f} p.u., mean losses {kw:.2f} kW"
+        return f"Solution({text})"
+
+
+def safe_sqrt(values: Array) -> Array:
+    """The square root, with a zero derivative at zero."""
+    zero = values == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, values)))
+
+
+def wrapped(angle: Array) -> Array:
+    """The same angle between -π and π."""
+    return angle - 2 * np.pi * jnp.round(angle / (2 * np.pi))

@@ -1,0 +1,104 @@
+"""The entry point of the exact power flow."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxdist.errors import JaxdistError, JaxdistWarning
+from jaxdist.network.balanced import BalancedGrid, RadialTopology
+from jaxdist.network.network import Grid, Network
+from jaxdist.powerflow import inputs
+from jaxdist.powerflow.implicit import Solver, Stopping, solve_batch
+from jaxdist.powerflow.meshed import MeshedSolver
+from jaxdist.powerflow.multiphase import MultiphaseSolver
+from jaxdist.powerflow.radial import RadialSolver
+from jaxdist.powerflow.solution import Results, Solution
+
+_ALL = (*Results._fields, "converged", "iterations")
+
+
+def solve(
+    net: Network,
+    p: Float[ArrayLike, "*batch ports"] | None = None,
+    q: Float[ArrayLike, "*batch ports"] | None = None,
+    *,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+) -> Solution:
+    """Solve the exact power flow for every scenario.
+
+    Derivatives are implicit, of any order, with respect to `p`, `q` and the network's arrays.
+    A scenario that fails gets `converged=False` and NaN, and has no effect on the others.
+
+    Args:
+        p, q: Injections, per unit, generation positive. By default the network's own.
+        tolerance: Voltage error to stop at, per unit. By default 1e-10; 1e-5 in float32.
+        max_iterations: By default 40 Newton steps; 500 fixed-point steps if multiphase.
+    """
+    p, q, stopping = _checked(net, p, q, tolerance, max_iterations)
+    solution = Solution(**_solve(net.grid, net.p, net.q, p, q, stopping, _ALL), labels=net.labels)
+    _explain_mistakes(net, p, q, solution)
+    return solution
+
+
+def solve_magnitudes(net: Network, p: Any, q: Any) -> tuple[Array, Array]:
+    """`vm` and `converged` alone, which outside `jit` saves the time and memory of the rest."""
+    p, q, stopping = _checked(net, p, q, None, None)
+    fields = _solve(net.grid, net.p, net.q, p, q, stopping, ("vm", "converged"))
+    return fields["vm"], fields["converged"]
+
+
+def _checked(
+    net: Network, p: Any, q: Any, tolerance: float | None, max_iterations: int | None
+) -> tuple[Array, Array, Stopping]:
+    if not isinstance(net, Network):
+        raise JaxdistError(f"solve takes a network, not {type(net).__name__}: use jd.load first.")
+    p, q = inputs.injections(net, p, q)
+    if net.is_multiphase or not net.is_radial:
+        inputs.require_float64(net, "Solving a multiphase or meshed network")
+    if tolerance is None:
+        tolerance = 1e-10 if net.r.dtype == jnp.float64 else 1e-5
+    if max_iterations is None:
+        max_iterations = 500 if net.is_multiphase else 40
+    if not (tolerance > 0 and max_iterations > 0):
+        raise JaxdistError("tolerance and max_iterations must be positive.")
+    return p, q, Stopping(tolerance, max_iterations)
+
+
+@partial(jax.jit, static_argnames=("stopping", "wanted"))
+def _solve(
+    grid: Grid,
+    nominal_p: Array,
+    nominal_q: Array,
+    p: Array,
+    q: Array,
+    stopping: Stopping,
+    wanted: tuple[str, ...],
+) -> dict[str, Array]:
+    """Compiled without the labels, so that another network of the same size reuses it."""
+    p, q, batch = inputs.flatten(p, q, grid.data.r.dtype)
+    solver: Solver
+    if not isinstance(grid, BalancedGrid):
+        solver = MultiphaseSolver(grid, nominal_p, nominal_q)
+    elif isinstance(grid.topology, RadialTopology):
+        solver = RadialSolver(grid.data, grid.topology)
+    else:
+        solver = MeshedSolver(grid.data, grid.topology)
+    results, outcome = solve_batch((solver, p, q), stopping=stopping)
+    fields = results._asdict() | outcome._asdict()
+    return {name: fields[name].reshape(batch + fields[name].shape[1:]) for name in wanted}
+
+
+def _explain_mistakes(net: Network, p: Array, q: Array, solution: Solution) -> None:
+    """Warn of NaN inputs and of kW for per unit. Voltage collapse is a result, not a mistake."""
+    if not inputs.is_concrete(solution.converged) or np.asarray(solution.converged).all():
+        return
+    if not inputs.is_concrete((p, q, net.p)):
+        return
+    if not (np.isfinite(p).all() and np.isfinite(q).all()) or inputs.unit_advice(net, p, q):
+        warnings.warn(inputs.why_failed(net, p, q), JaxdistWarning, stacklevel=3)
