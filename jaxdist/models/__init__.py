@@ -1,0 +1,1 @@
+"""One linearization per file, over shared tree operators."""

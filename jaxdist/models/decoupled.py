@@ -1,0 +1,74 @@
+"""Decoupled linear power flow (Yang, Zhang, Kang and Xia)."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxdist.errors import UnsupportedError
+from jaxdist.models.model import Fixed, Injections, Model, Voltages, checked_network, predict
+from jaxdist.models.radial_circuit import radial_circuit
+from jaxdist.models.tree_map import Chunk, TreeMap, linearize
+from jaxdist.network.balanced import BalancedData, BalancedGrid, MeshedTopology, meshed_grid
+from jaxdist.network.network import Network
+from jaxdist.powerflow import inputs
+from jaxdist.powerflow.meshed import Admittance, fixed_unknowns, pin
+from jaxdist.powerflow.schedule import rows
+from jaxdist.powerflow.sparse_lu import SparseLU, block
+
+
+class _Equations(Fixed):
+    factors: SparseLU
+    fixed: Bool[Array, "nodes 2"]
+    given: Float[Array, "nodes 2"]
+
+
+class DecoupledLinearPowerFlow(Model):
+    """p = G|V| - B'θ and q = -B|V| - Gθ, where B' leaves out the shunts. Balanced networks only.
+
+    It is affine in the magnitude, not its square. On a radial feeder of plain lines, the magnitude
+    falls by rP + xQ along each line.
+    """
+
+    operator: TreeMap | _Equations
+
+    def __init__(self, net: Network):
+        self.net, grid = net, checked_network(net, self).grid
+        if not isinstance(grid, BalancedGrid):
+            raise UnsupportedError(
+                f"DecoupledLinearPowerFlow is for balanced networks, and {net.name} is multiphase. "
+                "Use GeneralizedLinDistFlow."
+            )
+        data = grid.data
+        if net.is_radial and all(part is None for part in (data.ratio, data.charging, data.shunt)):
+            self.operator = linearize(radial_circuit(net, self))
+            return
+        inputs.require_float64(net, "DecoupledLinearPowerFlow with taps, shunts or loops")
+        if net.is_radial:
+            grid = meshed_grid(data, len(net.nodes), "")
+        self.operator = _equations(data, grid.topology)
+
+    def vm(self, p: Injections, q: Injections) -> Voltages:
+        return predict(self.net, _magnitudes, self.operator, p, q)
+
+    def __call__(self, p: Injections, q: Injections) -> Voltages:
+        return self.vm(p, q) ** 2
+
+
+@eqx.filter_jit
+def _equations(data: BalancedData, topology: MeshedTopology) -> _Equations:
+    admittance = Admittance(data, topology)
+    plan, angle = admittance.plan, topology.start.imag
+    # Angles count from their no-load values, so that phase shifts keep them small.
+    rotation = jnp.exp(1j * (angle[plan.column] - angle[plan.row]))
+    y, series = ((admittance.matrix(shunts=on) * rotation)[:, None] for on in (True, False))
+    fixed, given = fixed_unknowns(data, len(angle))
+    factors = pin(plan, block(-series.imag, y.real, -y.real, -y.imag), fixed)
+    return _Equations(factors, fixed, given.at[:, 0].add(-angle))
+
+
+def _magnitudes(operator: TreeMap | _Equations, chunk: Chunk) -> Array:
+    if isinstance(operator, TreeMap):
+        v0 = operator.v0[:, None]
+        return jnp.sqrt(v0) + (operator.voltages(chunk) - v0) / 2
+    right = jnp.where(operator.fixed[..., None], operator.given[..., None], rows(*chunk))
+    return operator.factors.solve(right)[:, 1]

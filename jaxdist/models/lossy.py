@@ -1,0 +1,91 @@
+"""Lossy DistFlow (Schweitzer, Saha, Scaglione, Johnson and Arnold)."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxdist.errors import JaxdistError
+from jaxdist.models.model import Flows, Injections, Model, Voltages, predict
+from jaxdist.models.radial_circuit import radial_circuit
+from jaxdist.models.tree_map import Chunk, TreeMap, linearize
+from jaxdist.network.network import Network
+from jaxdist.powerflow import sweeps
+from jaxdist.powerflow.schedule import multiply
+
+
+class LossyDistFlow(Model):
+    """Takes each line's squared current as (1 - 2α) Δv / (r² + x²), with Δv its drop.
+
+    In every scenario, α falls linearly over `alpha` as (r² + x²)(P² + Q²) goes from its smallest
+    to its largest value over the lines. One number fixes α; 0.5 is LinDistFlow. On multiphase
+    feeders Δv includes the mutual terms, and the loss uses each phase's self impedance.
+    """
+
+    physical: TreeMap
+    from_parent: Array
+    alpha: tuple[float, float] = eqx.field(static=True)
+
+    def __init__(self, net: Network, alpha: float | tuple[float, float] = (0.499, 0.483)):
+        circuit = radial_circuit(net, self)
+        first, last = (alpha, alpha) if isinstance(alpha, int | float) else alpha
+        if not (0 < first < 1 and 0 < last < 1):
+            raise JaxdistError(f"alpha is {alpha}; it must lie between 0 and 1, near 0.5.")
+        self.net, self.alpha, self.physical = net, (float(first), float(last)), linearize(circuit)
+        slots = circuit.buses.slot.at[circuit.branch_node].get(mode="clip")
+        self.from_parent = slots // circuit.buses.k != circuit.branch_block
+
+    def __call__(self, p: Injections, q: Injections) -> Voltages:
+        return self._predict(_voltages, p, q)
+
+    def flows(self, p: Injections, q: Injections) -> Flows:
+        """Active and reactive power into the from end of `net.branches`, per unit."""
+        return self._predict(_flows, p, q)
+
+    def _predict(self, kernel: object, p: Injections, q: Injections) -> Any:
+        operator = _Lossy(self.physical, self.from_parent, self.alpha)
+        return predict(self.net, kernel, operator, p, q, 4 * self.physical.drop.size)
+
+
+class _Lossy(NamedTuple):
+    physical: TreeMap
+    from_parent: Array
+    alpha: tuple[float, float]
+
+
+def _sweep(model: _Lossy, chunk: Chunk) -> tuple[Array, Array, Array]:
+    """The flows that arrive and that are sent, and each line's 1 / (2α)."""
+    physical, (first, last) = model.physical, model.alpha
+    buses, k = physical.buses, physical.buses.k
+    rows = physical.drop[:, :k]
+    r, x = (jnp.diagonal(half, axis1=1, axis2=2) / 2 for half in jnp.split(rows, 2, axis=2))
+    z2 = r * r + x * x
+    lossless = physical.subtree_flows(chunk)
+    stress = z2[..., None] * (lossless[:, :k] ** 2 + lossless[:, k:] ** 2)
+    lines = buses.to_blocks(buses.fed)[..., None]
+    largest = jnp.where(lines, stress, 0).max(axis=(0, 1))
+    smallest = jnp.where(lines, stress, largest).min(axis=(0, 1))
+    span = jnp.where(largest > smallest, largest - smallest, 1)
+    scale = jnp.where(lines, 0.5 / (first + (last - first) * lines * (stress - smallest) / span), 1)
+    per_drop = jnp.hstack([r, x]) / jnp.tile(jnp.where(z2 > 0, z2, 1), 2)
+    loss = (per_drop[..., None] * jnp.tile(rows, (2, 1)))[..., None]
+    send = jnp.eye(2 * k, dtype=r.dtype)[..., None] + loss * jnp.tile(scale - 1, (2, 1))[:, :, None]
+    gain = send if physical.up is None else jnp.einsum("bij,bjks->biks", physical.up, send)
+    arriving = sweeps.accumulate(buses.tree, gain, physical.injected(chunk))
+    return arriving, multiply(send, arriving), scale
+
+
+def _voltages(model: _Lossy, chunk: Chunk) -> Array:
+    physical = model.physical
+    arriving, _, scale = _sweep(model, chunk)
+    drops = multiply(physical.drop[..., None], arriving)
+    drops = drops * jnp.tile(scale, (physical.readout.shape[1], 1))
+    return physical.v0[:, None] + physical.spread(drops)
+
+
+def _flows(model: _Lossy, chunk: Chunk) -> tuple[Array, Array]:
+    arriving, sent, _ = _sweep(model, chunk)
+    block = model.physical.branch_block
+    flows = jnp.where(model.from_parent[:, None, None], sent[block], arriving[block])
+    return model.physical.at_branches(flows)

@@ -1,0 +1,75 @@
+"""The online feedback-based model (Cheng, Wang and Guo), equations (7), (12) and (16)."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxdist.errors import JaxdistError
+from jaxdist.models.point import Measurement
+from jaxdist.models.radial_circuit import RadialCircuit, radial_circuit
+from jaxdist.models.tree_map import TreeMap, TreeModel, branch_point, linearize
+from jaxdist.network.network import Network
+from jaxdist.powerflow import inputs
+
+
+class OnlineLinDistFlow(TreeModel):
+    """The branch equations, linearized at the last measurement. It starts at no load.
+
+    The flows at that point come from the measured loads, not from voltage differences as in the
+    paper's (8): those are the same without noise, and meaningless across a switch with it.
+    """
+
+    circuit: RadialCircuit
+    point: Measurement
+    linearized: TreeMap
+
+    def __init__(self, net: Network):
+        self.net, self.circuit = net, radial_circuit(net, self)
+        zero, no_load = jnp.zeros_like(net.p), self.circuit.no_load
+        self.point = Measurement(zero, zero, jnp.abs(no_load), jnp.angle(no_load))
+        self.linearized = _linearize(self.circuit, self.point)
+
+    def update(self, measurement: Measurement) -> "OnlineLinDistFlow":
+        """The model at a new measurement. It works under `jit` and `lax.scan`."""
+        if not isinstance(measurement, Measurement):
+            raise JaxdistError("update takes jd.Measurement(p, q, vm, va).")
+        fields = []
+        for name in ("p", "q", "vm", "va"):
+            like = getattr(self.point, name)
+            values = jnp.asarray(getattr(measurement, name), like.dtype)
+            if values.shape != like.shape:
+                raise JaxdistError(
+                    f"The measurement's {name} has shape {values.shape}; expected {like.shape}."
+                )
+            if inputs.is_concrete(values) and not np.isfinite(values).all():
+                raise JaxdistError(f"The measurement's {name} has gaps; hold the last good values.")
+            fields.append(values)
+        point = Measurement(*fields)
+        new = point, _linearize(self.circuit, point)
+        return eqx.tree_at(lambda model: (model.point, model.linearized), self, new)
+
+    def tree_map(self) -> TreeMap:
+        return self.linearized
+
+    def coefficients(self) -> dict[str, Array]:
+        """The paper's M^p, M^q, G^p, G^q, H^p and H^q, for flows toward the loads.
+
+        Each is `(nodes, k)`: a node's row in the block of the line that feeds it.
+        """
+        circuit, point, buses = self.circuit, self.point, self.circuit.buses
+        per_p, per_q = circuit.port_currents(point.voltage, constant_power=False)
+        current = circuit.into_nodes((per_p * point.p + per_q * point.q)[:, None])[:, 0]
+        lines, k = branch_point(circuit, point.voltage, current), buses.k
+        losses = jnp.eye(2 * k) - lines.received
+        rows = {"M": -lines.drop[:, :k], "G": losses[:, :k], "H": losses[:, k:]}
+        return {
+            f"{name}_{part}": buses.to_nodes(half)
+            for name, values in rows.items()
+            for part, half in zip("pq", jnp.split(values, 2, axis=2), strict=True)
+        }
+
+
+@eqx.filter_jit
+def _linearize(circuit: RadialCircuit, point: Measurement) -> TreeMap:
+    return linearize(circuit, (point.voltage, jnp.stack([point.p, point.q])))
