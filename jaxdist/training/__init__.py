@@ -1,0 +1,1 @@
+"""Scenarios, losses, optimizers, fitting and evaluation."""

@@ -1,0 +1,45 @@
+"""Error bands by split conformal prediction."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdist.errors import JaxdistError
+from jaxdist.models.calibrated import Calibrated, without_bands
+from jaxdist.models.model import magnitude
+from jaxdist.training.data import Scenarios, scored_nodes
+from jaxdist.training.evaluate import squared_voltages
+
+
+def calibrate(model: Any, scenarios: Scenarios, probability: float = 0.99) -> Calibrated:
+    """Give a model per-node margins that hold at all nodes at once with `probability`.
+
+    The scenarios must be new to the model, and drawn like those that it will meet. A quarter of
+    them sets the shape of the bands and the rest their width.
+    """
+    model = without_bands(model)
+    scored_nodes(model, scenarios)
+    if not 0 < probability < 1:
+        raise JaxdistError(f"probability is {probability}; give one between 0 and 1, as in 0.99.")
+    errors = np.asarray(scenarios.vm - magnitude(squared_voltages(model, scenarios)))
+    if not np.isfinite(errors).all():
+        raise JaxdistError("Bands need a true and a predicted voltage at every node; some are NaN.")
+    errors = np.random.default_rng(0).permutation(errors)
+    shaping, sizing = np.split(errors, [len(errors) // 4])
+    rank = math.ceil((len(sizing) + 1) * probability - 1e-9)
+    if rank > len(sizing) or len(shaping) < 2:
+        needed = max(math.ceil(4 / 3 * probability / (1 - probability)) + 1, 8)
+        raise JaxdistError(
+            f"{probability:.4g} bands need {needed} scenarios or more; there are {len(errors)}."
+        )
+    low, middle, high = np.quantile(shaping, [0.02, 0.5, 0.98], axis=0)
+    floor = 1e-3 * (high - low).max() + 100 * np.finfo(errors.dtype).eps
+    below, above = middle - low + floor, high - middle + floor
+    scores = np.maximum((middle - sizing) / below, (sizing - middle) / above).max(axis=1)
+    width = np.sort(scores)[rank - 1]
+    margins = (
+        jnp.asarray(m, errors.dtype) for m in (middle - width * below, middle + width * above)
+    )
+    return Calibrated(getattr(model, "net", None), model, *margins, float(probability))  # type: ignore[arg-type, call-arg]

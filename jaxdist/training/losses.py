@@ -1,0 +1,65 @@
+"""What `fit` minimizes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxdist.errors import JaxdistError, unknown
+from jaxdist.models.model import magnitude
+from jaxdist.training.data import Scenarios
+from jaxdist.training.evaluate import squared_voltages
+
+LossFunction = Callable[[Array, Array], Array]
+
+NAMES = ("squared", "absolute", "worst")
+_WORST_POWER = 64
+_WRONG_SIDE = 1e3
+
+
+def entry_weights(
+    node_weights: Float[Array, " nodes"], vm: Array
+) -> Float[Array, "scenarios nodes"]:
+    """Weights that sum to 1, with none on a gap."""
+    weights = jnp.where(jnp.isnan(vm), 0, node_weights)
+    return weights / jnp.maximum(weights.sum(), jnp.finfo(weights.dtype).tiny)
+
+
+class Loss(eqx.Module):
+    """A loss of `kind`, with errors on the wrong `side` made dear for a conservative fit."""
+
+    node_weights: Float[Array, " nodes"]
+    kind: str | LossFunction = eqx.field(static=True)
+    side: int = eqx.field(static=True)  # 1 to stay above the truth, -1 below, 0 neither
+
+    def __check_init__(self) -> None:
+        if not callable(self.kind) and self.kind not in NAMES:
+            raise unknown("loss", self.kind, NAMES)
+
+    def __call__(self, model: Any, scenarios: Scenarios) -> Float[Array, ""]:
+        predicted = squared_voltages(model, scenarios)
+        weights, vm = entry_weights(self.node_weights, scenarios.vm), jnp.nan_to_num(scenarios.vm)
+        if callable(self.kind):
+            estimate = jnp.where(weights > 0, magnitude(predicted), vm)
+            value = self.kind(estimate, vm)
+            if jnp.ndim(value):
+                raise JaxdistError(f"The loss must return one number, not shape {value.shape}.")
+            return value
+        error = predicted - vm**2 if self.kind == "squared" else magnitude(predicted) - vm
+        error = jnp.where(weights > 0, error, 0)
+        if self.side:
+            power = 0.5 if self.kind == "squared" else 1
+            error = error * jnp.where(self.side * error < 0, _WRONG_SIDE**power, 1)
+        if self.kind == "squared":
+            return (weights * error**2).sum()
+        tiny = jnp.finfo(error.dtype).eps
+        if self.kind == "absolute":
+            # Rounded off near zero, where a Newton method needs curvature.
+            rounding = 1e-3 * (weights * error**2).sum() + tiny**2
+            return (weights * jnp.sqrt(error**2 + rounding)).sum()
+        error = error * weights / weights.max()
+        largest = lax.stop_gradient(jnp.abs(error).max()) + tiny
+        return largest * (((error / largest) ** _WORST_POWER).sum() + 1e-30) ** (1 / _WORST_POWER)

@@ -1,0 +1,113 @@
+"""Builders of exactly solved scenarios.
+
+One multiplier per load scales its p and q together, on all its phases. Scenarios that do not
+converge are left out with a warning; under `jit` they stay, with NaN voltages that fitting and
+evaluation skip.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxdist import limits
+from jaxdist.errors import JaxdistError, JaxdistWarning
+from jaxdist.network.network import Network
+from jaxdist.powerflow import inputs
+from jaxdist.powerflow.solve import solve_magnitudes
+from jaxdist.training.data import Scenarios
+
+
+def normal(
+    net: Network, count: int, *, key: PRNGKeyArray, mean: float = 1.0, std: float = 0.35
+) -> Scenarios:
+    """Independent normal multipliers. The defaults are the training set of Taheri et al."""
+    return _random(net, count, key, jax.random.normal, mean, std)
+
+
+def uniform(
+    net: Network, count: int, *, key: PRNGKeyArray, low: float = 0.0, high: float = 1.5
+) -> Scenarios:
+    """Independent uniform multipliers. The defaults are the random set of Taheri et al."""
+    return _random(net, count, key, jax.random.uniform, low, high - low)
+
+
+def scaled(net: Network, factors: Float[ArrayLike, " scenarios *ports"]) -> Scenarios:
+    """The feeder's load times each factor; with a second axis, one factor per port."""
+    factors = jnp.asarray(factors, net.p.dtype)
+    factors = factors.reshape(-1, 1) if factors.ndim < 2 else factors
+    if factors.shape[1:] not in ((1,), net.p.shape):
+        raise JaxdistError(
+            f"factors has shape {factors.shape}; give (scenarios,) or (scenarios, {len(net.p)})."
+        )
+    return from_injections(net, factors * net.p, factors * net.q)
+
+
+def high_load(net: Network, count: int = 30) -> Scenarios:
+    """All loads together, in even steps over [-2, -1] and [1, 2]: the papers' high-load set."""
+    return scaled(
+        net, np.r_[np.linspace(-2, -1, count // 2), np.linspace(1, 2, count - count // 2)]
+    )
+
+
+def from_injections(
+    net: Network, p: Float[ArrayLike, "*batch ports"], q: Float[ArrayLike, "*batch ports"]
+) -> Scenarios:
+    """These injections, per unit and generation positive."""
+    p, q = inputs.injections(net, p, q)
+    if p.ndim != 2 or p.shape != q.shape:
+        p, q, _ = inputs.flatten(p, q, net.p.dtype)
+    vm, converged = solve_magnitudes(net, p, q)
+    if inputs.is_concrete(converged) and not (kept := np.asarray(converged)).all():
+        failure = f"{(~kept).sum():,} of {len(kept):,} scenarios did not converge"
+        cause = inputs.why_failed(net, p, q)
+        if not kept.any():
+            raise JaxdistError(f"{failure}. {cause}")
+        warnings.warn(f"{failure} and are left out. {cause}", JaxdistWarning, stacklevel=2)
+        p, q, vm = (jnp.asarray(np.asarray(values)[kept]) for values in (p, q, vm))
+    return Scenarios(p, q, vm, labels=net.labels)
+
+
+def stream(
+    builder: Callable[..., Scenarios],
+    net: Network,
+    count: int,
+    *,
+    key: PRNGKeyArray,
+    batch_size: int | None = None,
+    **options: Any,
+) -> Iterator[Scenarios]:
+    """`builder` (`normal` or `uniform`) a batch at a time, for more scenarios than fit in memory."""
+    size = max(1, 2**21 // len(net.nodes)) if batch_size is None else batch_size
+    _check_count(min(count, size))
+    for index, start in enumerate(range(0, count, size)):
+        yield builder(net, min(size, count - start), key=jax.random.fold_in(key, index), **options)
+
+
+def _check_count(count: int) -> None:
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise JaxdistError(f"The number of scenarios is {count!r}; give a whole number from 1.")
+
+
+def _random(net: Network, count: int, key: Any, draw: Any, start: float, width: float) -> Scenarios:
+    _check_count(count)
+    shape = (count, max(len(net.nodes), len(net.ports)))
+    limits.check_dense("The scenarios", shape, "Use jd.scenarios.stream.")
+    if not isinstance(key, jax.Array):
+        raise JaxdistError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}.")
+    loads, load_of_port = net.labels.loads
+    shape = (count, len(loads))
+    return from_injections(net, *_draw(key, net.p, net.q, load_of_port, start, width, draw, shape))
+
+
+@partial(jax.jit, static_argnames=("draw", "shape"))
+def _draw(
+    key: Any, p: Array, q: Array, load: Array, start: float, width: float, draw: Any, shape: Any
+) -> tuple[Array, Array]:
+    factors = (start + width * draw(key, shape, p.dtype))[:, load]
+    return factors * p, factors * q

@@ -1,0 +1,115 @@
+"""Coordinates in which the squared loss of optimized LinDistFlow is nearly a sphere.
+
+A change of D_r, D_x and γ adds θ·f to each line's drop, with f = (P, Q, 1) its features. The raw
+problem is badly conditioned twice over: P and Q move together, and so do the flows of lines in
+series. So each line's features are whitened, and its variable is the total change of voltage
+at its end, less what the line above already explains. That is an incomplete Cholesky factor of
+the normal equations, and it costs O(n).
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from jaxdist.models.optimized import OptimizedLinDistFlow
+from jaxdist.models.tree_map import TreeMap
+from jaxdist.network.bus_tree import BusTree
+from jaxdist.powerflow import sweeps
+from jaxdist.training.data import Scenarios
+
+Changes = Float[Array, "blocks k features"]
+
+# The offset is cheap beside the slopes, so that the slopes stay physical when either would do.
+_OFFSET_PRICE = 1e-2
+
+
+class Whitening(eqx.Module):
+    buses: BusTree
+    from_white: Float[Array, "blocks features features"]
+    from_sphere: Float[Array, "blocks k features features"]
+    overlap: Float[Array, "blocks features features"]
+    transfer: Float[Array, "blocks k k"]
+    used: Float[Array, "blocks k features"]
+    price: Float[Array, "blocks k features"]
+
+    def changes(self, z: Changes) -> Changes:
+        total = jnp.einsum("bkij,bkj->bki", self.from_sphere, z)
+        above = jnp.einsum("bkl,blj->bkj", self.transfer, sweeps.of_parent(self.buses.tree, total))
+        own = total - jnp.einsum("bij,bkj->bki", self.overlap, above)
+        return self.used * jnp.einsum("bij,bkj->bki", self.from_white, own)
+
+    def penalty(self, changes: Changes) -> Float[Array, ""]:
+        """The ridge that holds the parameters near their starting values."""
+        return (self.price * changes**2).sum()
+
+
+def features(tree_map: TreeMap, scenarios: Scenarios) -> Float[Array, "blocks features scenarios"]:
+    flows = 2 * tree_map.subtree_flows((scenarios.p.T, scenarios.q.T))
+    return jnp.concatenate([flows, jnp.ones_like(flows[:, :1])], axis=1)
+
+
+def with_changes(model: OptimizedLinDistFlow, changes: Changes) -> OptimizedLinDistFlow:
+    physical, k = model.physical, model.physical.buses.k
+    slopes = physical.buses.to_nodes(changes)
+    new = (
+        model.d_r + slopes[:, :k].reshape(model.d_r.shape),
+        model.d_x + slopes[:, k:-1].reshape(model.d_x.shape),
+        model.gamma + physical.spread(changes[..., -1:])[:, 0],
+    )
+    return eqx.tree_at(lambda model: (model.d_r, model.d_x, model.gamma), model, new)
+
+
+def whiten(
+    tree_map: TreeMap,
+    features: Float[Array, "blocks features scenarios"],
+    weights: Float[Array, " nodes"],
+    trained: tuple[bool, bool, bool],
+    regularization: float,
+) -> Whitening:
+    """For the loss Σ_nodes weights mean(error²). `trained` is for (d_r, d_x, gamma)."""
+    buses, tree, k = tree_map.buses, tree_map.buses.tree, tree_map.buses.k
+    dtype, count = features.dtype, features.shape[-1]
+    identity = jnp.eye(2 * k + 1, dtype=dtype)
+    chosen = jnp.array([trained[0]] * k + [trained[1]] * k + [trained[2]], dtype)
+    transfer = tree_map.down[:, :k, :k]
+    own = buses.to_blocks(weights * tree_map.readout[:, 0] ** 2)
+    gain = (transfer**2).swapaxes(1, 2)
+    below = sweeps.accumulate(tree, gain[..., None], own[..., None])[..., 0]
+    active = buses.to_blocks(buses.fed) & (below > 1e-9 * own.max())
+
+    size = (features[:, :-1] ** 2).mean(axis=(1, 2))
+    size = jnp.where(size > 0, size, 1)[:, None].repeat(2 * k + 1, axis=1)
+    ridge = jnp.maximum(regularization, 200 * jnp.finfo(dtype).eps) * size.at[:, -1].set(1)
+    ridge = ridge.at[:, -1].multiply(_OFFSET_PRICE)
+    price = below[..., None] * ridge[:, None]
+
+    features, ridge, below, own = lax.stop_gradient((features * chosen[:, None], ridge, below, own))
+    gram = jnp.einsum("bis,bjs->bij", features, features) / count
+    gram += (ridge + (1 - chosen) * size)[:, None] * identity
+    to_white = _inverse_root(gram)
+    white = to_white @ features
+    overlap = jnp.einsum("bis,bjs->bij", white, sweeps.of_parent(tree, white)) / count
+    # What a child cannot undo of a change at its parent still costs at all nodes below it.
+    unexplained = identity - overlap.swapaxes(1, 2) @ overlap
+    passed = jnp.einsum("bkl,bl->bk", lax.stop_gradient(gain), below)
+    cost = sweeps.sum_of_children(tree, passed[..., None, None] * unexplained[:, None])
+    cost += (own + 200 * jnp.finfo(dtype).eps * below + ~active)[..., None, None] * identity
+    from_sphere = _inverse_root(cost).swapaxes(-1, -2) * active[..., None, None]
+    used = active[..., None] * chosen
+    return Whitening(
+        buses,
+        to_white.swapaxes(1, 2),
+        from_sphere,
+        overlap,
+        lax.stop_gradient(transfer),
+        used,
+        price,
+    )
+
+
+def _inverse_root(matrices: Array) -> Array:
+    """L⁻¹, for matrices = L Lᵀ."""
+    identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
+    return solve_triangular(jnp.linalg.cholesky(matrices), identity, lower=True)
