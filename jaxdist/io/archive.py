@@ -1,0 +1,68 @@
+"""The container of saved files: a NumPy `.npz` with a JSON header, and no pickle."""
+
+import io
+import json
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from jaxdist import limits
+from jaxdist.errors import JaxdistError
+from jaxdist.io.files import PathLike, naming, read_bytes, replacing
+
+FORMAT_VERSION = 1
+
+
+def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    text = json.dumps({"format": "jaxdist", "version": FORMAT_VERSION, **header})
+    contents = {name: np.asarray(values) for name, values in arrays.items()}
+    contents["header"] = np.frombuffer(text.encode(), np.uint8)
+    with replacing(path) as file:
+        np.savez_compressed(file, allow_pickle=False, **contents)
+
+
+@contextmanager
+def open_archive(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+    """The header and the arrays. A part that the block finds missing counts as damage."""
+    with naming(path):
+        raw = read_bytes(path)
+        try:
+            arrays = _unpack(raw)
+            header = json.loads(arrays.pop("header").tobytes())
+            version = header["version"] if header["format"] == "jaxdist" else None
+            newer = version > FORMAT_VERSION  # type: ignore[operator]
+        except JaxdistError:
+            raise
+        except Exception as error:  # zipfile, zlib and NumPy each have their own kinds
+            raise JaxdistError(
+                "it is not a file that jaxdist saved, or it is cut short."
+            ) from error
+        if newer:
+            raise JaxdistError(
+                f"it has format version {version}, and this jaxdist reads up to "
+                f"{FORMAT_VERSION}. Upgrade jaxdist."
+            )
+        try:
+            yield header, arrays
+        except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+            raise JaxdistError(f"it is damaged ({error!r}).") from error
+
+
+def _unpack(raw: bytes) -> dict[str, np.ndarray]:
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        total = sum(member.file_size for member in archive.infolist())
+        if total > limits.UNPACKED_BYTES:
+            raise JaxdistError(
+                f"it unpacks to {total:,} bytes; the limit is {limits.UNPACKED_BYTES:,}."
+            )
+    with np.load(io.BytesIO(raw), allow_pickle=False) as archive:
+        return {name: archive[name] for name in archive.files}
+
+
+def section(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, Any]:
+    """The arrays directly under `prefix/`."""
+    parts = ((name.rpartition("/"), values) for name, values in arrays.items())
+    return {name: values for (folder, _, name), values in parts if folder == prefix}

@@ -1,0 +1,219 @@
+"""Feeds a script to the OpenDSS engine line by line, keeping it away from the user's files.
+
+The engine parses every command. This module only follows `Redirect` and `Compile`, finds files
+as Windows would, and leaves out the commands that report, plot or write.
+"""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from jaxdist import limits
+from jaxdist.errors import JaxdistError, UnsupportedError
+from jaxdist.io.files import read_text
+
+_RUN = frozenset(
+    """new edit more m ~ select solve enable disable reset set open close next sample clear
+    clearall calcvoltagebases setkvbase buildy init allocateloads makebuslist makeposseq reduce
+    reconductor _initsnap _solvenocontrol _samplecontrols _docontrolactions _solvedirect
+    _solvepflow setloadandgenkv setbusxy updatestorage batchedit reprocessbuses var cleanup
+    finishtimestep remove capacity solveall""".split()  # noqa: SIM905
+)
+_COORDINATES = ("buscoords", "latlongcoords")
+_REFUSED = ("doscmd", "estimate", "obfuscate", "newactor", "clone")
+# Options that make the engine write files or start programs.
+_DROPPED_OPTIONS = frozenset(
+    """editor tracecontrol demandinterval diverbose casename log recorder overloadreport
+    voltexceptionreport showexport querylog parallel cpu activeactor""".split()  # noqa: SIM905
+)
+_VALUE = r"""("[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,()\[\]{}"']+)"""
+_SETTING = re.compile(rf"([\w%]+)\s*=\s*{_VALUE}")
+_FILE = re.compile(rf"(\b(?:csv|pqcsv|sng|dbl)?file\s*=\s*){_VALUE}", re.I)
+_FIRST_WORD = re.compile(r"\s*(~|[^\s,=]*)\s*(=?)")
+_CODE = re.compile(r"""(?:"[^"]*"|'[^']*'|[^!/]|/(?!/))*""")
+_TOO_MANY_CONTROL_ITERATIONS = 485
+
+
+@contextmanager
+def running(path: Path) -> Iterator[Any]:
+    """A private engine that has run the script. Whatever it writes goes to a temporary folder."""
+    from dss import DSS, DSSException
+
+    # These switches belong to the process, so they are put back for the user's own engine.
+    switches = ("AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms")
+    before = {switch: getattr(DSS, switch) for switch in switches}
+    try:
+        for switch in switches:
+            setattr(DSS, switch, False)
+        engine = DSS.NewContext()
+        with TemporaryDirectory(prefix="jaxdist-") as scratch:
+            engine.DataPath = scratch
+            try:
+                _Script(engine, Path(scratch)).run(path.absolute())
+                yield engine
+            except DSSException as error:
+                raise JaxdistError(f"OpenDSS says: {_message(error)}") from error
+            finally:
+                engine.ClearAll()
+    finally:
+        for switch, value in before.items():
+            if value:
+                setattr(DSS, switch, value)
+
+
+def _message(error: Exception) -> str:
+    return " ".join(str(error.args[-1]).split())
+
+
+def _unquoted(value: str) -> str:
+    return value[1:-1].strip() if value[:1] in "\"'([{" else value
+
+
+class _Script:
+    def __init__(self, engine: Any, scratch: Path):
+        self.engine, self.scratch = engine, scratch
+        executive = engine.Executive
+        self.commands = [executive.Command(i + 1).lower() for i in range(executive.NumCommands)]
+        self.options = [executive.Option(i + 1).lower() for i in range(executive.NumOptions)]
+        self.folder = Path()
+        self.open_files: list[Path] = []
+        self.stopped = False
+
+    def run(self, path: Path) -> None:
+        from dss import DSSException
+
+        if path.resolve() in self.open_files or len(self.open_files) > limits.EXPRESSION_DEPTH:
+            raise JaxdistError(f"{path.name} redirects to itself, or too deeply.")
+        self.open_files.append(path.resolve())
+        self.folder, in_comment = path.parent, False
+        for number, line in enumerate(read_text(path).split("\n"), 1):
+            in_comment = in_comment or line.lstrip().startswith("/*")
+            if in_comment or self.stopped:
+                in_comment = "*/" not in line
+                continue
+            try:
+                self._line(line)
+            except DSSException as error:
+                if error.args[0] != _TOO_MANY_CONTROL_ITERATIONS:  # the final solve allows more
+                    raise JaxdistError(f"{path}, line {number}: {_message(error)}") from error
+            except JaxdistError as error:
+                if re.search(r", line \d+: ", str(error)):
+                    raise
+                raise type(error)(f"{path}, line {number}: {error}") from error
+        self.open_files.pop()
+
+    def _line(self, line: str) -> None:
+        line = _CODE.match(line)[0].strip()  # type: ignore[index]
+        first: Any = _FIRST_WORD.match(line)
+        if not line:
+            return
+        command = "" if first[2] else _complete(first[1], self.commands)
+        rest = line[first.end() :]
+        if command in ("redirect", "compile"):
+            folder, target = self.folder, self._find(self._argument(rest), ".dss")
+            self.run(target)
+            self.folder = folder if command == "redirect" else target.parent
+        elif command == "cd":
+            self._change_folder(self._argument(rest))
+        elif command in _COORDINATES:
+            self._coordinates(command, rest)
+        elif command == "quit":
+            self.stopped = True
+        elif command in _REFUSED:
+            raise UnsupportedError(f"jaxdist does not run the command {first[1]}; remove it.")
+        elif command in ("set", "solve"):
+            self.engine.Text.Command = f"{command} {self._with_files(self._options(rest))}"
+        elif command in _RUN or not command:
+            self._refuse_libraries(line)
+            self.engine.Text.Command = self._with_files(line)
+
+    def _options(self, text: str) -> str:
+        def keep(setting: re.Match[str]) -> str:
+            option = _complete(setting[1], self.options)
+            if option == "datapath":
+                self._change_folder(_unquoted(setting[2]))
+            return "" if option in _DROPPED_OPTIONS or option == "datapath" else setting[0]
+
+        return _SETTING.sub(keep, text)
+
+    def _refuse_libraries(self, line: str) -> None:
+        for name, value in _SETTING.findall(line) if "=" in line else ():
+            name = name.lower()
+            named = any(
+                len(name) > 4 and key.startswith(name)
+                for key in ("usermodel", "shaftmodel", "dynadll")
+            )
+            if named and _unquoted(value).lower() not in ("", "none"):
+                raise UnsupportedError(
+                    f"{name}={value} loads a user library; that is not supported."
+                )
+
+    def _argument(self, text: str) -> str:
+        text = re.sub(r"^\w+\s*=\s*", "", text.strip(" ,\t"))
+        quoted = re.match(_VALUE, text) if text[:1] in ("'", '"', "(", "[", "{") else None
+        name = _unquoted(quoted[0]) if quoted else text
+        if "@" in name:  # a script variable, which the engine expands
+            self.engine.Text.Command = f"var {name}"
+            name = _unquoted(self.engine.Text.Result)
+        return name
+
+    def _change_folder(self, name: str) -> None:
+        # Scripts often name a folder of the machine they were written on.
+        found = _as_on_windows(self.folder, name)
+        self.folder = found if found is not None and found.is_dir() else self.folder
+
+    def _find(self, name: str, suffix: str = "") -> Path:
+        for candidate in (name, name + suffix, *name.split()[:1]):
+            found = _as_on_windows(self.folder, candidate)
+            if found is not None and found.is_file():
+                return found
+        raise JaxdistError(f"there is no file {name!r} in {self.folder}.")
+
+    def _with_files(self, line: str) -> str:
+        def locate(match: re.Match[str]) -> str:
+            source = self._find(self._argument(match[2]))
+            binary = match[1].lower().startswith(("sng", "dbl"))
+            return match[1] + self._staged(source, binary)
+
+        return _FILE.sub(locate, line)
+
+    def _staged(self, source: Path, binary: bool = False) -> str:
+        """A copy under a plain name and in plain UTF-8, which the engine is sure to read."""
+        copy = self.scratch / f"input{len(os.listdir(self.scratch))}{source.suffix[:5]}"
+        copy.write_bytes(source.read_bytes() if binary else read_text(source).encode())
+        return copy.name
+
+    def _coordinates(self, command: str, rest: str) -> None:
+        from dss import DSSException
+
+        try:
+            self.engine.Text.Command = f"{command} {self._staged(self._find(self._argument(rest)))}"
+        except (JaxdistError, DSSException):
+            return  # coordinates only serve plots, which fall back on a tree layout
+
+
+def _complete(word: str, known: list[str]) -> str:
+    """The engine takes the first name that an abbreviation fits."""
+    word = word.lower()
+    return word if word in known else next((n for n in known if word and n.startswith(word)), "")
+
+
+def _as_on_windows(folder: Path, name: str) -> Path | None:
+    """The path with either kind of slash and in any letter case, if it exists."""
+    path = Path(name.replace("\\", "/"))
+    found = Path(path.anchor) if path.is_absolute() else folder
+    for part in path.parts[path.is_absolute() :]:
+        if not os.path.exists(found / part):
+            siblings = sorted(os.listdir(found)) if os.path.isdir(found) else []
+            alike = [sibling for sibling in siblings if sibling.lower() == part.lower()]
+            if len(alike) > 1:
+                raise JaxdistError(f"{name!r} could be {' or '.join(alike)}; rename one.")
+            if not alike:
+                return None
+            part = alike[0]
+        found /= part
+    return found
