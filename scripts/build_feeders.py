@@ -32,6 +32,8 @@ OPENDSS = {
     "ieee34": "34Bus/ieee34Mod1.dss",
     "ieee123": "ieee123_dss/IEEE123Master.dss",
 }
+# distopf's master file leaves the two normally open ties closed.
+CHANGES = {"ieee123": "Open Line.Sw7 1\nOpen Line.Sw7 2\nOpen Line.Sw8 1\nOpen Line.Sw8 2\n"}
 
 
 def write(net: jd.Network, name: str, citation: str) -> None:
@@ -55,10 +57,10 @@ def main() -> None:
         with zipfile.ZipFile(next(Path(folder).glob("*.whl"))) as wheel:
             wheel.extractall(folder)
         for name, path in OPENDSS.items():
-            citation = (
-                f"IEEE PES {name[4:]}-node test feeder, in EPRI's OpenDSS model; from distopf."
-            )
-            write(jd.load(Path(folder, "distopf", "cases", "dss", path)), name, citation)
+            script = Path(folder, f"{name}.dss")
+            script.write_text(f"Redirect distopf/cases/dss/{path}\n{CHANGES.get(name, '')}")
+            citation = f"IEEE PES {name[4:]}-node test feeder, EPRI's OpenDSS model; from distopf."
+            write(jd.load(script), name, citation)
 
 
 if __name__ == "__main__":

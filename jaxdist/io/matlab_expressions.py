@@ -29,7 +29,7 @@ def scalar(value: float) -> np.ndarray:
 class Expressions:
     """A cursor over tokens. Variables are 2-D arrays; a field is stored as "struct.field"."""
 
-    def __init__(self, tokens: list[Token]):
+    def __init__(self, tokens: list[Token]) -> None:
         self.tokens, self.at = tokens, 0
         self.variables: dict[str, np.ndarray] = {}
         self._extents: list[int] = []  # what `end` means in each open subscript

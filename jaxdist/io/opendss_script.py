@@ -74,7 +74,7 @@ def _unquoted(value: str) -> str:
 
 
 class _Script:
-    def __init__(self, engine: Any, scratch: Path):
+    def __init__(self, engine: Any, scratch: Path) -> None:
         self.engine, self.scratch = engine, scratch
         executive = engine.Executive
         self.commands = [executive.Command(i + 1).lower() for i in range(executive.NumCommands)]

@@ -1,5 +1,7 @@
 """Saving networks and models, and loading models."""
 
+import os
+import zipfile
 from collections.abc import Mapping
 from typing import Any
 
@@ -85,6 +87,13 @@ def load_model(path: PathLike, like: Any = None) -> Any:
             return model
         margins = jnp.asarray(arrays["bands/lower"]), jnp.asarray(arrays["bands/upper"])
         return Calibrated(net, model, *margins, description["probability"])
+
+
+def holds_model(path: PathLike) -> bool:
+    if not (os.path.isfile(path) and zipfile.is_zipfile(path)):
+        return False
+    with open_archive(path) as (header, _):
+        return header["model"] is not None
 
 
 def _encode(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -31,7 +31,7 @@ class DecoupledLinearPowerFlow(Model):
 
     operator: TreeMap | _Equations
 
-    def __init__(self, net: Network):
+    def __init__(self, net: Network) -> None:
         self.net, grid = net, checked_network(net, self).grid
         if not isinstance(grid, BalancedGrid):
             raise UnsupportedError(

@@ -20,7 +20,9 @@ class FixedPointLinearization(Model):
     circuit: Impedance
     point: Measurement
 
-    def __init__(self, net: Network, p: Injections | None = None, q: Injections | None = None):
+    def __init__(
+        self, net: Network, p: Injections | None = None, q: Injections | None = None
+    ) -> None:
         self.net, self.circuit = net, any_circuit(net, self)
         self.point = operating_point(net, p, q)
 

@@ -14,7 +14,7 @@ class LinDistFlow(TreeModel):
 
     physical: TreeMap
 
-    def __init__(self, net: Network):
+    def __init__(self, net: Network) -> None:
         self.net = net
         self.physical = linearize(radial_circuit(net, self))
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxdist.errors import JaxdistError
-from jaxdist.models.model import Flows, Injections, Model, Voltages, predict
-from jaxdist.models.radial_circuit import radial_circuit
+from jaxdist.models.model import Fixed, Flows, Injections, Model, Voltages, predict
+from jaxdist.models.radial_circuit import RadialCircuit, radial_circuit, with_driven_z
 from jaxdist.models.tree_map import Chunk, TreeMap, linearize
 from jaxdist.network.network import Network
 from jaxdist.powerflow import sweeps
@@ -24,17 +24,16 @@ class LossyDistFlow(Model):
     """
 
     physical: TreeMap
-    from_parent: Array
+    lines: "_Lines"
     alpha: tuple[float, float] = eqx.field(static=True)
 
-    def __init__(self, net: Network, alpha: float | tuple[float, float] = (0.499, 0.483)):
+    def __init__(self, net: Network, alpha: float | tuple[float, float] = (0.499, 0.483)) -> None:
         circuit = radial_circuit(net, self)
         first, last = (alpha, alpha) if isinstance(alpha, int | float) else alpha
         if not (0 < first < 1 and 0 < last < 1):
             raise JaxdistError(f"alpha is {alpha}; it must lie between 0 and 1, near 0.5.")
         self.net, self.alpha, self.physical = net, (float(first), float(last)), linearize(circuit)
-        slots = circuit.buses.slot.at[circuit.branch_node].get(mode="clip")
-        self.from_parent = slots // circuit.buses.k != circuit.branch_block
+        self.lines = _lines(with_driven_z(circuit))
 
     def __call__(self, p: Injections, q: Injections) -> Voltages:
         return self._predict(_voltages, p, q)
@@ -44,21 +43,33 @@ class LossyDistFlow(Model):
         return self._predict(_flows, p, q)
 
     def _predict(self, kernel: object, p: Injections, q: Injections) -> Any:
-        operator = _Lossy(self.physical, self.from_parent, self.alpha)
+        operator = _Lossy(self.physical, self.lines, self.alpha)
         return predict(self.net, kernel, operator, p, q, 4 * self.physical.drop.size)
+
+
+class _Lines(Fixed):
+    drop: Array  # what losses act on
+    from_parent: Array
+
+
+@eqx.filter_jit
+def _lines(circuit: RadialCircuit) -> _Lines:
+    driven = linearize(circuit)
+    slots = circuit.buses.slot.at[circuit.branch_node].get(mode="clip")
+    return _Lines(driven.drop, slots // circuit.buses.k != circuit.branch_block)
 
 
 class _Lossy(NamedTuple):
     physical: TreeMap
-    from_parent: Array
+    lines: _Lines
     alpha: tuple[float, float]
 
 
-def _sweep(model: _Lossy, chunk: Chunk) -> tuple[Array, Array, Array]:
-    """The flows that arrive and that are sent, and each line's 1 / (2α)."""
+def _sweep(model: _Lossy, chunk: Chunk) -> tuple[Array, Array, Array, Array]:
+    """The lossless flows, those that arrive and that are sent, and each line's 1 / (2α)."""
     physical, (first, last) = model.physical, model.alpha
     buses, k = physical.buses, physical.buses.k
-    rows = physical.drop[:, :k]
+    rows = model.lines.drop[:, :k]
     r, x = (jnp.diagonal(half, axis1=1, axis2=2) / 2 for half in jnp.split(rows, 2, axis=2))
     z2 = r * r + x * x
     lossless = physical.subtree_flows(chunk)
@@ -73,19 +84,20 @@ def _sweep(model: _Lossy, chunk: Chunk) -> tuple[Array, Array, Array]:
     send = jnp.eye(2 * k, dtype=r.dtype)[..., None] + loss * jnp.tile(scale - 1, (2, 1))[:, :, None]
     gain = send if physical.up is None else jnp.einsum("bij,bjks->biks", physical.up, send)
     arriving = sweeps.accumulate(buses.tree, gain, physical.injected(chunk))
-    return arriving, multiply(send, arriving), scale
+    return lossless, arriving, multiply(send, arriving), scale
 
 
 def _voltages(model: _Lossy, chunk: Chunk) -> Array:
     physical = model.physical
-    arriving, _, scale = _sweep(model, chunk)
-    drops = multiply(physical.drop[..., None], arriving)
-    drops = drops * jnp.tile(scale, (physical.readout.shape[1], 1))
+    lossless, arriving, _, scale = _sweep(model, chunk)
+    drops = multiply(model.lines.drop[..., None], arriving)
+    drops *= jnp.tile(scale, (physical.readout.shape[1], 1))
+    drops += multiply((physical.drop - model.lines.drop)[..., None], lossless)
     return physical.v0[:, None] + physical.spread(drops)
 
 
 def _flows(model: _Lossy, chunk: Chunk) -> tuple[Array, Array]:
-    arriving, sent, _ = _sweep(model, chunk)
+    _, arriving, sent, _ = _sweep(model, chunk)
     block = model.physical.branch_block
-    flows = jnp.where(model.from_parent[:, None, None], sent[block], arriving[block])
+    flows = jnp.where(model.lines.from_parent[:, None, None], sent[block], arriving[block])
     return model.physical.at_branches(flows)

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jaxdist.errors import JaxdistError
 from jaxdist.models.point import Measurement
-from jaxdist.models.radial_circuit import RadialCircuit, radial_circuit
+from jaxdist.models.radial_circuit import RadialCircuit, radial_circuit, with_driven_z
 from jaxdist.models.tree_map import TreeMap, TreeModel, branch_point, linearize
 from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs
@@ -24,8 +24,8 @@ class OnlineLinDistFlow(TreeModel):
     point: Measurement
     linearized: TreeMap
 
-    def __init__(self, net: Network):
-        self.net, self.circuit = net, radial_circuit(net, self)
+    def __init__(self, net: Network) -> None:
+        self.net, self.circuit = net, with_driven_z(radial_circuit(net, self))
         zero, no_load = jnp.zeros_like(net.p), self.circuit.no_load
         self.point = Measurement(zero, zero, jnp.abs(no_load), jnp.angle(no_load))
         self.linearized = _linearize(self.circuit, self.point)

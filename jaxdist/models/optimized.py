@@ -33,7 +33,7 @@ class OptimizedLinDistFlow(TreeModel):
     rho: Float[Array, " ports"]
     varrho: Float[Array, " ports"]
 
-    def __init__(self, net: Network):
+    def __init__(self, net: Network) -> None:
         self.net = net
         self.physical = linearize(radial_circuit(net, self))
         self.d_r, self.d_x, self.gamma, self.rho, self.varrho = _initial(self.physical)

@@ -29,7 +29,7 @@ class ParameterizedLinearPowerFlow(Model):
     process: GaussianProcesses | None
     pooled: bool = eqx.field(static=True)
 
-    def __init__(self, net: Network, *, pooled: bool = False):
+    def __init__(self, net: Network, *, pooled: bool = False) -> None:
         self.net, self.process, self.pooled = net, None, pooled
         self.physical = linearize(radial_circuit(net, self))
 

@@ -1,5 +1,6 @@
 """A radial feeder's circuit, factored along its tree into one small block per line."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -42,6 +43,11 @@ class RadialCircuit(Impedance):
     by_current: Complex[Array, "branches k"]
     # Balanced with no shunt: angles then have no effect on magnitudes.
     plain: bool = eqx.field(static=True)
+    driven_z: Complex[Array, "blocks k k"] | None = None  # stands in for z in slopes
+
+    @property
+    def slope_z(self) -> Complex[Array, "blocks k k"]:
+        return self.z if self.driven_z is None else self.driven_z
 
     def subtree_currents(self, current: Complex[Array, "nodes chunk"]) -> Array:
         return sweeps.accumulate(
@@ -78,6 +84,27 @@ def any_circuit(net: Network, model: Model) -> Impedance:
     inputs.require_float64(net, f"{type(model).__name__} on a meshed network")
     _check_multiphase(net, model)
     return meshed_impedance(net.grid)
+
+
+@eqx.filter_jit
+def with_driven_z(circuit: RadialCircuit) -> RadialCircuit:
+    """Leave out of the slopes the common mode of ungrounded windings.
+
+    Its impedance is huge, and no port drives current through it. Losses taken phase by phase would
+    seem to, so the models that count losses need it gone.
+    """
+    if circuit.buses.k == 1:
+        return circuit
+    fixed = lax.stop_gradient(circuit)
+    ports = fixed.port_nodes.shape[1]
+    probes = np.exp(2j * np.pi * np.random.default_rng(0).random((ports, 4)))
+    currents = fixed.subtree_currents(fixed.into_nodes(jnp.asarray(probes)))
+    _, sizes, modes = jnp.linalg.svd(fixed.z)
+    driven = jnp.linalg.norm(modes @ currents, axis=2)
+    smallest = jnp.where(sizes > 1e-13 * sizes[:, :1], sizes, jnp.inf).min(axis=1, keepdims=True)
+    idle = (sizes > 30 * smallest) & (driven <= 1e-2 * driven.max(axis=1, keepdims=True))
+    driven_z = circuit.z @ (modes.conj().mT * ~idle[:, None]) @ modes
+    return dataclasses.replace(circuit, driven_z=driven_z)
 
 
 def _check_multiphase(net: Network, model: Model) -> None:

@@ -1,12 +1,17 @@
 """A `TreeMap` as SciPy sparse matrices in the file's node order, for solvers outside JAX."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy import sparse
 
+from jaxdist.errors import UnsupportedError
+from jaxdist.models.calibrated import without_bands
+from jaxdist.models.model import AffineModel
 from jaxdist.models.tree_map import TreeMap
+from jaxdist.network.network import Network
+from jaxdist.network.places import branch_elements, branch_ends
 
 
 class SparseForm(NamedTuple):
@@ -69,3 +74,24 @@ def sparse_form(tree_map: TreeMap) -> SparseForm:
         v0=host.v0.astype(float),
         flow0=host.branch_flow0.T.ravel().astype(float),
     )
+
+
+def affine_model(model: Any, purpose: str) -> AffineModel:
+    """The model without its bands, if it is affine."""
+    inner = without_bands(model)
+    if not isinstance(inner, AffineModel):
+        frozen = "Call its freeze(), or use" if hasattr(inner, "freeze") else "Use"
+        raise UnsupportedError(
+            f"{purpose} needs a model that is affine in squared voltage, and "
+            f"{type(inner).__name__} is not. {frozen} a jd.AffineModel such as LinDistFlow."
+        )
+    return inner
+
+
+def feeding_lines(net: Network, tree_map: TreeMap) -> list[tuple[str, ...]]:
+    """For each node, the closed lines and transformers between its bus and the one above."""
+    feeding: list[set[str]] = [set() for _ in range(tree_map.buses.tree.size)]
+    blocks, closed = np.asarray(tree_map.branch_block), branch_ends(net)[1]
+    for name, block, on in zip(branch_elements(net), blocks, closed, strict=True):
+        feeding[block] |= {name} if on else set()
+    return [tuple(sorted(feeding[b])) for b in np.asarray(tree_map.buses.slot) // tree_map.buses.k]

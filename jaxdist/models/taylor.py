@@ -23,7 +23,9 @@ class FirstOrderTaylor(AffineModel):
 
     point: Measurement
 
-    def __init__(self, net: Network, p: Injections | None = None, q: Injections | None = None):
+    def __init__(
+        self, net: Network, p: Injections | None = None, q: Injections | None = None
+    ) -> None:
         self.net = net
         self.point = operating_point(checked_network(net, self), p, q)
 

@@ -116,13 +116,13 @@ def _scaled(left: Array, matrix: Array, right: Array) -> Array:
 
 def branch_point(circuit: RadialCircuit, voltage: Array, current: Array) -> BranchPoint:
     """Equations (9) to (11) of Cheng, Wang and Guo, in complex form."""
-    no_load, z = circuit.buses.to_blocks(circuit.no_load), circuit.z
+    no_load, z = circuit.buses.to_blocks(circuit.no_load), circuit.slope_z
     live = circuit.buses.to_blocks(_live(circuit))
     parent = sweeps.of_parent(circuit.buses.tree, circuit.buses.to_blocks(voltage))
     fed = (circuit.buses.tree.depth > 0)[:, None]
     sending = jnp.where(fed, (circuit.transfer * parent[:, None]).sum(axis=2), no_load)
     current = circuit.subtree_currents(current[:, None])[..., 0]
-    arriving = sending + (z * current[:, None]).sum(axis=2)
+    arriving = sending + (circuit.z * current[:, None]).sum(axis=2)
     sending, reference = jnp.where(live, sending, 1), jnp.where(live, arriving, 1)
     drop = _real(2 * _scaled(reference.conj(), z, sending.conj()), conjugates=True)
     direct = _real((reference / sending)[..., None] * jnp.eye(z.shape[1], dtype=z.dtype))
@@ -155,7 +155,7 @@ def linearize(
     above = sweeps.of_parent(circuit.buses.tree, circuit.buses.to_blocks(voltage))
     current = circuit.by_voltage * lines.arriving[block] + circuit.by_parent * above[block]
     flow0 = at_from * (current + circuit.by_current * lines.current[block]).sum(axis=1).conj()
-    gain = (circuit.by_voltage[..., None] * circuit.z[block]).sum(axis=1) + circuit.by_current
+    gain = (circuit.by_voltage[..., None] * circuit.slope_z[block]).sum(axis=1) + circuit.by_current
     gain = _real((at_from[:, None] * gain.conj() / lines.sending[block])[:, None])
 
     up = _real(_scaled(parent, circuit.carry.conj(), lines.sending))

@@ -78,7 +78,7 @@ class Network(eqx.Module):
     @property
     def open_lines(self) -> tuple[str, ...]:
         closed = np.asarray(self.grid.data.closed)
-        return tuple(line for line in self.lines if not closed[self._element("line", line)])
+        return tuple(line for line in self.lines if not closed[self.line_index(line)])
 
     @property
     def r(self) -> Float[Array, " lines *k_k"]:
@@ -150,8 +150,8 @@ class Network(eqx.Module):
 
     def switch(self, *, open: Iterable[object] = (), close: Iterable[object] = ()) -> "Network":
         """A copy with these `lines` opened and closed. Cutting off a bus is an error."""
-        opened = {self._element("line", line): False for line in as_list(open)}
-        closed = {self._element("line", line): True for line in as_list(close)}
+        opened = {self.line_index(line): False for line in as_list(open)}
+        closed = {self.line_index(line): True for line in as_list(close)}
         if both := opened.keys() & closed.keys():
             lines = listing(self.labels.elements[line] for line in sorted(both))
             raise JaxdistError(f"Line {lines} is in both `open` and `close`.")
@@ -205,6 +205,14 @@ class Network(eqx.Module):
             f"Network({self.name}: {kind}, {shape}, {len(self.nodes)} nodes, "
             f"{len(self.ports)} ports, base {self.base_mva:g} MVA)"
         )
+
+    def is_regulated(self, transformer: str) -> bool:
+        """Whether a regulator control set this transformer's tap at import."""
+        regulated = np.asarray(self._multiphase_data("A regulator").regulated)
+        return bool(regulated[self._element("transformer", transformer)])
+
+    def line_index(self, line: object) -> int:
+        return self._element("line", line)
 
     def _of_kind(self, kind: str) -> dict[str, int]:
         return {

@@ -32,7 +32,7 @@ class Admittance(eqx.Module):
     charging: Complex[Array, "branches 2"]
     shunt: Complex[Array, " nodes"]
 
-    def __init__(self, data: BalancedData, topology: MeshedTopology):
+    def __init__(self, data: BalancedData, topology: MeshedTopology) -> None:
         self.data, self.plan = data, topology.elimination
         z = data.r + 1j * data.x
         size = jnp.abs(lax.stop_gradient(z))
@@ -87,7 +87,7 @@ class MeshedSolver(Solver):
     given: Float[Array, "nodes 2"]
     guess: Float[Array, "nodes 2"]
 
-    def __init__(self, data: BalancedData, topology: MeshedTopology):
+    def __init__(self, data: BalancedData, topology: MeshedTopology) -> None:
         self.admittance = Admittance(data, topology)
         self.matrix = self.admittance.matrix()
         self.fixed, given = fixed_unknowns(data, len(topology.start))

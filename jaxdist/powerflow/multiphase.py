@@ -48,7 +48,7 @@ class MultiphaseSolver(Solver):
     # With few ports, the response to each is tabulated; otherwise the factors are kept.
     response: SparseLU | tuple[Float[Array, "2nodes 2ports"], Float[Array, "2ports 2ports"]]
 
-    def __init__(self, grid: MultiphaseGrid, p: Array, q: Array):
+    def __init__(self, grid: MultiphaseGrid, p: Array, q: Array) -> None:
         data, nodes, ports = grid.data, len(grid.dead), len(p)
         self.grid, self.entries = grid, data.admittances()
         nominal = jnp.where(p <= 0, lax.complex(-p, q), 0) / data.load.rated**2

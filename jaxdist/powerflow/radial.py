@@ -39,7 +39,7 @@ class RadialSolver(Solver):
     no_load_v: Column
     shunt: tuple[Column, Column] | None  # the power drawn per unit of v
 
-    def __init__(self, data: BalancedData, topology: RadialTopology):
+    def __init__(self, data: BalancedData, topology: RadialTopology) -> None:
         self.data, self.topology = data, topology
         self.lines = lines = equivalent_lines(data, topology)
         self.r, self.x = lines.z.real[:, None], lines.z.imag[:, None]

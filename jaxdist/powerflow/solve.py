@@ -40,7 +40,7 @@ def solve(
         tolerance: Voltage error to stop at, per unit. By default 1e-10; 1e-5 in float32.
         max_iterations: By default 40 Newton steps; 500 fixed-point steps if multiphase.
     """
-    p, q, stopping = _checked(net, p, q, tolerance, max_iterations)
+    p, q, stopping = checked_problem(net, p, q, tolerance, max_iterations)
     solution = Solution(**_solve(net.grid, net.p, net.q, p, q, stopping, _ALL), labels=net.labels)
     _explain_mistakes(net, p, q, solution)
     return solution
@@ -48,12 +48,12 @@ def solve(
 
 def solve_magnitudes(net: Network, p: Any, q: Any) -> tuple[Array, Array]:
     """`vm` and `converged` alone, which outside `jit` saves the time and memory of the rest."""
-    p, q, stopping = _checked(net, p, q, None, None)
+    p, q, stopping = checked_problem(net, p, q, None, None)
     fields = _solve(net.grid, net.p, net.q, p, q, stopping, ("vm", "converged"))
     return fields["vm"], fields["converged"]
 
 
-def _checked(
+def checked_problem(
     net: Network, p: Any, q: Any, tolerance: float | None, max_iterations: int | None
 ) -> tuple[Array, Array, Stopping]:
     if not isinstance(net, Network):
@@ -82,16 +82,18 @@ def _solve(
 ) -> dict[str, Array]:
     """Compiled without the labels, so that another network of the same size reuses it."""
     p, q, batch = inputs.flatten(p, q, grid.data.r.dtype)
-    solver: Solver
-    if not isinstance(grid, BalancedGrid):
-        solver = MultiphaseSolver(grid, nominal_p, nominal_q)
-    elif isinstance(grid.topology, RadialTopology):
-        solver = RadialSolver(grid.data, grid.topology)
-    else:
-        solver = MeshedSolver(grid.data, grid.topology)
+    solver = make_solver(grid, nominal_p, nominal_q)
     results, outcome = solve_batch((solver, p, q), stopping=stopping)
     fields = results._asdict() | outcome._asdict()
     return {name: fields[name].reshape(batch + fields[name].shape[1:]) for name in wanted}
+
+
+def make_solver(grid: Grid, nominal_p: Array, nominal_q: Array) -> Solver:
+    if not isinstance(grid, BalancedGrid):
+        return MultiphaseSolver(grid, nominal_p, nominal_q)
+    if isinstance(grid.topology, RadialTopology):
+        return RadialSolver(grid.data, grid.topology)
+    return MeshedSolver(grid.data, grid.topology)
 
 
 def _explain_mistakes(net: Network, p: Array, q: Array, solution: Solution) -> None:

@@ -27,7 +27,7 @@ class SparseLU(eqx.Module):
     factors: Blocks
     size: int = eqx.field(static=True)
 
-    def __init__(self, plan: Elimination, matrix: Blocks, size: int):
+    def __init__(self, plan: Elimination, matrix: Blocks, size: int) -> None:
         self.plan, self.matrix, self.size = plan, matrix, size
         self.factors = _factor(plan, lax.stop_gradient(matrix))
 

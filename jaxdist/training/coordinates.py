@@ -100,11 +100,15 @@ class Coordinates(eqx.Module):
             return model
         return with_changes(model, self.error_size * self.whitening.changes(white))
 
-    def objective(self, variables: Variables, loss: Loss, scenarios: Scenarios) -> Array:
-        value = loss(self.to_model(variables), scenarios) / self.loss_size
-        if self.whitening is None or variables[1] is None:
-            return value
-        return value + self.whitening.penalty(self.whitening.changes(variables[1]))
+
+def objective(
+    variables: Variables, coordinates: Coordinates, loss: Loss, scenarios: Scenarios
+) -> tuple[Array, Array]:
+    """What the optimizer minimizes, and the plain loss."""
+    value, whitening = loss(coordinates.to_model(variables), scenarios), coordinates.whitening
+    if whitening is None or variables[1] is None:
+        return value / coordinates.loss_size, value
+    return value / coordinates.loss_size + whitening.penalty(whitening.changes(variables[1])), value
 
 
 @eqx.filter_jit

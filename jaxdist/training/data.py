@@ -25,7 +25,9 @@ class Scenarios(eqx.Module):
     vm: Float[Array, "scenarios nodes"]
     labels: Labels | None = eqx.field(static=True)
 
-    def __init__(self, p: ArrayLike, q: ArrayLike, vm: ArrayLike, *, labels: Labels | None = None):
+    def __init__(
+        self, p: ArrayLike, q: ArrayLike, vm: ArrayLike, *, labels: Labels | None = None
+    ) -> None:
         arrays = (
             x if isinstance(x, Array) else jnp.asarray(np.asarray(x, float)) for x in (p, q, vm)
         )

@@ -1,7 +1,6 @@
 """Training with any optax optimizer."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxdist.errors import JaxdistError
-from jaxdist.training.coordinates import Coordinates, Variables
+from jaxdist.training.coordinates import Coordinates, Variables, objective
 from jaxdist.training.data import Scenarios
 from jaxdist.training.losses import Loss
 
@@ -33,20 +32,6 @@ class Descent(NamedTuple):
     history: np.ndarray
     validation_history: np.ndarray
     converged: bool
-
-
-@contextmanager
-def reporting(progress: Any, total: int | None) -> Iterator[Callable[[int, float], None]]:
-    """A function of (step, loss): the user's own, a progress bar on standard error, or nothing."""
-    if callable(progress) or not progress:
-        yield progress or (lambda step, loss: None)
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True)) as bar:
-        task = bar.add_task("fitting", total=total)
-        yield lambda step, loss: bar.update(task, completed=step, description=f"loss {loss:.3e}")
 
 
 def descend(
@@ -119,15 +104,20 @@ def _advance(
         if batch_size is not None and batch_size < len(batch):
             batch = batch[jax.random.randint(draw, (batch_size,), 0, len(batch))]
 
-        def objective(variables: Variables) -> Array:
-            return coordinates.objective(variables, loss, batch)
-
-        value, gradient = jax.value_and_grad(objective)(variables)
+        given = coordinates, loss, batch
+        (value, plain_loss), gradient = jax.value_and_grad(objective, has_aux=True)(
+            variables, *given
+        )
         updates, state = optimizer.update(
-            gradient, state, variables, value=value, grad=gradient, value_fn=objective
+            gradient,
+            state,
+            variables,
+            value=value,
+            grad=gradient,
+            value_fn=lambda at: objective(at, *given)[0],
         )
         plain, white = jax.tree.map(lambda x, dx: (x + dx).astype(x.dtype), variables, updates)
         plain = jax.tree.map(lambda x, *ends: jnp.clip(x, *ends).astype(x.dtype), plain, *bounds)
-        return ((plain, white), state), value * coordinates.loss_size
+        return ((plain, white), state), plain_loss
 
     return jax.lax.scan(step, carry, steps)

@@ -18,10 +18,11 @@ from jaxdist.network.labels import as_list
 from jaxdist.powerflow.inputs import is_concrete, unit_advice
 from jaxdist.training import coordinates as space
 from jaxdist.training.data import Scenarios, scored_nodes
-from jaxdist.training.descent import Plan, Sampler, descend, loss_at, reporting
+from jaxdist.training.descent import Plan, Sampler, descend, loss_at
 from jaxdist.training.fit_process import fit_process
 from jaxdist.training.least_squares import least_squares
 from jaxdist.training.losses import Loss, LossFunction
+from jaxdist.training.progress import reporting
 from jaxdist.training.tnc import TNC
 
 _SIDES = {None: 0, "above": 1, "below": -1}
@@ -146,7 +147,7 @@ def fit(
         )
         variables = coordinates.start()
     lower, upper = map(coordinates.of, limits)
-    with reporting(progress, steps if uses_optax else None) as report:
+    with reporting(progress, "fitting", steps if uses_optax else None) as report:
         if uses_optax:
             if validation is not None:
                 scored_nodes(model, validation)
@@ -156,11 +157,13 @@ def fit(
             )
         else:
             watch = _watcher(report, coordinates, objective, data) if progress else None
-            solver = TNC(_objective, steps, options=_tnc_options(data), callback=watch)
+            solver = TNC(
+                space.objective, steps, options=_tnc_options(data), callback=watch, has_aux=True
+            )
             variables, state = solver.run(
                 variables, coordinates, objective, data, bounds=((lower, None), (upper, None))
             )
-            history, checks = state.history * float(coordinates.loss_size), None
+            history, checks = np.array(state.aux_history), None
             converged = _finished(state.status)
     values = _values(coordinates, variables, list(trained))
     if bounds:  # against rounding in the change of coordinates
@@ -213,12 +216,6 @@ def _fit_linear(
     )
     fitted = space.with_parameters(model, dict(zip(space.LINEAR, values, strict=True)))
     return FitResult(fitted, history, converged)
-
-
-def _objective(
-    variables: Any, coordinates: space.Coordinates, loss: Loss, data: Scenarios
-) -> Array:
-    return coordinates.objective(variables, loss, data)
 
 
 @eqx.filter_jit

@@ -82,7 +82,7 @@ def stream(
     batch_size: int | None = None,
     **options: Any,
 ) -> Iterator[Scenarios]:
-    """`builder` (`normal` or `uniform`) a batch at a time, for more scenarios than fit in memory."""
+    """`builder` (`normal` or `uniform`) a batch at a time, for more than fits in memory."""
     size = max(1, 2**21 // len(net.nodes)) if batch_size is None else batch_size
     _check_count(min(count, size))
     for index, start in enumerate(range(0, count, size)):

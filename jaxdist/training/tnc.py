@@ -2,19 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxdist.errors import JaxdistError
 
 
 class TNCState(NamedTuple):
-    """`history` holds the value at the start and after each iteration."""
+    """`history` holds the value at the start and after each iteration; with `has_aux`,
+    `aux_history` holds what came with it."""
 
     fun_val: float
     success: bool
@@ -23,6 +24,7 @@ class TNCState(NamedTuple):
     num_fun_eval: int
     message: str
     history: np.ndarray
+    aux_history: list[Any]
 
 
 class TNCStep(NamedTuple):
@@ -71,25 +73,34 @@ class TNC:
         lower, upper = _bound(bounds[0], free, -np.inf), _bound(bounds[1], free, np.inf)
         if (lower > upper).any():
             raise JaxdistError("A lower bound is above its upper bound.")
-        point, history, evaluations = np.clip(_flatten(free), lower, upper), [], []
+        point, history, aux_history = np.clip(_flatten(free), lower, upper), [], []
+
+        @lru_cache(maxsize=1)  # SciPy reports the point that it has just evaluated
+        def evaluate(x: bytes) -> tuple[float, np.ndarray, Any]:
+            at = _unflatten(free, np.frombuffer(x))
+            (value, aux), gradient = _value_and_gradient(
+                self.fun, self.has_aux, at, fixed, args, kwargs
+            )
+            return float(value), _flatten(gradient), aux
 
         def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = _value_and_gradient(
-                self.fun, self.has_aux, _unflatten(free, x), fixed, args, kwargs
-            )
-            evaluations.append(float(value))
-            return evaluations[-1], _flatten(gradient)
+            return evaluate(x.tobytes())[:2]
+
+        def note(x: np.ndarray) -> None:
+            value, _, aux = evaluate(x.tobytes())
+            history.append(value)
+            aux_history.append(aux)
 
         def record(x: np.ndarray) -> None:
             nonlocal point
             point = x.copy()
-            history.append(value_and_gradient(x)[0])
+            note(x)
             if self.callback:
                 self.callback(eqx.combine(_unflatten(free, x), fixed))
             if len(history) > self.maxiter:
                 raise _OutOfIterations
 
-        history.append(value_and_gradient(point)[0])
+        note(point)
         if not np.isfinite(history[0]):
             raise JaxdistError(f"The function to minimize is {history[0]} at the start.")
         try:
@@ -101,9 +112,15 @@ class TNC:
             message = result.message
         except _OutOfIterations:
             value, ending, message = history[-1], (False, 3), "Iteration limit reached"
-        counts = len(history) - 1, len(evaluations)
+        counts = len(history) - 1, evaluate.cache_info().misses
         state = TNCState(
-            float(value), bool(ending[0]), int(ending[1]), *counts, message, np.array(history)
+            float(value),
+            bool(ending[0]),
+            int(ending[1]),
+            *counts,
+            message,
+            np.array(history),
+            aux_history,
         )
         return TNCStep(
             eqx.combine(jax.tree.map(jnp.asarray, _unflatten(free, point)), fixed), state
@@ -113,12 +130,12 @@ class TNC:
 @eqx.filter_jit
 def _value_and_gradient(
     fun: Any, has_aux: bool, free: Any, fixed: Any, args: Any, kwargs: Any
-) -> tuple[Array, Any]:
-    def value(free: Any) -> Array:
+) -> Any:
+    def value(free: Any) -> Any:
         result = fun(eqx.combine(free, fixed), *args, **kwargs)
-        return result[0] if has_aux else result
+        return result if has_aux else (result, None)
 
-    return jax.value_and_grad(value)(free)
+    return jax.value_and_grad(value, has_aux=True)(free)
 
 
 def _flatten(tree: Any) -> np.ndarray:

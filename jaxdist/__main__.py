@@ -1,0 +1,3 @@
+from jaxdist.cli.main import main
+
+main()

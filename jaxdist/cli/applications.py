@@ -1,0 +1,147 @@
+"""The commands that put models to work."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxdist as jd
+from jaxdist.cli import common
+from jaxdist.cli.common import Feeder, Json, Plot, Sites, Vmax, Vmin, print_json, print_table
+
+
+def hosting(
+    feeder: Feeder,
+    sites: Sites = None,
+    rating_kva: Annotated[float, typer.Option(help="Inverter rating at each site.")] = 600.0,
+    power_factor: Annotated[float, typer.Option(help="Peak output over the rating.")] = 0.98,
+    xi: Annotated[float, typer.Option(help="Weight of reactive power in the cost.")] = 0.02,
+    vmin: Vmin = 0.95,
+    vmax: Vmax = 1.05,
+    substation_kva: Annotated[float, typer.Option(help="Substation limit; 0 for none.")] = 10_000.0,
+    line_kva: Annotated[
+        float | None, typer.Option(help="Limit of every branch; 0 for none. Default: the file's.")
+    ] = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Find how much generation a feeder can host."""
+    common.start(plot, None)
+    import numpy as np
+
+    from jaxdist.studies.hosting import fit_for_hosting
+    from jaxdist.studies.voltage_limits import limited_nodes
+
+    net = jd.load(feeder)
+    options: dict[str, Any] = {"sites": common.split(sites), "rating_kva": rating_kva, "xi": xi}
+    options |= {"power_factor": power_factor, "vmin": vmin, "vmax": vmax}
+    options |= {"substation_kva": substation_kva, "line_kva": line_kva}
+    first = jd.hosting_capacity(net, **options)
+    refined = jd.hosting_capacity(net, refine=True, **options)
+    results = {"LinDistFlow" if net.is_radial else "FirstOrderTaylor": first}
+    if net.is_radial:
+        results["OptimizedLinDistFlow"] = jd.hosting_capacity(
+            fit_for_hosting(net, first), **options
+        )
+    results["refined"] = refined
+    alone = jd.node_hosting_capacity(net, refined.sites, vmax=vmax)
+    if plot:
+        common.save_figure(jd.plot.hosting(results, vmin, vmax), plot)
+    limited, kilo = limited_nodes(net), 1e3 * net.base_mva
+    summary = {
+        name: {
+            "total_kw": result.total_kw,
+            "predicted_max_vm": result.predicted_vm[limited].max(),
+            "exact_min_vm": np.asarray(result.exact.vm)[limited].min(),
+            "exact_max_vm": np.asarray(result.exact.vm)[limited].max(),
+            "voltage_violation": result.voltage_violation,
+            "overload_kva": result.flow_violation * kilo,
+        }
+        for name, result in results.items()
+    }
+    if as_json:
+        for name, result in results.items():
+            summary[name] |= {"kw": result.p * kilo, "kvar": result.q * kilo}
+        own = {"kw": alone["kw"].tolist(), "limit": alone["limit"].tolist()}
+        return print_json(
+            {"feeder": net.name, "sites": refined.sites, "results": summary, "alone": own}
+        )
+    columns = zip(
+        refined.sites, refined.p * kilo, refined.q * kilo, alone["kw"], alone["limit"], strict=True
+    )
+    rows = (
+        [site, f"{p:z.1f}", f"{q:z.1f}", f"{kw:,.1f}", limit] for site, p, q, kw, limit in columns
+    )
+    print_table(["site", "refined kW", "refined kvar", "kW on its own", "limited by"], rows)
+    print()
+    layouts = ("{:,.1f}", *["{:.6f}"] * 4, "{:.1f}")
+    header = [
+        "model",
+        "total kW",
+        "predicted max",
+        "exact min",
+        "exact max",
+        "violation (p.u.)",
+        "overload (kVA)",
+    ]
+    print_table(
+        header, ([n, *map(str.format, layouts, row.values())] for n, row in summary.items())
+    )
+
+
+def volt_var(
+    feeder: Feeder = "ieee123",
+    sites: Sites = None,
+    pv_kw: Annotated[float | None, typer.Option(help="Peak output of each inverter.")] = None,
+    q_kvar: Annotated[float | None, typer.Option(help="Reactive limit of each inverter.")] = None,
+    step_seconds: Annotated[int, typer.Option(min=1, max=3600, help="The time step.")] = 5,
+    seed: common.Seed = 0,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Run online Volt/VAr control over a synthetic day."""
+    common.start(plot, None)
+    net = jd.load(feeder)
+    day = jd.synthetic_day(net, 86_400 // step_seconds, seed=seed)
+    result = jd.volt_var(net, day, sites=common.split(sites), pv_kw=pv_kw, q_kvar=q_kvar)
+    if plot:
+        common.save_figure(jd.plot.volt_var(result), plot)
+    summary = {
+        name: {
+            "objective": values.mean(),
+            "min_vm": result.lowest[name].min(),
+            "max_vm": result.highest[name].max(),
+        }
+        for name, values in result.objective.items()
+    }
+    if as_json:
+        about = {"feeder": net.name, "profiles": "synthetic", "sites": result.sites}
+        return print_json(about | {"strategies": summary})
+    print(f"{net.name}: a synthetic day of load and PV, at {step_seconds} s steps")
+    print(f"Inverters at {', '.join(result.sites)}\n")
+    rows = ([name, *(f"{x:.6f}" for x in row.values())] for name, row in summary.items())
+    print_table(["strategy", "mean objective", "lowest (p.u.)", "highest (p.u.)"], rows)
+
+
+def export(
+    source: Annotated[str, typer.Argument(help="A saved model, or a feeder to fit one to.")],
+    out: Annotated[Path, typer.Option(help="The .csv, .json or .mat file to write.")],
+    as_json: Json = False,
+) -> None:
+    """Write a model's coefficients for Pyomo, JuMP or MATLAB."""
+    common.start(None, out, source)
+    import jax
+
+    from jaxdist.io.saved import holds_model
+
+    if holds_model(source):
+        model, origin = jd.load_model(source), "as saved"
+    else:
+        net = jd.load(source)
+        plain = jd.OptimizedLinDistFlow(net)
+        model = jd.fit(plain, jd.scenarios.uniform(net, 200, key=jax.random.key(0))).model
+        origin = "fitted on 200 scenarios, each load at 0 to 150% of its own"
+    jd.export(model, out)
+    if as_json:
+        return print_json({"model": repr(model), "origin": origin, "out": str(out)})
+    print(f"Wrote {out}: {model!r}, {origin}")

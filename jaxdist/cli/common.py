@@ -1,0 +1,91 @@
+"""Options, start-up and printing that the commands share."""
+
+import contextlib
+import json
+import math
+import os
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxdist as jd
+from jaxdist.errors import JaxdistError
+
+Feeder = Annotated[
+    str, typer.Argument(help="A built-in name, or a .m, .mat, .dss, .json or .npz file.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+Plot = Annotated[Path | None, typer.Option(help="Draw to this .png, .pdf or .svg file.")]
+Profiles = Annotated[Path | None, typer.Option(help="A CSV file of loads, one row a time step.")]
+Seed = Annotated[int, typer.Option(min=0, max=2**31, help="Seed of the random scenarios.")]
+Sites = Annotated[str | None, typer.Option(help="Buses with inverters, separated by commas.")]
+Vmin = Annotated[float, typer.Option(help="Lowest allowed voltage, p.u.")]
+Vmax = Annotated[float, typer.Option(help="Highest allowed voltage, p.u.")]
+
+
+def start(plot: Path | None = None, out: Path | None = None, *inputs: Any) -> None:
+    """Check where results go before any work is done, and set JAX up."""
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise JaxdistError(f"{plot} must end in .png, .pdf or .svg.")
+    for path in filter(None, (plot, out)):
+        if not path.parent.is_dir():
+            raise JaxdistError(f"Cannot write {path}: there is no folder {path.parent}.")
+        for source in filter(None, inputs):
+            if os.path.exists(path) and os.path.exists(source) and path.samefile(source):
+                raise JaxdistError(f"{path} is also an input; choose another name for the output.")
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if plot:
+        import matplotlib
+
+        matplotlib.use("agg")
+    with contextlib.suppress(JaxdistError):  # JAX is running already when called from Python
+        jd.use_all_cores()
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    from matplotlib import pyplot
+
+    from jaxdist.io.files import replacing
+
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
+    pyplot.close(figure)
+    print(f"Drew {path}", file=sys.stderr)
+
+
+def split(names: str | None) -> list[str] | None:
+    return None if names is None else [name.strip() for name in names.split(",") if name.strip()]
+
+
+def print_json(document: Any) -> None:
+    print(json.dumps(_plain(document), indent=1, allow_nan=False))
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1) -> None:
+    """The first `left` columns are text. Nothing is cut or wrapped, whatever the terminal."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for index, title in enumerate(header):
+        table.add_column(title, justify="left" if index < left else "right")
+    for row in rows:
+        table.add_row(*(Text(str(cell)) for cell in row))
+    Console(width=10_000).print(table)

@@ -1,0 +1,48 @@
+"""The `jaxdist` command. Commands import JAX only when they run, so that help is instant."""
+
+import sys
+import warnings
+
+import typer
+
+from jaxdist.cli import applications, feeders, models
+from jaxdist.errors import JaxdistError, JaxdistWarning
+
+app = typer.Typer(
+    help="Exact power flow, and linear models of it, for distribution feeders.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    feeders.cases,
+    feeders.info,
+    feeders.solve,
+    models.fit,
+    models.compare,
+    models.reproduce,
+    models.topologies,
+    applications.hosting,
+    applications.volt_var,
+    applications.export,
+):
+    app.command()(command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if "--plot" in arguments:
+        after = arguments.index("--plot") + 1
+        if after == len(arguments) or arguments[after].startswith("--"):
+            arguments.insert(after, f"{arguments[0]}.png")
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxdistWarning)
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"Warning: {message}", file=sys.stderr
+        )
+        try:
+            app(arguments, prog_name="jaxdist")
+        except JaxdistError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(1)

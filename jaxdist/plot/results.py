@@ -1,0 +1,97 @@
+"""The results of the studies."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from jaxdist.plot.axes import figure, label_places, legend
+from jaxdist.studies.comparison import Comparison
+from jaxdist.studies.hosting import HostingResult
+from jaxdist.studies.topologies import TopologyStudy
+from jaxdist.studies.tracking import Tracking
+from jaxdist.studies.volt_var import VoltVarResult
+from jaxdist.studies.voltage_limits import limited_nodes
+
+
+def comparison(result: Comparison) -> Figure:
+    """Each model's mean error against the load level."""
+    fig, axes = figure(height=5)
+    lines = [
+        axes.semilogy(result.levels, np.maximum(errors, 1e-8), ["-", "--", "-."][index % 3])[0]
+        for index, errors in enumerate(result.level_errors.values())
+    ]
+    legend(axes, lines, list(result.level_errors), loc="lower left")
+    axes.set(
+        xlabel="load level (1 is the feeder's own; below 0 generates)", ylabel="mean error (p.u.)"
+    )
+    axes.grid(alpha=0.25)
+    return fig
+
+
+def topologies(study: TopologyStudy) -> Figure:
+    """The cross-topology heat map, above the joint fit and LinDistFlow."""
+    fig, (top, bottom) = figure(2, height=4, height_ratios=(9, 1), sharex=True)
+    count, others = len(study.joint), np.array([study.joint, study.lindistflow])
+    values = np.r_[study.cross.ravel(), others.ravel()]
+    style = {"norm": LogNorm(np.nanmin(values[values > 0]), np.nanmax(values)), "aspect": "auto"}
+    image = top.imshow(study.cross, extent=(0.5, count + 0.5, count + 0.5, 0.5), **style)
+    rows, columns = np.nonzero(study.cross < study.lindistflow)
+    top.plot(columns + 1, rows + 1, "w.", ms=3)
+    bottom.imshow(others, extent=(0.5, count + 0.5, 1.5, -0.5), **style)
+    top.set(ylabel="fitted on configuration", title="A dot marks an error below LinDistFlow's")
+    bottom.set(
+        xlabel="tested on configuration", yticks=[0, 1], yticklabels=["joint fit", "LinDistFlow"]
+    )
+    fig.colorbar(image, ax=[top, bottom], label="mean error (p.u.)")
+    return fig
+
+
+def hosting(results: Mapping[str, HostingResult], vmin: float = 0.95, vmax: float = 1.05) -> Figure:
+    """The exact voltages at each named result's set-points, and those set-points."""
+    fig, (top, bottom) = figure(2)
+    first = next(iter(results.values()))
+    shown, lines = np.flatnonzero(limited_nodes(first.net)), []
+    width = 0.8 / len(results)
+    for index, result in enumerate(results.values()):
+        lines += top.plot(
+            np.asarray(result.exact.vm)[shown], "." if first.net.is_multiphase else ".-", lw=0.8
+        )
+        places = np.arange(len(result.p)) - 0.4 + (index + 0.5) * width
+        bottom.bar(places, result.p * 1e3 * result.net.base_mva, width)
+    view = top.get_ylim()
+    for limit in (vmin, vmax):
+        top.axhline(limit, color="k", ls=":")
+    top.set(ylabel="exact voltage (p.u.)", ylim=(view[0], max(view[1], vmax + 0.003)))
+    bottom.set_ylabel("generation (kW)")
+    legend(top, lines, [f"{name}: {result.total_kw:,.0f} kW" for name, result in results.items()])
+    label_places(top, [first.net.nodes[node] for node in shown], "node")
+    label_places(bottom, first.sites, "site")
+    return fig
+
+
+def volt_var(result: VoltVarResult) -> Figure:
+    """The objective, and the lowest and highest voltage, over the day."""
+    fig, (top, bottom) = figure(2, sharex=True)
+    lines = []
+    for colour, (name, objective) in enumerate(result.objective.items()):
+        lines += top.semilogy(result.hours, objective, f"C{colour}", lw=0.7)
+        for extreme in (result.lowest, result.highest):
+            bottom.plot(result.hours, extreme[name], f"C{colour}", lw=0.7)
+    legend(top, lines, list(result.objective))
+    top.set_ylabel("objective")
+    bottom.set(xlabel="hour", ylabel="lowest and highest voltage (p.u.)", xlim=(0, 24))
+    return fig
+
+
+def tracking(result: Tracking) -> Figure:
+    """The percentage errors of voltages and flows at each step."""
+    fig, panels = figure(3, height=2.4, sharex=True)
+    titles = {"vm": "voltage", "p": "active flow", "q": "reactive flow"}
+    for axes, (quantity, title) in zip(panels, titles.items(), strict=True):
+        lines = [axes.semilogy(errors[quantity], lw=0.7)[0] for errors in result.mape.values()]
+        axes.set_ylabel(f"{title} MAPE (%)")
+    legend(panels[0], lines, list(result.mape))
+    panels[-1].set_xlabel("step")
+    return fig

@@ -1,0 +1,45 @@
+"""A made-up day of load and sunshine. It is synthetic: no measurement is behind it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdist.errors import JaxdistError
+from jaxdist.network.network import Network
+
+
+class Day(NamedTuple):
+    """p and q `(steps, ports)`, per unit, and the sunshine `(steps,)` from 0 to 1."""
+
+    p: np.ndarray
+    q: np.ndarray
+    sun: np.ndarray
+
+
+def synthetic_day(net: Network, steps: int = 1440, *, seed: int = 0) -> Day:
+    """A made-up day, in even steps from midnight.
+
+    Load has a morning and an evening peak, the latter at the feeder's own load, and each load
+    wanders by 10% over about half an hour. The sun is up from 6 to 18 h, behind passing clouds.
+    """
+    from scipy.signal import lfilter
+
+    if steps < 2:
+        raise JaxdistError(f"A day needs two or more steps, not {steps}.")
+    rng, hours = np.random.default_rng(seed), np.arange(steps) * 24 / steps
+
+    def wander(count: int, memory_hours: float) -> np.ndarray:
+        keep = np.exp(-24 / steps / memory_hours)
+        start, noise = rng.normal(size=(1, count)), rng.normal(size=(steps, count))
+        return lfilter([np.sqrt(1 - keep**2)], [1, -keep], noise, axis=0, zi=keep * start)[0]
+
+    shape = (
+        0.45
+        + 0.3 * np.exp(-(((hours - 8) / 2.5) ** 2))
+        + 0.55 * np.exp(-(((hours - 18.5) / 3) ** 2))
+    )
+    loads, load_of_port = net.labels.loads
+    factors = (shape[:, None] * (1 + 0.1 * wander(len(loads), 0.5)))[:, load_of_port]
+    clouds = 1 - 0.7 / (1 + np.exp(-3 * (wander(1, 0.1)[:, 0] - 0.7)))
+    sun = np.maximum(np.sin(np.pi * (hours - 6) / 12), 0) * clouds
+    return Day(factors * np.asarray(net.p), factors * np.asarray(net.q), sun)

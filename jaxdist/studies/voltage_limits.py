@@ -1,0 +1,22 @@
+"""Where voltage limits apply."""
+
+import numpy as np
+
+from jaxdist.errors import JaxdistError
+from jaxdist.network.network import Network
+from jaxdist.powerflow.solve import solve_magnitudes
+
+
+def limited_nodes(net: Network) -> np.ndarray:
+    """All nodes but those of the source, neutrals, and nodes that no source reaches."""
+    if not net.is_multiphase:
+        return net.labels.scored
+    vm, _ = solve_magnitudes(net, 0.01 * net.p, 0.01 * net.q)
+    return net.labels.scored & ~(np.asarray(vm) < 0.3)
+
+
+def check_band(vmin: float, vmax: float) -> None:
+    if not 0 <= vmin < vmax <= 2:
+        raise JaxdistError(
+            f"The voltage limits are {vmin:g} and {vmax:g}; give them per unit, the lower first."
+        )

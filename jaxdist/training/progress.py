@@ -1,0 +1,24 @@
+"""Progress of long runs."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+@contextmanager
+def reporting(progress: Any, title: str, total: int | None) -> Iterator[Callable[..., None]]:
+    """A function of (steps done, loss if any): the user's own, a bar on stderr, or nothing."""
+    if callable(progress) or not progress:
+        yield progress or (lambda *_: None)
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task(title, total=total)
+
+        def report(done: int, loss: float | None = None) -> None:
+            text = title if loss is None else f"{title}, loss {loss:.3e}"
+            bar.update(task, completed=done, description=text)
+
+        yield report

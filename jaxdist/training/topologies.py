@@ -1,0 +1,136 @@
+"""Fitted parameters on other topologies (Taheri et al., V-F), and one fit for many."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxdist.errors import JaxdistError
+from jaxdist.models.calibrated import without_bands
+from jaxdist.models.model import Fixed, Injections, Voltages, magnitude
+from jaxdist.models.optimized import PARAMETERS, OptimizedLinDistFlow
+from jaxdist.models.sparse_form import feeding_lines
+from jaxdist.network.network import Network, stack
+from jaxdist.training.coordinates import with_parameters
+from jaxdist.training.data import Scenarios, scored_nodes
+from jaxdist.training.fit import fit
+
+Key = tuple[tuple[str, ...], str, str]
+
+
+def line_keys(model: OptimizedLinDistFlow) -> list[Key]:
+    """What each number of d_r belongs to, whichever way the line points: branches and phases."""
+    net, buses = model.net, model.physical.buses
+    feeding = feeding_lines(net, model.physical)
+    phase = [node.rpartition(".")[2] if net.is_multiphase else "" for node in net.nodes] + ["none"]
+    members, blocks = np.asarray(buses.node), np.asarray(buses.slot) // buses.k
+    return [
+        (feeding[node] or ("source", net.nodes[node]), phase[node], phase[mate])
+        for node, block in enumerate(blocks)
+        for mate in members[block]
+    ]
+
+
+class SharedParameters(eqx.Module):
+    """One parameter set for several topologies. Lines hold changes from their physical values."""
+
+    change_r: Float[Array, " keys"]
+    change_x: Float[Array, " keys"]
+    gamma: Float[Array, " nodes"]
+    rho: Float[Array, " ports"]
+    varrho: Float[Array, " ports"]
+
+    @classmethod
+    def of(cls, fitted: Any, physical: Any, index: Int[Array, " entries"], size: int) -> Any:
+        def spread(change: Array) -> Array:
+            return jnp.zeros(size, change.dtype).at[index].set(change.ravel())
+
+        changes = spread(fitted.d_r - physical.d_r), spread(fitted.d_x - physical.d_x)
+        return cls(*changes, fitted.gamma, fitted.rho, fitted.varrho)
+
+    def on(self, physical: OptimizedLinDistFlow, index: Int[Array, " entries"]) -> Any:
+        d_r = physical.d_r + self.change_r[index].reshape(physical.d_r.shape)
+        d_x = physical.d_x + self.change_x[index].reshape(physical.d_x.shape)
+        values = d_r, d_x, self.gamma, self.rho, self.varrho
+        return with_parameters(physical, dict(zip(PARAMETERS, values, strict=True)))
+
+
+def number_lines(
+    models: Sequence[OptimizedLinDistFlow],
+) -> tuple[Int[Array, "models entries"], int]:
+    """Each model's entries as indices into one list of all their lines, and its length."""
+    if len({(model.net.nodes, model.net.ports, model.net.branches) for model in models}) != 1:
+        raise JaxdistError("These are not topologies of one feeder. Make them with net.switch.")
+    numbers: dict[Key, int] = {}
+    rows = [[numbers.setdefault(key, len(numbers)) for key in line_keys(m)] for m in models]
+    return jnp.asarray(np.array(rows, np.int32)), len(numbers)
+
+
+def carry_over(model: OptimizedLinDistFlow, net: Network) -> OptimizedLinDistFlow:
+    """The model on another topology of its feeder.
+
+    Lines that stay closed keep their fitted corrections, newly closed ones take their physical
+    values, and the biases are unchanged. Error bands are dropped.
+    """
+    model = without_bands(model)
+    if not isinstance(model, OptimizedLinDistFlow):
+        raise JaxdistError(f"carry_over takes an OptimizedLinDistFlow, not {type(model).__name__}.")
+    old, new = OptimizedLinDistFlow(model.net), OptimizedLinDistFlow(net)
+    index, size = number_lines([old, new])
+    return SharedParameters.of(model, old, index[0], size).on(new, index[1])
+
+
+class _Topologies(Fixed):
+    physical: OptimizedLinDistFlow
+    index: Int[Array, "topologies entries"]
+
+
+class _Joint(eqx.Module):
+    """Predicts the scenarios of all topologies, laid end to end."""
+
+    shared: SharedParameters
+    topologies: _Topologies
+
+    def __call__(self, p: Injections, q: Injections) -> Voltages:
+        def one(each: tuple[_Topologies, Array, Array]) -> Array:
+            return self.shared.on(each[0].physical, each[0].index)(*each[1:])
+
+        split = (jnp.reshape(x, (len(self.topologies.index), -1, jnp.shape(x)[-1])) for x in (p, q))
+        return jnp.concatenate(jax.lax.map(one, (self.topologies, *split)))
+
+
+def fit_jointly(
+    nets: Sequence[Network], scenarios: Sequence[Scenarios], *, steps: int = 30
+) -> list[OptimizedLinDistFlow]:
+    """Fit one parameter set to several topologies, each with its own scenarios, by TNC.
+
+    It returns that set as a model on each network. Each topology's squared error counts relative
+    to LinDistFlow's there, so that the heavily loaded ones do not decide the fit alone.
+    """
+    if len(nets) != len(scenarios) or not len(nets):
+        raise JaxdistError(f"Give scenarios for each network: {len(nets)} and {len(scenarios)}.")
+    models = [OptimizedLinDistFlow(net) for net in nets]
+    scored = [scored_nodes(model, data) for model, data in zip(models, scenarios, strict=True)][0]
+    index, size = number_lines(models)
+    longest = max(map(len, scenarios))
+
+    def joined(name: str, fill: float) -> np.ndarray:
+        parts = (np.asarray(getattr(data, name)) for data in scenarios)
+        pad = (np.pad(x, ((0, longest - len(x)), (0, 0)), constant_values=fill) for x in parts)
+        return np.concatenate(list(pad))
+
+    data = Scenarios(joined("p", 0), joined("q", 0), joined("vm", np.nan), labels=nets[0].labels)
+    shared = SharedParameters.of(models[0], models[0], index[0], size)
+    joint = _Joint(shared, _Topologies(stack(models), index))
+    errors = np.asarray(magnitude(eqx.filter_jit(joint)(data.p, data.q)) - data.vm)[:, scored]
+    baseline = np.nanmean(errors.reshape(len(nets), -1) ** 2, axis=1) + 1e-30
+
+    def relative(predicted: Array, true: Array) -> Array:
+        return (((predicted - true) ** 2).reshape(len(nets), -1).mean(axis=1) / baseline).mean()
+
+    shared = fit(joint, data, loss=relative, steps=steps).model.shared
+    return [shared.on(model, row) for model, row in zip(models, index, strict=True)]
