@@ -39,12 +39,20 @@ def start(plot: Path | None = None, out: Path | None = None, *inputs: Any) -> No
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     if plot:
         import matplotlib
 
         matplotlib.use("agg")
     with contextlib.suppress(JaxdistError):  # JAX is running already when called from Python
         jd.use_all_cores()
+
+
+def expect_work(net: Any, scenarios: int) -> None:
+    """A small job takes longer to compile than to run, so then compile it without optimizing."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", scenarios * len(net.nodes) < 200_000)
 
 
 def save_figure(figure: Any, path: Path) -> None:

@@ -94,6 +94,7 @@ def solve(
     net = jd.load(feeder)
     if profiles:
         return _solve_profiles(net, profiles, out, (vmin, vmax), as_json)
+    common.expect_work(net, 1)
     net = net.replace(p=scale * np.asarray(net.p), q=scale * np.asarray(net.q))
     solution, limited = jd.solve(net), limited_nodes(net)
     if not solution.converged:

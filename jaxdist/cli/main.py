@@ -1,5 +1,6 @@
 """The `jaxdist` command. Commands import JAX only when they run, so that help is instant."""
 
+import gc
 import sys
 import warnings
 
@@ -30,8 +31,17 @@ for command in (
     app.command()(command)
 
 
-def main(arguments: list[str] | None = None) -> None:
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
+def main() -> None:
+    """The process's entry point."""
+    # Importing and tracing make many long-lived objects; collecting among them costs a second.
+    gc.set_threshold(1_000_000)
+    try:
+        run(sys.argv[1:])
+    finally:
+        gc.freeze()
+
+
+def run(arguments: list[str]) -> None:
     if "--plot" in arguments:
         after = arguments.index("--plot") + 1
         if after == len(arguments) or arguments[after].startswith("--"):

@@ -1,6 +1,7 @@
 """The commands that fit and compare models."""
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -89,11 +90,15 @@ def fit(
     """Fit optimized LinDistFlow, and test it on other scenarios."""
     common.start(plot, out, feeder, profiles, measurements)
     net = jd.load(feeder)
-    plain = jd.OptimizedLinDistFlow(net)
-    training, testing, origin = _data(net, train, test, seed, profiles, measurements)
-    result = jd.fit(plain, training, method.value, loss=loss.value)
+    common.expect_work(net, 10 * train + test if loss == Loss.squared else 10**6)
+    with ThreadPoolExecutor(1) as pool:  # these steps mostly compile, which frees the interpreter
+        building = pool.submit(jd.OptimizedLinDistFlow, net)
+        training, testing, origin = _data(net, train, test, seed, profiles, measurements)
+        plain = building.result()
+        baseline = pool.submit(jd.evaluate, plain, testing)
+        result = jd.fit(plain, training, method.value, loss=loss.value)
     models = {"LinDistFlow": plain, "OptimizedLinDistFlow": result.model}
-    errors = {name: jd.evaluate(model, testing) for name, model in models.items()}
+    errors = dict(zip(models, (baseline.result(), jd.evaluate(result.model, testing)), strict=True))
     model = result.model if bands is None else jd.calibrate(result.model, testing, bands)
     if out:
         jd.save(model, out)

@@ -16,6 +16,7 @@ from jaxdist.network.balanced import BalancedData, BalancedGrid, RadialTopology
 from jaxdist.network.bus_tree import BusTree
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.network import Grid, Network, why_not_radial
+from jaxdist.network.small_matrices import inverse
 from jaxdist.network.tree import Tree
 from jaxdist.powerflow import inputs, sweeps
 from jaxdist.powerflow.lines import equivalent_lines
@@ -99,7 +100,7 @@ def with_driven_z(circuit: RadialCircuit) -> RadialCircuit:
     ports = fixed.port_nodes.shape[1]
     probes = np.exp(2j * np.pi * np.random.default_rng(0).random((ports, 4)))
     currents = fixed.subtree_currents(fixed.into_nodes(jnp.asarray(probes)))
-    _, sizes, modes = jnp.linalg.svd(fixed.z)
+    _, sizes, modes = lax.map(jnp.linalg.svd, fixed.z)  # not batched: see small_matrices
     driven = jnp.linalg.norm(modes @ currents, axis=2)
     smallest = jnp.where(sizes > 1e-13 * sizes[:, :1], sizes, jnp.inf).min(axis=1, keepdims=True)
     idle = (sizes > 30 * smallest) & (driven <= 1e-2 * driven.max(axis=1, keepdims=True))
@@ -185,9 +186,7 @@ def _multiphase(grid: MultiphaseGrid) -> RadialCircuit:
     own = gather(row == column, row) + unused[..., None] * jnp.eye(k)
     upward = gather(tree.parent[column] == row, column)
     downward = gather(tree.parent[row] == column, row)
-    z = jnp.linalg.inv(
-        _reduce(tree, own, lambda b, y: -upward[b] @ jnp.linalg.solve(y, downward[b]))
-    )
+    z = inverse(_reduce(tree, own, lambda b, y: -upward[b] @ inverse(y) @ downward[b]))
 
     at_from = data.pin_terminal[data.entry_pin] == 0
     branch = data.pin_branch[data.entry_pin]

@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxdist.models.model import AffineModel, Fixed, Flows, Injections, Voltages, predict
 from jaxdist.models.radial_circuit import RadialCircuit
 from jaxdist.network.bus_tree import BusTree
+from jaxdist.network.small_matrices import inverse
 from jaxdist.powerflow import sweeps
 from jaxdist.powerflow.schedule import multiply, rows
 
@@ -162,7 +163,7 @@ def linearize(
     down = _real(_scaled(lines.sending.conj(), circuit.transfer, parent.conj()))
     drop = lines.drop
     if point is not None:
-        sent = jnp.linalg.inv(lines.received)
+        sent = inverse(lines.received)
         up, drop, gain = up @ sent, drop @ sent, gain @ sent[block]
     readout = (voltage / reference).conj()
     kept = k if circuit.plain else 2 * k

@@ -9,6 +9,7 @@ from jaxdist.network.bus_tree import BusTree, find_bus_tree
 from jaxdist.network.elimination import Elimination, plan_elimination
 from jaxdist.network.labels import Labels
 from jaxdist.network.load_model import LoadModel
+from jaxdist.network.small_matrices import inverse
 from jaxdist.network.tree import reached
 
 
@@ -53,7 +54,7 @@ class MultiphaseData(eqx.Module):
         """The entries at the present impedances, taps and switch states."""
         element = self.pin_element[self.entry_pin]
         turns = (self.tap_at_import / self.tap)[element]
-        series = jnp.linalg.inv(self.r + 1j * self.x).ravel()[self.entry_series]
+        series = inverse(self.r + 1j * self.x).ravel()[self.entry_series]
         tapped = self.y_tap[0] * (turns - 1) + self.y_tap[1] * (turns**2 - 1)
         closed = self.y_closed + self.entry_sign * series + tapped
         return jnp.where(self.closed[element], closed, self.y_open)

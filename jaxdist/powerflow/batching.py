@@ -23,8 +23,10 @@ from jaxtyping import Array
 from jaxdist.powerflow.devices import mesh_for
 from jaxdist.powerflow.schedule import chosen_schedule, schedule
 
-# Scenarios per chunk, and the most numbers in one of its arrays.
-_CHUNK = {"sequential": (256, 2**22), "levels": (16384, 2**25)}
+# The fewest and the most scenarios per chunk. Between them, a chunk is sized to fit the cache.
+_CHUNK = {"sequential": (112, 256), "levels": (16384, 16384)}
+_CACHE_NUMBERS = 3 * 2**17
+_MOST_NUMBERS = 2**26
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +96,7 @@ def _merge(choice: Sequence[bool], chosen: Sequence[Any], others: Sequence[Any])
 def _spread(kernel: _Kernel, inputs: Sequence[Array]) -> Sequence[Array]:
     """Bind the primitive, with each device taking its share of the scenarios."""
     batches = _pick(inputs, kernel.batched_in)
-    mesh = mesh_for(batches) if all(kernel.batched_out) else None
+    mesh = mesh_for(batches, kernel.footprint) if all(kernel.batched_out) else None
     total = len(batches[0])
     if mesh is None or total == 0:
         return _map.bind(*inputs, kernel=kernel)
@@ -115,8 +117,9 @@ def _spread(kernel: _Kernel, inputs: Sequence[Array]) -> Sequence[Array]:
 
 def _chunk_size(total: int, footprint: int, name: str) -> int:
     total = max(total, 1)
-    longest, numbers = _CHUNK[name]
-    chunks = math.ceil(total / max(8, min(longest, numbers // max(footprint, 1))))
+    (fewest, most), footprint = _CHUNK[name], max(footprint, 1)
+    wanted = min(max(_CACHE_NUMBERS // footprint, fewest), most, _MOST_NUMBERS // footprint)
+    chunks = math.ceil(total / max(wanted, 8))
     return min(total, 8 * math.ceil(total / chunks / 8))
 
 

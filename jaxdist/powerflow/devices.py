@@ -13,7 +13,7 @@ from jaxdist.errors import JaxdistError
 
 Batch = TypeVar("Batch")
 
-_FEWEST_PER_CORE = 64
+_NUMBERS_PER_CORE = 200_000  # less work than this is not worth sending to another core
 _cores: list[Mesh] = []
 
 
@@ -57,7 +57,7 @@ def shard(batch: Batch, devices: Sequence[Any] | None = None) -> Batch:
     return jax.tree.map(place, batch)
 
 
-def mesh_for(batches: Sequence[Any]) -> Any:
+def mesh_for(batches: Sequence[Any], footprint: int) -> Any:
     """The mesh to split these scenario arrays over, or None to stay on one device."""
     if jax.sharding.get_abstract_mesh().manual_axes:
         return None
@@ -65,9 +65,14 @@ def mesh_for(batches: Sequence[Any]) -> Any:
         mesh = jax.typeof(batch).sharding.mesh
         if not mesh.empty and mesh.size > 1:
             return mesh
-    if _cores and len(batches[0]) >= _FEWEST_PER_CORE * _cores[0].size:
-        return _cores[0]
-    return None
+    if (
+        not _cores
+        or min(len(batches[0]) / 16, len(batches[0]) * footprint / _NUMBERS_PER_CORE)
+        < _cores[0].size
+    ):
+        return None
+    # An uneven batch is copied to pad and to trim it, which costs more than a second core gains.
+    return _cores[0] if _cores[0].size > 2 or len(batches[0]) % 2 == 0 else None
 
 
 def _mesh(devices: Sequence[Any]) -> Mesh:

@@ -4,6 +4,7 @@ The admittance matrix is factored once, with a share of each load's nominal admi
 The port voltages then satisfy u = u0 + Z (i(u) + y0 u), with i the currents that the ports inject.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ from jaxdist.powerflow.solution import Results, safe_sqrt
 from jaxdist.powerflow.sparse_lu import Pairs, SparseLU, as_blocks, as_complex, as_pairs
 
 _NOMINAL_SHARE = 0.5
-_DERIVATIVE_STOPPING = Stopping(tolerance=1e-11, max_iterations=2000)
+_DERIVATIVE_STOPPING = Stopping(tolerance=1e-10, max_iterations=2000)
 
 
 def factor_admittance(grid: MultiphaseGrid, port_y: Complex[Array, " ports"]) -> SparseLU:
@@ -95,11 +96,7 @@ class MultiphaseSolver(Solver):
         return unknowns - (self.start(p) + rise)
 
     def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
-        def step(u: Pairs, _: None) -> tuple[Pairs, Array, None]:
-            change = self.residual(p, q, u)
-            return u - change, largest(change), None
-
-        outcome = iterate(step, self.start(p), stopping)
+        outcome = _relax(lambda u: self.residual(p, q, u), self.start(p), stopping)
         # With no port at all, a singular matrix would otherwise pass unnoticed.
         sound = jnp.isfinite(self.open_circuit).all()
         return outcome._replace(converged=outcome.converged & sound)
@@ -107,16 +104,24 @@ class MultiphaseSolver(Solver):
     def linear_solvers(self, p: Injection, q: Injection, unknowns: Pairs, reused: None) -> Any:
         """The Jacobian is the identity less a contraction, so the same iteration inverts it."""
         _, local = jax.linearize(lambda u: self._compensation(p, q, u), unknowns)
+        one, zero = jnp.ones_like(p), jnp.zeros_like(p)
+        by_real, by_imaginary = local(rows(one, zero)), local(rows(zero, one))
+
+        def rise(current: Pairs) -> Pairs:
+            return self._rise(current, at_ports=True)
 
         def contraction(change: Pairs) -> Pairs:
-            return self._rise(local(change), at_ports=True)
+            return rise(by_real * change[:, :1] + by_imaginary * change[:, 1:])
 
         def transposed(change: Pairs) -> Pairs:
-            return jax.linear_transpose(contraction, change)(change)[0]
+            pull = jax.linear_transpose(rise, change)(change)[0]
+            return rows(
+                *(by[:, 0] * pull[:, 0] + by[:, 1] * pull[:, 1] for by in (by_real, by_imaginary))
+            )
 
         return (
-            lambda _, right: _neumann(contraction, right),
-            lambda _, right: _neumann(transposed, right),
+            lambda _, right: _invert(contraction, right),
+            lambda _, right: _invert(transposed, right),
         )
 
     def results(self, p: Injection, q: Injection, unknowns: Pairs) -> Results:
@@ -147,13 +152,31 @@ def _real_matrix(matrix: Complex[Array, "rows columns"]) -> Array:
     return blocks.transpose(0, 2, 1, 3).reshape(2 * matrix.shape[0], 2 * matrix.shape[1])
 
 
-def _neumann(contraction: Any, right: Pairs) -> Pairs:
+def _relax(residual: Callable[[Pairs], Pairs], start: Pairs, stopping: Stopping) -> Outcome:
+    """Step against the residual, and shorten the steps of a scenario that swings back and forth.
+
+    No step is ever lengthened: extrapolation could settle on an unstable, low-voltage solution.
+    """
+
+    def step(x: Pairs, memory: tuple[Pairs, Array, Array]) -> tuple[Pairs, Array, Any]:
+        last, last_size, length = memory
+        change = residual(x)
+        size = largest(change)
+        slow = size > 0.7 * last_size
+        swinging = lax.cond(
+            slow.any(), lambda: slow & ((change * last).sum((0, 1)) < 0), lambda: slow
+        )
+        length = jnp.where(swinging, jnp.maximum(0.7 * length, 0.05), length)
+        return x - length * change, size, (change, size, length)
+
+    ones = jnp.ones(start.shape[-1], start.dtype)
+    return iterate(step, start, stopping, (jnp.zeros_like(start), ones, ones))
+
+
+def _invert(contraction: Callable[[Pairs], Pairs], right: Pairs) -> Pairs:
     """Solve x = right + contraction(x), to a tolerance relative to the right side."""
-    scale = jnp.maximum(largest(right), jnp.finfo(right.dtype).tiny)
-
-    def step(total: Pairs, term: Pairs) -> tuple[Pairs, Array, Pairs]:
-        term = contraction(term)
-        return total + term, largest(term) / scale, term
-
-    outcome = iterate(step, right, _DERIVATIVE_STOPPING, right)
-    return jnp.where(outcome.converged, outcome.state, jnp.nan)
+    scale = largest(right)
+    scale = jnp.where(scale > 0, scale, 1)
+    unit = right / scale
+    outcome = _relax(lambda x: x - unit - contraction(x), unit, _DERIVATIVE_STOPPING)
+    return jnp.where(outcome.converged, outcome.state * scale, jnp.nan)

@@ -88,12 +88,13 @@ class RadialSolver(Solver):
                 step, follow = (offered - needed) * per_slope, a * per_slope
                 return P + dP * step, Q + dQ * step, dP * follow, dQ * follow, step, follow
 
+            def down(i: Array, above: Sequence[Array]) -> Sequence[Array]:
+                return [take(table, i, 4) + take(table, i, 5) * above[0]]
+
             table = sweeps.sweep_up(tree, up, tables[0], passed=4)
-            step = sweeps.sweep_down(
-                tree, lambda i, above: [take(table, i, 4) + take(table, i, 5) * above[0]], tables[1]
-            )[:, 0]
-            new = v + step
-            return new, largest(jnp.where(new > 0, step, jnp.inf)), (table, tables[1])
+            steps = sweeps.sweep_down(tree, down, tables[1])
+            new = v + steps[:-1, 0]
+            return new, largest(jnp.where(new > 0, steps[:-1, 0], jnp.inf)), (table, steps)
 
         tables = sweeps.empty_table(6, p), sweeps.empty_table(1, p)
         return iterate(newton, self.start(p), stopping, tables, quadratic=True)
@@ -164,7 +165,7 @@ class RadialSolver(Solver):
                     step,
                 )
 
-            table = sweeps.sweep_down(tree, down, sweeps.empty_table(3, v))
+            table = sweeps.sweep_down(tree, down, sweeps.empty_table(3, v))[:-1]
             return jnp.stack([table[:, 2], table[:, 0], table[:, 1]])
 
         return solve, transposed

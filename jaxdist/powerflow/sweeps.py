@@ -50,7 +50,7 @@ def sweep_up(tree: Tree, step: Step, table: Table, passed: int) -> Table:
     )
 
 
-def sweep_down(tree: Tree, step: Step, table: Table) -> Float[Array, "n values scenarios"]:
+def sweep_down(tree: Tree, step: Step, table: Table) -> Table:
     """Visit parents before children. A step gets its parent's values; zeros at a root."""
 
     def visit(node: Array, table: Table) -> Table:
@@ -62,7 +62,7 @@ def sweep_down(tree: Tree, step: Step, table: Table) -> Float[Array, "n values s
 
     return by_schedule(
         lambda: count(0, tree.size, 1, visit, table), lambda: waves(tree.depth, visit, table)
-    )[:-1]
+    )
 
 
 def accumulate(tree: Tree, gain: Blocks | None, values: Vectors) -> Vectors:

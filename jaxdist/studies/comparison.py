@@ -32,7 +32,7 @@ from jaxdist.training.fit import fit
 if TYPE_CHECKING:
     import pandas
 
-_LEVELS = np.linspace(-2, 2, 41)
+_LEVELS = np.linspace(-2, 2, 40)  # without 0, where several models are exact
 
 
 @dataclass(frozen=True, repr=False)

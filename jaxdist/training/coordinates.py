@@ -123,9 +123,10 @@ def scaled_coordinates(
 ) -> Coordinates:
     """Coordinates in which the loss starts at 1 and a unit step can about remove it."""
     weights = entry_weights(loss.node_weights, scenarios.vm)
-    error = jnp.where(weights > 0, squared_voltages(model, scenarios) - scenarios.vm**2, 0)
+    predicted = squared_voltages(model, scenarios)
+    error = jnp.where(weights > 0, predicted - scenarios.vm**2, 0)
     error_size = jnp.sqrt((weights * error**2).sum()) + jnp.finfo(error.dtype).eps
-    loss_size = jnp.abs(loss(model, scenarios)) + jnp.finfo(error.dtype).eps ** 2
+    loss_size = jnp.abs(loss.of(predicted, scenarios)) + jnp.finfo(error.dtype).eps ** 2
     whitening = None
     if type(model) is OptimizedLinDistFlow and not bounded and trained.keys() & set(LINEAR):
         tree_map = model.tree_map()

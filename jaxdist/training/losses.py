@@ -40,7 +40,9 @@ class Loss(eqx.Module):
             raise unknown("loss", self.kind, NAMES)
 
     def __call__(self, model: Any, scenarios: Scenarios) -> Float[Array, ""]:
-        predicted = squared_voltages(model, scenarios)
+        return self.of(squared_voltages(model, scenarios), scenarios)
+
+    def of(self, predicted: Float[Array, "scenarios nodes"], scenarios: Scenarios) -> Array:
         weights, vm = entry_weights(self.node_weights, scenarios.vm), jnp.nan_to_num(scenarios.vm)
         if callable(self.kind):
             estimate = jnp.where(weights > 0, magnitude(predicted), vm)

@@ -10,12 +10,12 @@ the normal equations, and it costs O(n).
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxdist.models.optimized import OptimizedLinDistFlow
 from jaxdist.models.tree_map import TreeMap
 from jaxdist.network.bus_tree import BusTree
+from jaxdist.network.small_matrices import inverse_root
 from jaxdist.powerflow import sweeps
 from jaxdist.training.data import Scenarios
 
@@ -88,7 +88,7 @@ def whiten(
     features, ridge, below, own = lax.stop_gradient((features * chosen[:, None], ridge, below, own))
     gram = jnp.einsum("bis,bjs->bij", features, features) / count
     gram += (ridge + (1 - chosen) * size)[:, None] * identity
-    to_white = _inverse_root(gram)
+    to_white = inverse_root(gram)
     white = to_white @ features
     overlap = jnp.einsum("bis,bjs->bij", white, sweeps.of_parent(tree, white)) / count
     # What a child cannot undo of a change at its parent still costs at all nodes below it.
@@ -96,7 +96,7 @@ def whiten(
     passed = jnp.einsum("bkl,bl->bk", lax.stop_gradient(gain), below)
     cost = sweeps.sum_of_children(tree, passed[..., None, None] * unexplained[:, None])
     cost += (own + 200 * jnp.finfo(dtype).eps * below + ~active)[..., None, None] * identity
-    from_sphere = _inverse_root(cost).swapaxes(-1, -2) * active[..., None, None]
+    from_sphere = inverse_root(cost).swapaxes(-1, -2) * active[..., None, None]
     used = active[..., None] * chosen
     return Whitening(
         buses,
@@ -107,9 +107,3 @@ def whiten(
         used,
         price,
     )
-
-
-def _inverse_root(matrices: Array) -> Array:
-    """L⁻¹, for matrices = L Lᵀ."""
-    identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
-    return solve_triangular(jnp.linalg.cholesky(matrices), identity, lower=True)
