@@ -40,10 +40,13 @@ def race(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[], Any], float]:
-    """A call of the jitted function, and the seconds to trace, compile and run it once, less a run."""
+    """A call of the jitted function, and the seconds that tracing and compiling it took."""
     jitted = jax.jit(function)
-    first = seconds(lambda: jitted(*arguments))
-    return lambda: jitted(*arguments), first - seconds(lambda: jitted(*arguments))
+    start = time.perf_counter()
+    jitted.lower(*arguments).compile()
+    elapsed = time.perf_counter() - start
+    jax.block_until_ready(jitted(*arguments))
+    return lambda: jitted(*arguments), elapsed
 
 
 def magnitudes(net: jd.Network, p: Any, q: Any) -> Any:
@@ -58,6 +61,7 @@ def random_loads(net: jd.Network, count: int) -> tuple[Any, Any, np.ndarray]:
     return per_port * net.p, per_port * net.q, factors
 
 
-def peak_gigabytes() -> float:
+def peak_gigabytes(*, children: bool = False) -> float:
     unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    who = resource.RUSAGE_CHILDREN if children else resource.RUSAGE_SELF
+    return resource.getrusage(who).ru_maxrss * unit / 1e9

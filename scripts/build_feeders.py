@@ -32,8 +32,11 @@ OPENDSS = {
     "ieee34": "34Bus/ieee34Mod1.dss",
     "ieee123": "ieee123_dss/IEEE123Master.dss",
 }
-# distopf's master file leaves the two normally open ties closed.
-CHANGES = {"ieee123": "Open Line.Sw7 1\nOpen Line.Sw7 2\nOpen Line.Sw8 1\nOpen Line.Sw8 2\n"}
+# distopf's IEEE 123 has its two normally open ties closed, and a delta-delta transformer in wye.
+CHANGES = {
+    "ieee123": "Open Line.Sw7 1\nOpen Line.Sw7 2\nOpen Line.Sw8 1\nOpen Line.Sw8 2\n"
+    "Edit Transformer.XFM1 conns=[delta delta]\nCalcVoltageBases\n"
+}
 
 
 def write(net: jd.Network, name: str, citation: str) -> None:

@@ -59,7 +59,12 @@ def _unpack(raw: bytes) -> dict[str, np.ndarray]:
                 f"it unpacks to {total:,} bytes; the limit is {limits.UNPACKED_BYTES:,}."
             )
     with np.load(io.BytesIO(raw), allow_pickle=False) as archive:
-        return {name: archive[name] for name in archive.files}
+        return {name: _widened(archive[name]) for name in archive.files}
+
+
+def _widened(values: np.ndarray) -> np.ndarray:
+    """What was saved in float32 opens in whatever precision JAX has now."""
+    return values.astype(np.result_type(values, float)) if values.dtype.kind in "fc" else values
 
 
 def section(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, Any]:

@@ -42,6 +42,8 @@ def read_opendss(path: Path) -> Network:
             circuit.SetActiveElement(name)
             device = opendss_ports.read_device(circuit, name)
             devices.append(device._replace(nodes=listed[device.nodes]))
+        if held := [device.name for device in devices if device.holds_voltage]:
+            notes.append(f"The voltage control of {listing(held)} (model 3) is frozen too.")
         sources = {n: _source(circuit, n) for n, kind in kinds.items() if kind == "vsource"}
         linear = [name for name, kind in kinds.items() if kind in opendss_elements.KINDS]
         elements = opendss_elements.read_elements(engine, linear, engine_order)
@@ -100,7 +102,6 @@ def _snapshot(engine: Any, kinds: dict[str, str]) -> list[str]:
         )
         controls_off = solution.ControlMode == -1
         solution.Mode, solution.ControlMode = 0, -1 if controls_off else 0
-    solution.Tolerance, solution.MaxIterations = 1e-10, 1000
     solution.MaxControlIterations = max(solution.MaxControlIterations, 200)
     engine.Text.Command = "makebuslist"
     if not any(bus.kVBase > 0 for bus in circuit.Buses):
@@ -109,21 +110,41 @@ def _snapshot(engine: Any, kinds: dict[str, str]) -> list[str]:
         )
         engine.Text.Command = f"set voltagebases={_likely_bases(circuit)}"
         engine.Text.Command = "calcvoltagebases"
-    solution.Solve()
-    solution.ControlMode = -1
-    for tolerance in (1e-10, 1e-8):  # an ungrounded circuit has rounding noise in its neutral
+    notes += _settle(engine)
+    if controls := sorted({kind for kind in kinds.values() if kind in _CONTROLS}):
+        notes.append(f"Controls ({listing(controls, 10)}) acted once, at import, and are frozen.")
+    if {"generator", "pvsystem", "storage"} & set(kinds.values()):
+        notes.append("Generators, PV systems and storage inject their snapshot output.")
+    return notes
+
+
+def _settle(engine: Any) -> list[str]:
+    circuit, notes = engine.ActiveCircuit, []
+    solution = circuit.Solution
+    solution.MaxIterations = 500
+    # Controls act only after a converged solve, and rounding can keep the engine from a tight one.
+    for tolerance in (1e-10, 1e-7, 1e-4):
         solution.Tolerance = tolerance
         solution.Solve()
         if solution.Converged:
             break
     else:
-        raise JaxdistError("OpenDSS itself does not converge on it in 1000 iterations.")
+        notes.append("OpenDSS reports no convergence, so controls stay as the script left them.")
+    solution.ControlMode, solution.Tolerance = -1, 1e-10
+    solution.Solve()
     if not all(bus.kVBase > 0 for bus in circuit.Buses):
         _fill_bases(engine)
-    if controls := sorted({kind for kind in kinds.values() if kind in _CONTROLS}):
-        notes.append(f"Controls ({listing(controls, 10)}) acted once, at import, and are frozen.")
-    if {"generator", "pvsystem", "storage"} & set(kinds.values()):
-        notes.append("Generators, PV systems and storage inject their snapshot output.")
+    before = circuit.AllBusVmagPu
+    solution.Solve()
+    drift = np.abs(circuit.AllBusVmagPu - before)
+    if not drift.max() < 1e-3:
+        raise JaxdistError("OpenDSS itself does not converge on it. Check the loads and their kV.")
+    if len(loose := np.flatnonzero(drift > 1e-7)):
+        nodes = listing(np.array(circuit.AllNodeNames)[loose])
+        notes.append(
+            f"OpenDSS itself fixes the voltage to ground at {nodes} only to {drift.max():.0e} p.u. "
+            "A winding with no ground reference does that."
+        )
     return notes
 
 

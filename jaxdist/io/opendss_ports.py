@@ -22,6 +22,7 @@ class Device(NamedTuple):
     declared: complex  # injection per phase, or NaN to take it from the solution
     voltages: np.ndarray
     currents: np.ndarray
+    holds_voltage: bool
 
 
 def read_device(circuit: Any, name: str) -> Device:
@@ -38,7 +39,10 @@ def read_device(circuit: Any, name: str) -> Device:
     pairs = [(k, (k + 1) % conductors if delta else conductors - 1) for k in range(phases)]
     rated = 1e3 * float(text("kv")) / (1 if delta or phases == 1 else math.sqrt(3))
     band = float(text("vminpu")), float(text("vmaxpu"))
-    declared = complex(np.nan)
+    declared, holds_voltage = (
+        complex(np.nan),
+        name.startswith("generator.") and text("model") == "3",
+    )
     if name.startswith("load."):
         load = circuit.Loads
         load.Name = name.partition(".")[2]
@@ -51,7 +55,9 @@ def read_device(circuit: Any, name: str) -> Device:
         if not name.startswith("generator.") and text("limitcurrent") in ("yes", "true"):
             raise UnsupportedError(f"{name} has LimitCurrent=yes, which is not supported.")
     voltages, currents = element.Voltages.view(complex), element.Currents.view(complex)
-    return Device(name, element.NodeRef - 1, pairs, rated, curve, declared, voltages, currents)
+    return Device(
+        name, element.NodeRef - 1, pairs, rated, curve, declared, voltages, currents, holds_voltage
+    )
 
 
 def _load_curve(load: Any, low: float, minimum: float, maximum: float) -> dict[str, Any]:
@@ -150,7 +156,8 @@ def _nominal_power(device: Device, voltage: np.ndarray, factor: np.ndarray) -> c
             current = np.conj(each / across) if across else 0
             expected[start] -= current
             expected[end] += current
-        allowed = 1e-6 * np.abs(device.currents).max() + 1e-9
+        # The engine's voltage control moves Q within its last iteration.
+        allowed = (1e-2 if device.holds_voltage else 1e-6) * np.abs(device.currents).max() + 1e-9
         if np.abs(expected - device.currents).max() <= allowed:
             return power
     raise UnsupportedError(

@@ -76,7 +76,8 @@ def from_pandapower(original: Any, name: str = "") -> Network:
         ppc, _ = _pd2ppc(net)
     except Exception as error:  # as above
         raise JaxdistError(f"pandapower cannot convert the network ({error!r}).") from error
-    return _network(net, ppc, switches, live_end, closed, name or str(net.name or "pandapower"))
+    with np.errstate(all="ignore"):  # from_arrays names what is not finite
+        return _network(net, ppc, switches, live_end, closed, name or str(net.name or "pandapower"))
 
 
 def _takes(function: Any, parameter: str) -> bool:

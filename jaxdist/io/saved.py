@@ -27,6 +27,7 @@ from jaxdist.models.parameterized import ParameterizedLinearPowerFlow
 from jaxdist.models.point import Measurement
 from jaxdist.models.taylor import FirstOrderTaylor
 from jaxdist.network.network import Network
+from jaxdist.powerflow.inputs import require_float64
 from jaxdist.training.coordinates import with_parameters
 
 _AT_A_POINT = (GeneralizedLinDistFlow, FixedPointLinearization, FirstOrderTaylor)
@@ -58,6 +59,8 @@ def save(item: Any, path: PathLike) -> None:
     if isinstance(net, Network):
         if net.p.ndim != 1:
             raise JaxdistError("This is a stack of several. Save them one by one.")
+        if net.is_multiphase:
+            require_float64(net, "Saving a multiphase network")
         header["network"], arrays = encode_network(net)
     if item is not net:
         header["model"], state = _encode(without_bands(item))
@@ -133,7 +136,7 @@ def _is_ours(node: Any) -> bool:
 
 def _own_arrays(model: Any) -> dict[str, Any]:
     """Of our models inside a user's, only what `_encode` keeps: the rest may change layout."""
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for path, leaf in jax.tree.leaves_with_path(model, is_leaf=_is_ours):
         if type(leaf) in _CLASSES.values():
             arrays |= {f"{_path(path)}:{key}": value for key, value in _encode(leaf)[1].items()}
@@ -162,7 +165,7 @@ def _fill(like: Any, net: Network | None, name: str, state: dict[str, Any]) -> A
             return leaf
         if key not in state or state[key].shape != np.shape(leaf):
             raise JaxdistError(f"`like` has {key} of shape {np.shape(leaf)}, and the file has not.")
-        return state[key] if eqx.is_array(leaf) else state[key].item()
+        return state[key].astype(leaf.dtype) if eqx.is_array(leaf) else state[key].item()
 
     filled = jax.tree.map_with_path(fill, like, is_leaf=_is_ours)
     if unused := state.keys() - _own_arrays(filled).keys():

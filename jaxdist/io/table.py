@@ -39,7 +39,8 @@ def read_table(path: PathLike, is_column: Callable[[str], bool]) -> Table:
     reader = csv.reader(
         itertools.chain(head[start:], lines), delimiter=delimiter, skipinitialspace=True
     )
-    labels, numbers, rows, marks = [], [], [], _Marks(delimiter)
+    labels: list[str] = []
+    numbers, rows, marks = [], [], _Marks(delimiter)
     try:
         header = [_tidy(cell) for cell in next(reader)]
         # A nameless column holds row labels if it comes first, and nothing otherwise.

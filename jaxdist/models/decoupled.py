@@ -45,6 +45,7 @@ class DecoupledLinearPowerFlow(Model):
         inputs.require_float64(net, "DecoupledLinearPowerFlow with taps, shunts or loops")
         if net.is_radial:
             grid = meshed_grid(data, len(net.nodes), "")
+        assert isinstance(grid.topology, MeshedTopology)
         self.operator = _equations(data, grid.topology)
 
     def vm(self, p: Injections, q: Injections) -> Voltages:

@@ -26,7 +26,10 @@ class GeneralizedLinDistFlow(AffineModel):
         self, net: Network, p: Injections | None = None, q: Injections | None = None
     ) -> None:
         self.net, self.circuit = net, any_circuit(net, self)
-        self.point = operating_point(net, p, q)
+        point = operating_point(net, p, q)
+        # At zero injection Λ is zero exactly, not just to the solver's rounding.
+        vm = jnp.where(point.p.any() | point.q.any(), point.vm, jnp.abs(self.circuit.no_load))
+        self.point = dataclasses.replace(point, vm=vm)
 
     def __call__(self, p: Injections, q: Injections) -> Voltages:
         return predict(self.net, _voltages, (self.circuit, self.point), p, q)

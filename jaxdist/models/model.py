@@ -80,6 +80,8 @@ def checked_network(net: Any, model: Model) -> Network:
 def predict(net: Network, kernel: Any, operator: Any, p: Any, q: Any, footprint: int = 0) -> Any:
     """`kernel(operator, (p, q))` over any batch shape; it sees the scenarios on the last axis."""
     p, q = inputs.injections(net, p, q)
+    if p.size + q.size < 2**16:  # a look at a large batch would hold up the device
+        inputs.warn_of_mistakes(net, p, q)
     return _predict(kernel, operator, p, q, net.p.dtype, footprint or 6 * len(net.nodes))
 
 

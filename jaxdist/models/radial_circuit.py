@@ -112,7 +112,7 @@ def _check_multiphase(net: Network, model: Model) -> None:
     if not isinstance(net.grid, MultiphaseGrid):
         return
     inputs.require_float64(net, f"{type(model).__name__} on a multiphase network")
-    if inputs.is_concrete(net.grid.floating) and np.any(net.grid.floating):
+    if inputs.is_concrete(net.grid.floating) and np.asarray(net.grid.floating).any():
         nodes = listing(net.nodes[node] for node in np.flatnonzero(net.grid.floating))
         raise UnsupportedError(
             f"{type(model).__name__} needs a voltage at zero load, and node {nodes} is connected "

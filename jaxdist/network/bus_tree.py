@@ -71,7 +71,7 @@ def find_bus_tree(
     tree = build_tree(order, parent)
     position = np.asarray(tree.position)[block]
     phase = [int(label.rpartition(".")[2]) for label in labels.nodes]
-    by_block = np.lexsort((phase, data.node_bus, position))
+    by_block = np.lexsort(np.array([phase, data.node_bus, position]))
     place = np.empty(len(block), int)
     place[by_block] = np.arange(len(block)) - np.searchsorted(*[position[by_block]] * 2)
     width = place.max() + 1

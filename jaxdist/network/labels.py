@@ -17,6 +17,9 @@ class Names(tuple[str, ...]):
     def _hash(self) -> int:
         return tuple.__hash__(self)
 
+    def __reduce__(self) -> tuple[type, tuple[tuple[str, ...]]]:
+        return Names, (tuple(self),)  # a cached hash is wrong in another process
+
     def __hash__(self) -> int:
         return self._hash
 

@@ -55,7 +55,7 @@ class LoadModel(eqx.Module):
         return xp.where(u <= self.low[:, None], self.collapsed[..., None], factor) * per_rated
 
 
-CONSTANT_POWER = {
+CONSTANT_POWER: dict[str, Any] = {
     "rated": 1.0,
     "low": 0.0,
     "minimum": 0.0,

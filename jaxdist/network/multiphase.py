@@ -101,3 +101,14 @@ def analyse_multiphase(data: MultiphaseData, labels: Labels) -> MultiphaseGrid:
     return MultiphaseGrid(
         data, elimination, masks[0], masks[1], buses, reason, len(labels.branches)
     )
+
+
+def wired_nodes(data: MultiphaseData, labels: Labels) -> np.ndarray:
+    """The nodes that a conductor or a winding ties to a source, not just mutual coupling."""
+    pin, sign = np.asarray(data.entry_pin), np.asarray(data.entry_sign)
+    element, k = np.asarray(data.pin_element)[pin], data.r.shape[-1]
+    row, column = np.divmod(np.asarray(data.entry_series) % k**2, k)
+    conducts = np.where(sign != 0, row == column, np.asarray(data.y_closed) != 0)
+    active = conducts & np.asarray(data.closed)[element]
+    ends = np.asarray(data.pin_node)[pin][active], np.asarray(data.entry_node)[active]
+    return reached(len(labels.nodes), *ends, np.array(labels.sources))

@@ -14,7 +14,12 @@ from jaxdist.errors import JaxdistError, UnsupportedError, listing, unknown
 from jaxdist.network.balanced import BalancedData, BalancedGrid, MeshedTopology, analyse_balanced
 from jaxdist.network.labels import Labels, Names, as_list, names
 from jaxdist.network.load_model import CONSTANT_POWER, LoadModel
-from jaxdist.network.multiphase import MultiphaseData, MultiphaseGrid, analyse_multiphase
+from jaxdist.network.multiphase import (
+    MultiphaseData,
+    MultiphaseGrid,
+    analyse_multiphase,
+    wired_nodes,
+)
 
 Grid = BalancedGrid | MultiphaseGrid
 
@@ -240,9 +245,9 @@ class Network(eqx.Module):
         closed[list(states)] = list(states.values())
         data = dataclasses.replace(self.grid.data, closed=closed)
         new = assemble(data, self.labels, self.p, self.q, self.base_kv, self.rating)
-        if isinstance(new.grid, MultiphaseGrid) and isinstance(self.grid, MultiphaseGrid):
-            lost = np.flatnonzero(np.asarray(new.grid.dead) & ~np.asarray(self.grid.dead))
-            if len(lost):
+        if isinstance(data, MultiphaseData):
+            before = wired_nodes(self._multiphase_data("Switching"), self.labels)
+            if len(lost := np.flatnonzero(before & ~wired_nodes(data, self.labels))):
                 nodes = listing(self.nodes[node] for node in lost)
                 raise JaxdistError(f"No closed line would connect node {nodes} to a source.")
         return new

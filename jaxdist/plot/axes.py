@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
-import numpy as np
 
 
 def figure(rows: int = 1, height: float = 3.4, **options: Any) -> tuple[Any, Any]:
@@ -17,7 +16,7 @@ def literal(text: str) -> str:
 
 
 def label_places(axes: Any, names: Sequence[str], title: str) -> None:
-    shown = np.arange(0, len(names), -(-len(names) // 33))
+    shown = range(0, len(names), -(-len(names) // 33))
     turn = 90 if max(map(len, names)) > 2 else 0
     axes.set_xticks(shown, [literal(names[index]) for index in shown], rotation=turn, fontsize=8)
     axes.set_xlabel(title)

@@ -60,7 +60,7 @@ def feeder(net: Network, vm: Any = None) -> Figure:
         value[bus[node]] = vm[node]
     ends, closed = branch_ends(net)
     ends = bus[ends[:, closed & (ends < len(bus)).all(axis=0)]]
-    place = _places(net, bus, *search(len(names), *ends, sources))
+    place = _places(net, bus, *search(len(names), ends[0], ends[1], sources))
 
     fig, axes = figure(height=6)
     axes.add_collection(LineCollection(list(place[ends.T]), colors="0.6", linewidths=0.8, zorder=1))
@@ -86,7 +86,7 @@ def _places(net: Network, bus: np.ndarray, order: np.ndarray, parent: np.ndarray
         return place[:size]
     leaves = np.zeros(size + 1)
     for node in order[::-1]:
-        leaves[node] = max(leaves[node], 1)
+        leaves[node] = leaves[node] or 1
         leaves[parent[node]] += leaves[node]
     place[size], taken = (-1, 0), np.zeros(size + 1)
     for node in order:

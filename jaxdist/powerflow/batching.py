@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -45,6 +45,11 @@ class _Kernel:
     footprint: int
 
 
+class _Parts(NamedTuple):
+    real: Array
+    imaginary: Array
+
+
 def map_scenarios(
     kernel: Callable[[Any, Any], Any], shared: Any, batch: Any, footprint: int
 ) -> Any:
@@ -54,6 +59,8 @@ def map_scenarios(
     `footprint` is about how many numbers its largest array holds per scenario.
     """
     arrays, static = eqx.partition(shared, eqx.is_array)
+    # XLA aborts on a sum over devices of complex zeros, so complex arrays cross as real pairs.
+    arrays = jax.tree.map(lambda x: _Parts(x.real, x.imag) if jnp.iscomplexobj(x) else x, arrays)
     leaves, structure = jax.tree.flatten((arrays, batch))
     shared_count = len(jax.tree.leaves(arrays))
     batched = tuple(index >= shared_count for index in range(len(leaves)))
@@ -61,6 +68,11 @@ def map_scenarios(
     @jax.jit
     def run(*leaves: Array) -> Any:
         arrays, chunk = jax.tree.unflatten(structure, leaves)
+        arrays = jax.tree.map(
+            lambda x: lax.complex(*x) if isinstance(x, _Parts) else x,
+            arrays,
+            is_leaf=lambda x: isinstance(x, _Parts),
+        )
         return kernel(eqx.combine(arrays, static), chunk)
 
     chosen = chosen_schedule()

@@ -1,5 +1,6 @@
 """Checks on what users pass to solvers and models."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxdist.errors import FLOAT64_ADVICE, JaxdistError, listing
+from jaxdist.errors import FLOAT64_ADVICE, JaxdistError, JaxdistWarning, listing
 from jaxdist.network.network import Network
 
 
@@ -68,7 +69,16 @@ def require_float64(net: Network, what: str) -> None:
         )
 
 
-def why_failed(net: Network, p: Array, q: Array) -> str:
+def warn_of_mistakes(net: Network, p: Array, q: Array) -> None:
+    """Warn of NaN, and of loads in kW, if the values can be seen here."""
+    if not is_concrete((p, q, net.p)) or p.size == 0 or q.size == 0:
+        return
+    total = np.asarray(p).sum() + np.asarray(q).sum()
+    if not np.isfinite(total) or (total < 0 and unit_advice(net, p, q)):
+        warnings.warn(why_failed(net, p, q), JaxdistWarning, stacklevel=3)
+
+
+def why_failed(net: Network, p: Any, q: Any) -> str:
     """The likeliest cause of failed scenarios, and what to do."""
     p_host, q_host = np.broadcast_arrays(np.asarray(p), np.asarray(q))
     broken = ~(np.isfinite(p_host) & np.isfinite(q_host)).reshape(-1, len(net.ports))

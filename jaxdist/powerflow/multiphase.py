@@ -1,6 +1,6 @@
 """Fixed-point iteration on port voltages, for multiphase grids of any topology.
 
-The admittance matrix is factored once, with a share of each load's nominal admittance y0 in it.
+The admittance matrix is factored once, with a share of each port's nominal admittance y0 in it.
 The port voltages then satisfy u = u0 + Z (i(u) + y0 u), with i the currents that the ports inject.
 """
 
@@ -15,6 +15,7 @@ from jaxtyping import Array, Complex, Float
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.powerflow.implicit import Injection, Outcome, Solver, Stopping, iterate, largest
 from jaxdist.powerflow.schedule import rows
+from jaxdist.powerflow.series_change import SeriesChange, other_admittances
 from jaxdist.powerflow.solution import Results, safe_sqrt
 from jaxdist.powerflow.sparse_lu import Pairs, SparseLU, as_blocks, as_complex, as_pairs
 
@@ -26,9 +27,9 @@ def factor_admittance(grid: MultiphaseGrid, port_y: Complex[Array, " ports"]) ->
     """The admittance matrix with `port_y` across the ports. Dead nodes are tied to the ground."""
     size, plan = len(grid.dead), grid.elimination
     far = jnp.where(grid.data.port_nodes[1] < size, port_y, 0)
-    entries = jnp.concatenate([grid.data.admittances(), port_y, -far, -far, far])
+    entries = jnp.concatenate([other_admittances(grid.data), port_y, -far, -far, far])
     slots = jnp.zeros(len(plan.row), entries.dtype).at[plan.entry_slot].add(entries)
-    return SparseLU(plan, as_blocks(slots.at[:size].add(grid.dead)), size)
+    return SparseLU(plan, as_blocks(slots.at[:size].add(grid.dead)), size, SeriesChange(grid.data))
 
 
 def across_ports(port_nodes: Array, voltage: Array) -> Array:
@@ -44,6 +45,7 @@ def into_nodes(port_nodes: Array, size: int, current: Array) -> Array:
 class MultiphaseSolver(Solver):
     grid: MultiphaseGrid
     entries: Complex[Array, " entries"]
+    series: SeriesChange
     y0: Complex[Array, " ports"]
     open_circuit: Float[Array, "nodes 2 1"]
     # With few ports, the response to each is tabulated; otherwise the factors are kept.
@@ -51,8 +53,9 @@ class MultiphaseSolver(Solver):
 
     def __init__(self, grid: MultiphaseGrid, p: Array, q: Array) -> None:
         data, nodes, ports = grid.data, len(grid.dead), len(p)
-        self.grid, self.entries = grid, data.admittances()
-        nominal = jnp.where(p <= 0, lax.complex(-p, q), 0) / data.load.rated**2
+        self.grid, self.entries = grid, other_admittances(data)
+        self.series = SeriesChange(data)
+        nominal = lax.complex(-p, q) / data.load.rated**2
         # Ports keep some admittance where nothing else ties a node down.
         loose = grid.floating.at[data.port_nodes].get(mode="fill", fill_value=False).any(axis=0)
         nominal = jnp.where(loose & (nominal == 0), 1e-3, nominal)
@@ -132,6 +135,7 @@ class MultiphaseSolver(Solver):
         voltage = as_complex(pairs)
         current = jnp.zeros((len(data.pin_node), p.shape[1]), voltage.dtype)
         current = current.at[data.entry_pin].add(self.entries[:, None] * voltage[data.entry_node])
+        current = current.at[self.series.pin].add(self.series.into_pins(voltage))
         power = voltage.at[data.pin_node].get(mode="fill", fill_value=0) * current.conj()
 
         def per_branch(values: Array, at_from: bool) -> Array:

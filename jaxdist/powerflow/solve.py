@@ -1,6 +1,5 @@
 """The entry point of the exact power flow."""
 
-import warnings
 from functools import partial
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdist.errors import JaxdistError, JaxdistWarning
+from jaxdist.errors import JaxdistError
 from jaxdist.network.balanced import BalancedGrid, RadialTopology
 from jaxdist.network.network import Grid, Network
 from jaxdist.powerflow import inputs
@@ -42,7 +41,8 @@ def solve(
     """
     p, q, stopping = checked_problem(net, p, q, tolerance, max_iterations)
     solution = Solution(**_solve(net.grid, net.p, net.q, p, q, stopping, _ALL), labels=net.labels)
-    _explain_mistakes(net, p, q, solution)
+    if inputs.is_concrete(solution.converged) and not np.asarray(solution.converged).all():
+        inputs.warn_of_mistakes(net, p, q)  # voltage collapse is a result, and gets no warning
     return solution
 
 
@@ -94,13 +94,3 @@ def make_solver(grid: Grid, nominal_p: Array, nominal_q: Array) -> Solver:
     if isinstance(grid.topology, RadialTopology):
         return RadialSolver(grid.data, grid.topology)
     return MeshedSolver(grid.data, grid.topology)
-
-
-def _explain_mistakes(net: Network, p: Array, q: Array, solution: Solution) -> None:
-    """Warn of NaN inputs and of kW for per unit. Voltage collapse is a result, not a mistake."""
-    if not inputs.is_concrete(solution.converged) or np.asarray(solution.converged).all():
-        return
-    if not inputs.is_concrete((p, q, net.p)):
-        return
-    if not (np.isfinite(p).all() and np.isfinite(q).all()) or inputs.unit_advice(net, p, q):
-        warnings.warn(inputs.why_failed(net, p, q), JaxdistWarning, stacklevel=3)

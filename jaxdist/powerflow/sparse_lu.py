@@ -5,6 +5,7 @@ a matrix that all scenarios share has length 1 there.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -26,16 +27,18 @@ class SparseLU(eqx.Module):
     matrix: Blocks
     factors: Blocks
     size: int = eqx.field(static=True)
+    change: Any  # a further linear term that is zero in value, but has a derivative
 
-    def __init__(self, plan: Elimination, matrix: Blocks, size: int) -> None:
-        self.plan, self.matrix, self.size = plan, matrix, size
+    def __init__(self, plan: Elimination, matrix: Blocks, size: int, change: Any = None) -> None:
+        self.plan, self.matrix, self.size, self.change = plan, matrix, size, change
         self.factors = _factor(plan, lax.stop_gradient(matrix))
 
     def solve(self, right: Pairs) -> Pairs:
         plan = self.plan
 
         def product(x: Pairs) -> Pairs:
-            return jnp.zeros_like(x).at[plan.row].add(multiply(self.matrix, x[plan.column]))
+            start = jnp.zeros_like(x) if self.change is None else self.change(x)
+            return start.at[plan.row].add(multiply(self.matrix, x[plan.column]))
 
         def transposed(_: object, right: Pairs) -> Pairs:
             return self._substitute(jnp.swapaxes(self.factors[plan.mirror], 1, 2), right)

@@ -106,7 +106,7 @@ def compare(
     for name, model in ((builders if built_in else {}) | dict(models or {})).items():
         start = time.perf_counter()
         try:
-            model = model if isinstance(model, eqx.Module) else _fitted(model(net), train)
+            model = _ready(model, net, train)
         except UnsupportedError as error:
             result.skipped[name] = str(error)
             continue
@@ -125,7 +125,10 @@ def compare(
     return result
 
 
-def _fitted(model: Any, train: Scenarios) -> Any:
+def _ready(source: Any, net: Network, train: Scenarios) -> Any:
+    if isinstance(source, eqx.Module):
+        return source
+    model = source(net)
     if type(model) is OptimizedLinDistFlow:
         return fit(model, train, "lstsq").model
     trainable = isinstance(model, ParameterizedLinearPowerFlow) or parameters(model)

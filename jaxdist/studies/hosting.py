@@ -261,7 +261,16 @@ def _check(
     overload = np.hypot(*_exact_flows(problem, exact)) - problem.flow_limits
     violations = np.maximum(vmin - vm, vm - vmax).max(initial=0), overload.max(initial=0)
     voltage, flow = map(float, violations if exact.converged else (np.inf, np.inf))
-    per_site = (np.bincount(sites.site, part) for part in point)
+    active, reactive = (np.bincount(sites.site, part) for part in point)
     return HostingResult(
-        sites.names, *per_site, predicted, exact, sites.net, (p, q), voltage, flow, iterations
-    )  # type: ignore[arg-type, call-arg]
+        sites.names,
+        active,
+        reactive,
+        predicted,
+        exact,
+        sites.net,
+        (p, q),
+        voltage,
+        flow,
+        iterations,
+    )

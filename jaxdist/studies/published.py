@@ -1,10 +1,12 @@
 """Errors as the papers print them: (mean, largest) of the voltage magnitude, in 1e-5 p.u."""
 
+Figures = tuple[float, float] | None
+
 # Taheri, Gupta and Molzahn, Optimizing Parameters of the LinDistFlow Power Flow Approximation for
 # Distribution Systems, Tables I to III. Columns: LinDistFlow, parameterized, lossy, decoupled and
 # optimized; None where a table has no figure.
 # fmt: off
-TAHERI = {
+TAHERI: dict[str, dict[str, tuple[Figures, ...]]] = {
     "base": {
         "case22": ((23, 30), (14, 25), (236, 314), (40, 66), (1, 1)),
         "case33bw": ((198, 284), (80, 125), (288, 402), (368, 638), (15, 25)),

@@ -57,7 +57,8 @@ def reproduce(
     feeders: Sequence[str] = (), folder: PathLike | None = None
 ) -> tuple[list[Row], dict[str, str]]:
     """The rows, and why any feeder is skipped. `folder` is searched for those not built in."""
-    known, rows, skipped = list(TAHERI["base"]), [], {}
+    rows: list[Row] = []
+    known, skipped = list(TAHERI["base"]), {}
     if folder is not None and not Path(folder).is_dir():
         raise JaxdistError(f"{folder} is not a folder.")
     for name in feeders or known:
@@ -71,8 +72,8 @@ def reproduce(
                 skipped[name] = f"give its file, {FILES[name]}, or a folder with it"
                 continue
         net = load(path or name)
-        rows += _taheri(name, net)
-        rows += _huang(name, net) if name in HUANG_LOWEST_VM else []
+        rows += taheri_rows(name, net)
+        rows += huang_rows(name, net) if name in HUANG_LOWEST_VM else []
     return rows, skipped
 
 
@@ -84,7 +85,7 @@ def _row(
     return Row(paper, test, name, type(model).__name__, training, *figures)
 
 
-def _taheri(name: str, net: Network) -> Iterator[Row]:
+def taheri_rows(name: str, net: Network) -> Iterator[Row]:
     keys = jax.random.split(jax.random.key(0), 3)
     tests = {
         "base": scenarios.scaled(net, np.ones(1)),
@@ -109,7 +110,7 @@ def _taheri(name: str, net: Network) -> Iterator[Row]:
             yield _row("Taheri", test, name, fit(plain, train).model, training, data, printed[-1])
 
 
-def _huang(name: str, net: Network) -> Iterator[Row]:
+def huang_rows(name: str, net: Network) -> Iterator[Row]:
     net, rng = _reference_load(net, HUANG_LOWEST_VM[name]), np.random.default_rng(0)
     shape = (_TESTS, len(net.ports))
     for test, printed in HUANG.items():

@@ -92,7 +92,7 @@ def volt_var(
     deviations = np.asarray(linear(p[::every], q[::every]), float)[:, limited] - 1
     optimum = _box_optima(slopes.astype(float), deviations, reach).repeat(every, axis=0)[:steps]
     gain = step_size or 1 / np.linalg.norm(slopes, 2) ** 2
-    p, q, stopping = checked_problem(grid, p, q, None, None)
+    stopping = checked_problem(grid, p, q, None, None)[2]
     online = _control(OnlineLinDistFlow(grid), p, q, placed.port, limited, gain, reach, stopping)
     set_points = {"no control": 0 * optimum, "LinDistFlow": optimum, "online": np.asarray(online)}
 
@@ -122,10 +122,10 @@ def _box_optima(slopes: np.ndarray, deviations: np.ndarray, reach: float) -> np.
 @partial(jax.jit, static_argnames="stopping")
 def _control(
     model: OnlineLinDistFlow,
-    p: Array,
-    q: Array,
-    ports: Array,
-    limited: Array,
+    p: Any,
+    q: Any,
+    ports: Any,
+    limited: Any,
     gain: float,
     reach: float,
     stopping: Stopping,

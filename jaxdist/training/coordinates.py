@@ -20,7 +20,7 @@ from jaxdist.training.whitening import Whitening, features, whiten, with_changes
 
 LINEAR = ("d_r", "d_x", "gamma")
 Bounds = Mapping[str, tuple[Any, Any]]
-Variables = tuple[dict[str, Array], Array | None]  # by parameter name, and the whitened ones
+Variables = tuple[dict[str, Any], Any]  # by parameter name, and the whitened ones
 
 _PROBES = 4
 
@@ -39,7 +39,7 @@ def parameters(model: Any, names: Sequence[str] | None = None) -> dict[str, Arra
     found = {_name(path): leaf for path, leaf in leaves if eqx.is_inexact_array(leaf)}
     if names is None:
         return found
-    chosen = {}
+    chosen: dict[str, Array] = {}
     for name in names:
         under = {path: leaf for path, leaf in found.items() if f"{path}.".startswith(f"{name}.")}
         if not under:
@@ -83,7 +83,7 @@ class Coordinates(eqx.Module):
 
     def start(self) -> Variables:
         white = None if self.whitening is None else np.zeros_like(self.whitening.used)
-        return {name: np.zeros_like(value) for name, value in self.origin.items()}, white  # type: ignore[return-value]
+        return {name: np.zeros_like(value) for name, value in self.origin.items()}, white
 
     def of(self, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """The variables that give these parameter values."""
@@ -117,7 +117,7 @@ def scaled_coordinates(
     trained: dict[str, Array],
     scenarios: Scenarios,
     loss: Loss,
-    regularization: float,
+    regularization: float | None,
     *,
     bounded: bool,
 ) -> Coordinates:
@@ -132,7 +132,9 @@ def scaled_coordinates(
         tree_map = model.tree_map()
         linear: Any = tuple(name in trained for name in LINEAR)
         inputs = features(tree_map, scenarios)
-        whitening = whiten(tree_map, inputs, weights.sum(axis=0), linear, regularization)
+        whitening = whiten(
+            tree_map, inputs, weights.sum(axis=0), linear, regularization, error_size**2
+        )
         trained = {name: value for name, value in trained.items() if name not in LINEAR}
     if whitening is not None and linear[2]:
         # γ can do all that ρ and ϱ can, so they need only small steps.

@@ -62,6 +62,10 @@ class Scenarios(eqx.Module):
 
 def scored_nodes(model: Any, scenarios: Scenarios) -> np.ndarray:
     """Which nodes count, after a check that the model and the data are of one network."""
+    if not callable(model) or isinstance(model, type):
+        raise JaxdistError(
+            f"Expected a model, such as jd.LinDistFlow(net) or a fit's .model, not {model!r}."
+        )
     if not isinstance(scenarios, Scenarios):
         raise JaxdistError(
             f"Expected jd.Scenarios, not {type(scenarios).__name__}. Build them with jd.scenarios."

@@ -24,7 +24,8 @@ class Plan(NamedTuple):
     batch_size: int | None
     validation: Scenarios | None
     patience: int | None
-    key: PRNGKeyArray
+    key: Any
+    progress: Any
 
 
 class Descent(NamedTuple):
@@ -95,7 +96,7 @@ def _advance(
     data: Scenarios | Sampler,
     batch_size: int | None,
     key: PRNGKeyArray,
-    steps: Array,
+    steps: np.ndarray,
 ) -> tuple[Any, Array]:
     def step(carry: Any, index: Array) -> tuple[Any, Array]:
         variables, state = carry

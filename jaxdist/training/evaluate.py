@@ -38,7 +38,8 @@ def evaluate(model: Any, scenarios: Scenarios | Iterable[Scenarios]) -> Errors:
     """
     single = isinstance(scenarios, Scenarios) or not isinstance(scenarios, Iterable)
     totals = None
-    for batch in [scenarios] if single else scenarios:  # type: ignore[union-attr]
+    batches: Any = [scenarios] if single else scenarios
+    for batch in batches:
         scored = scored_nodes(model, batch)
         totals = _tally(squared_voltages(model, batch), batch.vm, scored, totals)
     if totals is None:

@@ -1,6 +1,5 @@
 """The entry point of training."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -18,12 +17,11 @@ from jaxdist.network.labels import as_list
 from jaxdist.powerflow.inputs import is_concrete, unit_advice
 from jaxdist.training import coordinates as space
 from jaxdist.training.data import Scenarios, scored_nodes
-from jaxdist.training.descent import Plan, Sampler, descend, loss_at
+from jaxdist.training.descent import Plan, Sampler
 from jaxdist.training.fit_process import fit_process
+from jaxdist.training.iterative import Problem, finished, run_optax, run_tnc
 from jaxdist.training.least_squares import least_squares
 from jaxdist.training.losses import Loss, LossFunction
-from jaxdist.training.progress import reporting
-from jaxdist.training.tnc import TNC
 
 _SIDES = {None: 0, "above": 1, "below": -1}
 
@@ -59,7 +57,7 @@ def fit(
     conservative: Literal["above", "below"] | None = None,
     train: Sequence[str] | None = None,
     bounds: space.Bounds | None = None,
-    regularization: float = 1e-8,
+    regularization: float | None = None,
     steps: int | None = None,
     batch_size: int | None = None,
     validation: Scenarios | None = None,
@@ -79,6 +77,7 @@ def fit(
         train: The parameters to train, by attribute name. By default all.
         bounds: `(lower, upper)` by parameter name; None leaves a side open.
         regularization: How firmly optimized LinDistFlow is held to its starting parameters.
+            By default 5e-6, or 5e-5 if some node has no meter.
         steps: The most iterations; by default 1000.
         batch_size, validation, patience, key: For optax. The validation set is checked every
             25 steps, the best model is kept, and `patience` checks without gain end the fit.
@@ -96,7 +95,7 @@ def fit(
     if conservative not in _SIDES:
         raise unknown("conservative side", conservative, ["above", "below"])
     steps = 1000 if steps is None else steps
-    if min(steps, 1 if batch_size is None else batch_size) < 1 or regularization < 0:
+    if min(steps, 1 if batch_size is None else batch_size) < 1 or (regularization or 0) < 0:
         raise JaxdistError(
             "steps and batch_size must be positive, and regularization not negative."
         )
@@ -114,7 +113,7 @@ def fit(
         advice = "It is trained by marginal likelihood."
         _refuse(type(model).__name__, advice, **special, method=other, weights=weights, train=train)
         model, state = fit_process(model, data, steps)
-        return FitResult(model, jnp.asarray(state.history), _finished(state.status))
+        return FitResult(model, jnp.asarray(state.history), finished(state.status))
     trained = space.parameters(model, None if train is None else list(map(str, as_list(train))))
     if not trained:
         raise JaxdistError(
@@ -132,45 +131,14 @@ def fit(
             "in OptimizedLinDistFlow. For other models, use jd.calibrate."
         )
 
-    limits = space.parameter_bounds(model, trained, bounds or {})
-    if bounds:
-        trained = {
-            k: jnp.clip(v, limits[0][k], limits[1][k]).astype(v.dtype) for k, v in trained.items()
-        }
-        model = space.with_parameters(model, trained)
-    if uses_optax and not isinstance(model, OptimizedLinDistFlow):
-        coordinates = space.raw_coordinates(model, trained)
-        variables: space.Variables = (trained, None)
+    if validation is not None:
+        scored_nodes(model, validation)
+    plan = Plan(steps, batch_size, validation, patience, key, progress)
+    problem = Problem(model, trained, bounds or {}, objective, data, regularization)
+    if uses_optax:
+        model, history, checks, converged = run_optax(problem, method, scenarios, plan)
     else:
-        coordinates = space.scaled_coordinates(
-            model, trained, data, objective, regularization, bounded=bool(bounds)
-        )
-        variables = coordinates.start()
-    lower, upper = map(coordinates.of, limits)
-    with reporting(progress, "fitting", steps if uses_optax else None) as report:
-        if uses_optax:
-            if validation is not None:
-                scored_nodes(model, validation)
-            plan = Plan(steps, batch_size, validation, patience, key)  # type: ignore[arg-type]
-            variables, history, checks, converged = descend(
-                method, coordinates, variables, (lower, upper), objective, scenarios, plan, report
-            )
-        else:
-            watch = _watcher(report, coordinates, objective, data) if progress else None
-            solver = TNC(
-                space.objective, steps, options=_tnc_options(data), callback=watch, has_aux=True
-            )
-            variables, state = solver.run(
-                variables, coordinates, objective, data, bounds=((lower, None), (upper, None))
-            )
-            history, checks = np.array(state.aux_history), None
-            converged = _finished(state.status)
-    values = _values(coordinates, variables, list(trained))
-    if bounds:  # against rounding in the change of coordinates
-        values = {
-            k: jnp.clip(v, limits[0][k], limits[1][k]).astype(v.dtype) for k, v in values.items()
-        }
-    model = space.with_parameters(model, values)
+        model, history, checks, converged = run_tnc(problem, plan)
     if conservative:
         model = _touching(model, data, objective)
     validated = None if validation is None else jnp.asarray(checks)
@@ -203,7 +171,12 @@ def _node_weights(model: Any, data: Scenarios, weights: Any) -> Array:
 
 
 def _fit_linear(
-    model: Any, data: Scenarios, loss: Loss, trained: list[str], regularization: float, steps: int
+    model: Any,
+    data: Scenarios,
+    loss: Loss,
+    trained: list[str],
+    regularization: float | None,
+    steps: int,
 ) -> FitResult:
     linear: Any = tuple(name in trained for name in space.LINEAR)
     if type(model) is not OptimizedLinDistFlow or not (linear[2] or set(trained) <= {"d_r", "d_x"}):
@@ -216,27 +189,6 @@ def _fit_linear(
     )
     fitted = space.with_parameters(model, dict(zip(space.LINEAR, values, strict=True)))
     return FitResult(fitted, history, converged)
-
-
-@eqx.filter_jit
-def _values(coordinates: space.Coordinates, variables: Any, names: list[str]) -> dict[str, Array]:
-    return space.parameters(coordinates.to_model(variables), names)
-
-
-def _tnc_options(data: Scenarios) -> dict[str, Any]:
-    eps = float(np.finfo(data.vm.dtype).eps)
-    # SciPy takes Hessian products by differences of gradients, with steps set by `accuracy`.
-    return {"ftol": max(1e-11, eps), "xtol": 0, "gtol": 1e-7, "accuracy": max(1e-10, 100 * eps)}
-
-
-def _finished(status: int) -> bool:
-    """SciPy's line search fails (4, 6) when rounding hides all further gain."""
-    return status in (0, 1, 2, 4, 6)
-
-
-def _watcher(report: Any, coordinates: space.Coordinates, loss: Loss, data: Scenarios) -> Any:
-    counter = itertools.count(1)
-    return lambda at: report(next(counter), float(loss_at(coordinates, at, loss, data)))
 
 
 def _touching(model: Any, data: Scenarios, loss: Loss) -> Any:

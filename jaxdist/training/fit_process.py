@@ -60,9 +60,8 @@ def fit_process(
     )
     lines = np.flatnonzero(flowing) if flowing.any() else np.zeros(1, int)
     lines = lines[_evenly(len(lines), _LINES_FOR_HYPERPARAMETERS)]
-    sample = jax.tree.map(
-        lambda x: np.asarray(x)[lines], dataclasses.replace(process, log_hyperparameters=None)
-    )  # type: ignore[arg-type]
+    shared = process.log_hyperparameters
+    sample = jax.tree.map(lambda x: x if x is shared else np.asarray(x)[lines], process)
     solver = TNC(_negative_log_likelihood, steps, tol=1e-5, bounds=(_LOWEST, _HIGHEST))
     found, state = solver.run(process.log_hyperparameters, sample)
     process = dataclasses.replace(process, log_hyperparameters=found)

@@ -26,7 +26,7 @@ def least_squares(
     scenarios: Scenarios,
     node_weights: Float[Array, " nodes"],
     trained: tuple[bool, bool, bool],
-    regularization: float,
+    regularization: float | None,
     steps: int,
 ) -> tuple[tuple[Array, Array, Array], Array, Array]:
     """The new (d_r, d_x, gamma), the loss before and after, and whether it converged."""
@@ -36,7 +36,9 @@ def least_squares(
     missing = jnp.nan_to_num(scenarios.vm.T) ** 2 - tree_map.voltages(
         (scenarios.p.T, scenarios.q.T)
     )
-    whitening = whiten(tree_map, inputs, weights.sum(axis=1), trained, regularization)
+    whitening = whiten(
+        tree_map, inputs, weights.sum(axis=1), trained, regularization, (weights * missing**2).sum()
+    )
 
     def effect(changes: Changes) -> Array:
         return tree_map.spread(multiply(changes[..., None], inputs))
@@ -77,7 +79,7 @@ def _conjugate_gradients(
 ) -> tuple[Array, Array]:
     """The solution, and an estimate of how much further the quadratic could fall."""
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: Any) -> Any:
         index, x, residual, direction, energy = carry
         pushed = product(direction)
         length = energy / jnp.vdot(direction, pushed)

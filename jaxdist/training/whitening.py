@@ -7,6 +7,8 @@ at its end, less what the line above already explains. That is an incomplete Cho
 the normal equations, and it costs O(n).
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
@@ -23,6 +25,7 @@ Changes = Float[Array, "blocks k features"]
 
 # The offset is cheap beside the slopes, so that the slopes stay physical when either would do.
 _OFFSET_PRICE = 1e-2
+_RELATIVE_PRICE = 0.2
 
 
 class Whitening(eqx.Module):
@@ -66,7 +69,8 @@ def whiten(
     features: Float[Array, "blocks features scenarios"],
     weights: Float[Array, " nodes"],
     trained: tuple[bool, bool, bool],
-    regularization: float,
+    regularization: float | None,
+    first_loss: Float[Array, ""],
 ) -> Whitening:
     """For the loss Σ_nodes weights mean(error²). `trained` is for (d_r, d_x, gamma)."""
     buses, tree, k = tree_map.buses, tree_map.buses.tree, tree_map.buses.k
@@ -79,10 +83,20 @@ def whiten(
     below = sweeps.accumulate(tree, gain[..., None], own[..., None])[..., 0]
     active = buses.to_blocks(buses.fed) & (below > 1e-9 * own.max())
 
+    ridge_size: Any = regularization
+    if regularization is None:  # it alone decides what happens between meters
+        ridge_size = jnp.where((buses.fed & (weights == 0)).any(), 5e-5, 5e-6)
     size = (features[:, :-1] ** 2).mean(axis=(1, 2))
     size = jnp.where(size > 0, size, 1)[:, None].repeat(2 * k + 1, axis=1)
-    ridge = jnp.maximum(regularization, 200 * jnp.finfo(dtype).eps) * size.at[:, -1].set(1)
+    ridge = jnp.maximum(ridge_size, 200 * jnp.finfo(dtype).eps) * size.at[:, -1].set(1)
     ridge = ridge.at[:, -1].multiply(_OFFSET_PRICE)
+    # Nearly collinear flows can buy a sliver of loss with slopes many times a line's impedance,
+    # which ruins the model off the training set. So a change also costs relative to that.
+    impedance = (tree_map.drop[:, :k] ** 2).sum(axis=2).max(axis=1) / 4
+    impedance = jnp.maximum(impedance, jnp.median(impedance))
+    reach = impedance * below.max(axis=1)
+    relative = _RELATIVE_PRICE * ridge_size * first_loss / jnp.where(reach > 0, reach, jnp.inf)
+    ridge = ridge.at[:, :-1].add(relative[:, None])
     price = below[..., None] * ridge[:, None]
 
     features, ridge, below, own = lax.stop_gradient((features * chosen[:, None], ridge, below, own))

@@ -1,0 +1,135 @@
+"""Run every benchmark, and write docs/benchmarks.md and its plot.
+
+    python benchmarks/run.py
+
+It takes about ten minutes. Set JAXDIST_FEEDERS to include the OpenDSS feeders.
+"""
+
+import importlib
+import json
+import os
+import platform
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+from common import Row
+
+import jaxdist as jd
+
+DOCS = Path(__file__).parents[1] / "docs"
+PACKAGES = ("jax", "numpy", "scipy", "power-grid-model", "pandapower", "dss-python")
+PEERS = ["solvers.balanced", "solvers.multiphase", "solvers.pandapower", "solvers.single"]
+COMMANDS = [
+    "--help",
+    "fit case33bw",
+    "compare case533mt_hi",
+    "topologies case33bw",
+    "solve case533mt_hi --profiles YEAR --out voltages.csv",
+]
+# Title, whether to call use_all_cores, and the benchmarks.
+SECTIONS = [
+    ("Solving, with `jd.use_all_cores()`", True, PEERS[:3]),
+    ("Solving, with no setting", False, PEERS),
+    ("Transformations, as multiples of the batched solve", False, ["solvers.transformations"]),
+    ("The same with `jd.use_all_cores()`", True, ["solvers.transformations"]),
+    ("Fitting 200 scenarios", False, ["fitting.least_squares"]),
+    (
+        "Growth, for 224 scenarios",
+        False,
+        [f"scale.growth {s} {10**e}" for s in ("bushy", "chain") for e in (3, 4, 5)],
+    ),
+    (
+        "Whole jobs, compilation included",
+        False,
+        [
+            "scale.million",
+            "scale.large_feeder solve",
+            "scale.large_feeder fit",
+            *(f"scale.command {c}" for c in COMMANDS),
+        ],
+    ),
+]
+
+
+def measure(all_cores: bool, benchmark: str) -> list[Row]:
+    print(benchmark, file=sys.stderr)
+    arguments = [sys.executable, __file__, str(int(all_cores)), *benchmark.split()]
+    return json.loads(subprocess.run(arguments, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def worker(all_cores: str, name: str, *arguments: str) -> None:
+    jax.config.update("jax_enable_x64", True)
+    if all_cores == "1":
+        jd.use_all_cores()
+    module, function = name.split(".")
+    print(json.dumps(list(getattr(importlib.import_module(module), function)(*arguments))))
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, str):
+        return value
+    return f"{value:,.0f}" if isinstance(value, int) or value >= 100 else f"{value:.3g}"
+
+
+def table(rows: list[Row]) -> str:
+    lines = [[key.replace("_", " ") for key in rows[0]], ["---"] * len(rows[0])]
+    lines += [list(map(cell, row.values())) for row in rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    names = (
+        [line for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
+    processor = names[0].partition(": ")[2] if names else platform.processor()
+    return f"{processor}, {os.cpu_count()} cores; JAX device: {jax.devices()[0].device_kind}"
+
+
+def plot(both: list[Row], plain: list[Row]) -> None:
+    from matplotlib.figure import Figure
+
+    pairs = [pair for pair in zip(both, plain, strict=False) if pair[0]["peer"] != "pandapower"]
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    axes = figure.subplots()
+    for side, label in enumerate(("with use_all_cores()", "with no setting")):
+        places = [index + 0.4 * side - 0.2 for index in range(len(pairs))]
+        axes.bar_label(
+            axes.barh(places, [p[side]["speedup"] for p in pairs], 0.4, label=label),
+            fmt="%.1f",
+            padding=2,
+        )
+    axes.set_yticks(range(len(pairs)), [f"{p[0]['feeder']} against {p[0]['peer']}" for p in pairs])
+    axes.invert_yaxis()
+    axes.set_xlabel("times faster")
+    axes.legend()
+    figure.savefig(DOCS / "benchmarks.png", dpi=110)
+
+
+def main() -> None:
+    results = {
+        title: [row for b in benchmarks for row in measure(cores, b)]
+        for title, cores, benchmarks in SECTIONS
+    }
+    plot(*list(results.values())[:2])
+    versions = ", ".join(f"{package} {version(package)}" for package in PACKAGES)
+    parts = [
+        "# Benchmarks",
+        "Written by `python benchmarks/run.py`. [Performance](performance.md) gives the method.",
+        f"{hardware()}. Python {platform.python_version()}, {versions}.",
+        "![Speed against the peers](benchmarks.png)",
+        *(f"## {title}\n\n{table(rows)}" for title, rows in results.items()),
+    ]
+    (DOCS / "benchmarks.md").write_text("\n\n".join(parts) + "\n")
+
+
+if __name__ == "__main__":
+    worker(*sys.argv[1:]) if sys.argv[1:] else main()

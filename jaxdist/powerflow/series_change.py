@@ -1,0 +1,55 @@
+"""The derivative of a multiphase grid with respect to its lines' r and x."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxdist.network.multiphase import MultiphaseData
+from jaxdist.network.small_matrices import inverse
+from jaxdist.powerflow.sparse_lu import Pairs, as_complex, as_pairs
+
+
+class SeriesChange(eqx.Module):
+    """Currents that are zero in value, and carry all dependence on r and x.
+
+    They take the voltage across each line first. Entry by entry, rounding times the square of a
+    switch's admittance would swamp the derivative.
+    """
+
+    y: Complex[Array, "lines k k"]
+    pin: Int[Array, "lines 2 k"]
+    node: Int[Array, "lines 2 k"]
+    weight: Float[Array, "lines 2 k"]
+
+    def __init__(self, data: MultiphaseData) -> None:
+        lines, k, _ = data.r.shape
+        line, row, column = jnp.unravel_index(data.entry_series, data.r.shape)
+        own = (data.entry_sign > 0) & (row == column)
+        terminal = data.pin_terminal[data.entry_pin]
+        place = jnp.where(own, line, lines), terminal, row
+        closed = data.closed[data.pin_element[data.entry_pin]]
+        weight = (1 - 2 * terminal) * closed * jnp.sqrt(jnp.abs(lax.stop_gradient(data.entry_sign)))
+        self.pin = jnp.zeros((lines, 2, k), jnp.int32).at[place].set(data.entry_pin, mode="drop")
+        self.node = jnp.minimum(data.pin_node[self.pin], len(data.node_bus) - 1)
+        self.weight = jnp.zeros((lines, 2, k)).at[place].set(weight, mode="drop")
+        y = inverse(data.r + 1j * data.x)
+        self.y = y - lax.stop_gradient(y)
+
+    def into_pins(
+        self, voltage: Complex[Array, "nodes chunk"]
+    ) -> Complex[Array, "lines 2 k chunk"]:
+        ends = self.weight[..., None] * voltage[self.node]
+        return self.weight[..., None] * (self.y @ (ends[:, 0] + ends[:, 1]))[:, None]
+
+    def __call__(self, pairs: Pairs) -> Pairs:
+        voltage = as_complex(pairs)
+        return as_pairs(jnp.zeros_like(voltage).at[self.node].add(self.into_pins(voltage)))
+
+
+def other_admittances(data: MultiphaseData) -> Complex[Array, " entries"]:
+    """The entries, with no derivative in r and x."""
+    fixed = dataclasses.replace(data, r=lax.stop_gradient(data.r), x=lax.stop_gradient(data.x))
+    return fixed.admittances()

@@ -1,0 +1,57 @@
+"""Write the tests' samples of the current saved format. Run it once for each new version."""
+
+import json
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxdist as jd
+from jaxdist.io.archive import FORMAT_VERSION
+
+ROOT = Path(__file__).parents[1]
+
+
+def main() -> None:
+    sys.path.insert(0, str(ROOT))
+    from tests.references import random_case
+
+    jax.config.update("jax_enable_x64", True)
+    folder = ROOT / "tests" / "data" / f"format{FORMAT_VERSION}"
+    folder.mkdir()  # samples of a released version are never rewritten
+    net, multiphase = jd.from_arrays(**random_case(0)), jd.load(folder.parent / "features.dss")
+    data, three = (jd.scenarios.uniform(n, 30, key=jax.random.key(0)) for n in (net, multiphase))
+    fitted, point = jd.fit(jd.OptimizedLinDistFlow(net), data).model, (net.p / 2, net.q / 2)
+    exact = jd.solve(net, *point)
+    models = [
+        fitted,
+        jd.calibrate(fitted, data, 0.8),
+        jd.LinDistFlow(net),
+        jd.LossyDistFlow(net, alpha=0.49),
+        jd.DecoupledLinearPowerFlow(net),
+        jd.fit(jd.ParameterizedLinearPowerFlow(net), data).model,
+        jd.GeneralizedLinDistFlow(net, *point),
+        jd.FixedPointLinearization(net, *point),
+        jd.FirstOrderTaylor(net, *point),
+        jd.OnlineLinDistFlow(net).update(jd.Measurement(*point, exact.vm, exact.va)),
+    ]
+    items = {type(model).__name__: model for model in models} | {
+        "OptimizedLinDistFlow-multiphase": jd.fit(jd.OptimizedLinDistFlow(multiphase), three).model,
+        "network-radial": net,
+        "network-meshed": jd.from_arrays(**random_case(0, loops=2), held_vm={5: 1.0}),
+        "network-multiphase": multiphase,
+    }
+    expected = {}
+    for name, item in items.items():
+        jd.save(item, folder / f"{name}.npz")
+        if isinstance(item, jd.Network):
+            expected[name] = np.asarray(jd.solve(item).vm).tolist()
+        else:
+            predict = item.bounds if isinstance(item, jd.Calibrated) else item.vm
+            expected[name] = np.asarray(predict(item.net.p, item.net.q)).tolist()
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,111 @@
+import json
+
+import jax
+import pytest
+
+import jaxdist as jd
+from jaxdist.cli import common
+from jaxdist.cli.main import run
+from tests.helpers import DATA, run_python
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(common, "expect_work", lambda *_: None)  # it would outlast the test
+    jax.devices()  # so that the commands cannot change the number of devices
+
+    def call(*arguments, status=0):
+        with pytest.raises(SystemExit) as ending:
+            run(list(map(str, arguments)))
+        out, err = capsys.readouterr()
+        assert ending.value.code == status, err
+        return json.loads(out) if "--json" in arguments and not status else out + err
+
+    return call
+
+
+def test_help_does_not_import_jax():
+    text = run_python("""
+        import atexit, sys
+        atexit.register(lambda: print("jax" in sys.modules))
+        sys.argv = ["jaxdist", "--help"]
+        from jaxdist.cli.main import main
+        main()
+    """)
+    assert "volt-var" in text and text.endswith("False\n")
+
+
+def test_cases_and_info(command):
+    assert [case["name"] for case in command("cases", "--json")] == list(jd.cases())
+    assert "3,715" in command("cases")
+    text = command("info", "ieee13")
+    assert "frozen" in text and "Tap of reg1: 1.05625" in text and "3,466.0 kW" in text
+
+
+def test_solve(command, tmp_path):
+    result = command("solve", "case33bw", "--json", "--out", "v.csv", "--plot")
+    assert result["losses_kw"] == pytest.approx(202.677, abs=1e-3)
+    assert "18,0.91309048" in (tmp_path / "v.csv").read_text()
+    assert (tmp_path / "solve.png").read_bytes().startswith(b"\x89PNG")
+    assert "0.913090 p.u. at 18" in command("solve", "case33bw")
+    (tmp_path / "loads.csv").write_text("time,all\nnoon,1\nfault,8\nnight,0.2\n")
+    text = command("solve", "case33bw", "--profiles", "loads.csv", "--out", "v.csv")
+    assert "3 steps, 1 failed: fault" in text and "worst 0.91309 at 18, noon" in text
+
+
+def test_fit_and_export(command, tmp_path):
+    errors = command(
+        "fit", "case33bw", "--json", "--out", "m.npz", "--plot", "m.svg", "--bands", 0.9
+    )["errors"]
+    assert errors["OptimizedLinDistFlow"]["mean"] < 1e-4 < 1e-3 < errors["LinDistFlow"]["mean"]
+    assert jd.load_model("m.npz").probability == 0.9 and (tmp_path / "m.svg").exists()
+    command("export", "m.npz", "--out", "m.csv")
+    assert "upper_margin,18," in (tmp_path / "m.csv").read_text()
+    (tmp_path / "loads.csv").write_text("all\n" + "\n".join(str(k / 40) for k in range(40)))
+    assert "30 training and 10 other" in command("fit", "case33bw", "--profiles", "loads.csv")
+
+
+def test_compare_and_reproduce(command, monkeypatch):
+    text = command("compare", DATA / "small_case.m", "--train", 40, "--test", 40, "--plot")
+    assert text.count("LinDistFlow") == 4 and "ParameterizedLinearPowerFlow" in text
+    monkeypatch.delenv("JAXDIST_FEEDERS", raising=False)
+    assert "give its file, ieee37.dss" in command("reproduce", "ieee37")
+
+
+def test_topologies(command):
+    study = command("topologies", "case33bw", "--test", 500, "--json", "--plot")
+    assert len(study["cross"]) == 35 and study["configurations"][1] == {
+        "opened": ["4"],
+        "closed": ["33"],
+    }
+    for own, joint, lindistflow in zip(
+        study["own"], study["joint"], study["lindistflow"], strict=True
+    ):
+        assert own < joint < lindistflow
+
+
+def test_hosting_and_volt_var(command):
+    results = command("hosting", "case33bw", "--json", "--plot")["results"]
+    assert results["refined"]["exact_max_vm"] == pytest.approx(1.05, abs=1e-5)
+    assert results["LinDistFlow"]["exact_max_vm"] < results["OptimizedLinDistFlow"]["exact_max_vm"]
+    assert "synthetic" in command("volt-var", "case33bw", "--step-seconds", 600, "--plot")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("fit case33", "Did you mean case33bw"),
+        ("solve case33bw --scale 9 --json", "did not converge"),
+        ("solve case33bw --vmin 95", "per unit"),
+        ("fit case33bw --out nowhere/m.npz", "no folder nowhere"),
+        ("solve case33bw --plot a.xyz", "must end in"),
+        ("hosting case33bw --sites 99", "Unknown bus '99'"),
+        ("topologies case69", "--switches"),
+        ("solve case33bw --profiles loads.csv --out loads.csv", "also an input"),
+    ],
+)
+def test_mistakes_give_one_message(arguments, message, command, tmp_path):
+    (tmp_path / "loads.csv").write_text("all\n1\n")
+    text = command(*arguments.split(), status=1)
+    assert text.startswith("Error: ") and message in text and text.count("\n") == 1

@@ -1,0 +1,42 @@
+"""Ways to observe JAX from a test."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import jax
+
+DATA = Path(__file__).parent / "data"
+KEY, OTHER_KEY = jax.random.key(0), jax.random.key(1)
+
+
+def run_python(code, *arguments, **environment):
+    """Standard output of a fresh interpreter, for settings that are fixed once JAX starts."""
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=400,
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gets an entry for each XLA compilation inside the block."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,106 @@
+import json
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdist as jd
+from jaxdist import limits
+from jaxdist.io import archive
+from tests.helpers import DATA, run_python
+
+SAMPLES = sorted(DATA.glob("format*/*.npz"))
+
+
+def test_every_format_version_has_samples():
+    versions = {path.parent.name for path in SAMPLES}
+    assert versions == {f"format{number + 1}" for number in range(archive.FORMAT_VERSION)}
+
+
+@pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_files_of_every_release_open_and_save_again(path, tmp_path):
+    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
+    net = jd.load(path)
+    is_network = path.stem.startswith("network")
+    item = net if is_network else jd.load_model(path)
+    jd.save(item, tmp_path / "again")
+    again = jd.load_model(tmp_path / "again") if not is_network else None
+    if is_network:
+        np.testing.assert_allclose(jd.solve(net).vm, expected, atol=1e-8)
+        (tmp_path / "again").rename(tmp_path / "again.npz")
+        assert eqx.tree_equal(jd.load(tmp_path / "again.npz"), net)
+        return
+    for model in (item, again):
+        assert type(model).__name__ == path.stem.partition("-")[0]
+        predict = model.bounds if isinstance(model, jd.Calibrated) else model.vm
+        np.testing.assert_allclose(predict(net.p, net.q), expected, atol=1e-8)
+
+
+def test_multiphase_networks_open_without_opendss():
+    run_python(
+        """
+        import sys, jax, jaxdist as jd
+        sys.modules["dss"] = None
+        jax.config.update("jax_enable_x64", True)
+        assert jd.load(sys.argv[1]).with_taps({"reg1": 1.05}).taps["reg1"] == 1.05
+        """,
+        DATA / "format1" / "network-multiphase.npz",
+    )
+
+
+class Own(jd.Model):
+    inner: jd.OptimizedLinDistFlow
+    weights: dict[str, jax.Array]
+
+    def __call__(self, p, q):
+        return self.inner(p, q) * self.weights["gain"]
+
+
+def test_a_users_own_model(tmp_path):
+    net = jd.random_feeder(5)
+    blank = Own(net, jd.OptimizedLinDistFlow(net), {"gain": jnp.ones(5)})
+    model = eqx.tree_at(lambda m: (m.inner.gamma, m.weights["gain"]), blank, (net.p, net.q + 1))
+    jd.save(model, tmp_path / "own.npz")
+    assert eqx.tree_equal(jd.load_model(tmp_path / "own.npz", like=blank), model)
+    with pytest.raises(jd.JaxdistError, match="like=Own"):
+        jd.load_model(tmp_path / "own.npz")
+    with pytest.raises(jd.JaxdistError, match="weights.gain"):
+        jd.load_model(tmp_path / "own.npz", like=Own(net, blank.inner, {"gain": jnp.ones(2)}))
+
+
+def test_damaged_foreign_and_newer_files(tmp_path, monkeypatch):
+    path, whole = tmp_path / "model.npz", (DATA / "format1" / "LinDistFlow.npz").read_bytes()
+    for contents in (b"", b"text", whole[: len(whole) // 2], whole[:300] + bytes(50) + whole[350:]):
+        path.write_bytes(contents)
+        with pytest.raises(jd.JaxdistError, match="model.npz: .*cut short"):
+            jd.load_model(path)
+    np.savez(path, header=np.array([{"pickled": 1}]))
+    with pytest.raises(jd.JaxdistError, match="not a file that jaxdist saved"):
+        jd.load_model(path)
+    with pytest.raises(jd.JaxdistError, match="holds a network"):
+        jd.load_model(DATA / "format1" / "network-radial.npz")
+    with monkeypatch.context() as patch:
+        patch.setattr(archive, "FORMAT_VERSION", 99)
+        jd.save(jd.random_feeder(3), path)
+    with pytest.raises(jd.JaxdistError, match="version 99.*Upgrade"):
+        jd.load(path)
+    monkeypatch.setattr(limits, "UNPACKED_BYTES", 100)
+    with pytest.raises(jd.JaxdistError, match="unpacks to"):
+        jd.load(path)
+
+
+def test_an_interrupted_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def interrupted(file, **_):
+        file.write(b"half")
+        raise KeyboardInterrupt
+
+    path = tmp_path / "net.npz"
+    jd.save(jd.random_feeder(3), path)
+    monkeypatch.setattr(np, "savez_compressed", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        jd.save(jd.random_feeder(4), path)
+    assert len(jd.load(path).nodes) == 3 and list(tmp_path.iterdir()) == [path]
+    with pytest.raises(jd.JaxdistError, match="Cannot write"):
+        jd.save(jd.random_feeder(3), tmp_path / "missing" / "net.npz")

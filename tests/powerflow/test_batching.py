@@ -1,0 +1,102 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxdist as jd
+from tests.helpers import compilations
+
+
+def loads(net, *shape):
+    return net.p * np.random.default_rng(0).uniform(0, 1.5, (*shape, len(net.ports)))
+
+
+def test_batch_shapes_and_vmap(feeder):
+    net = feeder("case33bw")
+    p = loads(net, 3, 177)
+    whole = jd.solve(net, p)
+    assert whole.vm.shape == (3, 177, 33) and whole.losses.shape == (3, 177)
+    for row in (0, 176):
+        np.testing.assert_allclose(whole.vm[2, row], jd.solve(net, p[2, row]).vm, atol=1e-14)
+    mapped = jax.jit(jax.vmap(jax.vmap(lambda p: jd.solve(net, p)), 1, 1))(p)
+    np.testing.assert_allclose(mapped.vm, whole.vm, atol=1e-14)
+    np.testing.assert_array_equal(mapped.iterations, whole.iterations)
+    assert jd.solve(net, p[0, :0]).vm.shape == (0, 33)
+
+
+def test_overlapping_chunks_count_each_scenario_once():
+    net = jd.random_feeder(8)
+    p = loads(net, 531)
+    gradient = jax.grad(lambda r, p: jd.solve(net.replace(r=r), p).losses.sum(), (0, 1))
+    by_r, by_p = jax.jit(gradient)(net.r, p)
+    each_r, each_p = jax.jit(jax.vmap(gradient, (None, 0)))(net.r, p)
+    np.testing.assert_allclose(by_r, each_r.sum(axis=0), rtol=1e-12)
+    np.testing.assert_allclose(by_p, each_p, rtol=1e-12)
+
+
+def test_vmap_over_networks():
+    nets = [jd.random_feeder(9, seed=seed) for seed in range(3)]
+    stacked = jax.vmap(jd.solve)(jd.stack(nets))
+    np.testing.assert_allclose(stacked.vm, [jd.solve(net).vm for net in nets], atol=1e-14)
+    with pytest.raises(jd.JaxdistError, match="vmap"):
+        jd.solve(jd.stack(nets))
+
+
+def test_a_new_network_of_the_same_size_does_not_compile():
+    first, other = jd.random_feeder(11), jd.random_feeder(11, seed=1, reach=1)
+    renamed = jd.from_arrays(list("abcdefghij"), list("bcdefghijk"), 0.01, 0.01, -0.01)
+    jitted = jax.jit(lambda net: jd.solve(net).vm)
+    with compilations() as cold:
+        jd.solve(first), jitted(first), jd.LinDistFlow(first)(first.p, first.q)
+    with compilations() as warm:
+        jd.solve(first), jd.solve(other), jd.solve(renamed), jitted(other)
+        jd.LinDistFlow(renamed)(renamed.p, renamed.q)
+    assert cold and not warm
+
+
+def test_gradient_memory_does_not_depend_on_the_iteration_limit(feeder):
+    net = feeder("case33bw")
+
+    def memory(limit):
+        gradient = jax.grad(lambda p: jd.solve(net, p, max_iterations=limit).vm.sum())
+        return (
+            jax.jit(gradient).lower(loads(net, 64)).compile().memory_analysis().temp_size_in_bytes
+        )
+
+    assert memory(3) == memory(300) > 0
+
+
+def test_no_loop_copies_its_whole_table():
+    """XLA copies a table that a loop body reads too early, which makes a sweep quadratic."""
+    net = jd.random_feeder(301)
+    gradient = jax.grad(lambda p: jd.solve(net, p).vm.sum() + jd.LinDistFlow(net)(p, p).sum())
+    text = jax.jit(gradient).lower(loads(net, 64)).compile().as_text()
+    bodies = [part for part in text.split("\n\n") if "dynamic-update-slice" in part]
+    innermost = [body for body in bodies if " while(" not in body and "ENTRY" not in body]
+    assert len(innermost) > 5
+    copies = [line for body in innermost for line in body.splitlines() if " copy(" in line]
+    assert not [line for line in copies if "[301," in line or "[302," in line]
+
+
+def test_mistakes_say_what_to_do(feeder):
+    net = feeder("case33bw")
+    with pytest.raises(jd.JaxdistError, match=r"\(\.\.\., 33\).*Transpose"):
+        jd.solve(net, np.zeros((33, 5)))
+    with pytest.raises(jd.JaxdistError, match="do not fit"):
+        jd.solve(net, np.zeros((4, 33)), np.zeros((5, 33)))
+    with pytest.raises(jd.JaxdistError, match="complex"):
+        jd.solve(net, net.p + 1j * net.q)
+    with pytest.raises(jd.JaxdistError, match="jd.load"):
+        jd.solve("case33bw")
+    with pytest.warns(jd.JaxdistWarning, match="divide kW and kvar by 10000"):
+        jd.solve(net, net.p * 1e4, net.q * 1e4)
+    with pytest.warns(jd.JaxdistWarning, match="divide kW"):
+        jd.LinDistFlow(net)(net.p * 1e4, net.q * 1e4)
+    with pytest.warns(jd.JaxdistWarning, match="NaN or infinite at port 18"):
+        jd.solve(net, net.p.at[17].set(np.nan))
+
+
+def test_solutions_summarize_and_convert(feeder):
+    solution = jd.solve(feeder("case33bw"))
+    assert "0.9131" in repr(solution) and "202.68 kW" in repr(solution)
+    assert solution.to_pandas().loc[0].idxmin() == "18"
+    assert solution.to_pandas("p_from").loc[0, "1"] == pytest.approx(0.3917677, abs=1e-6)

@@ -1,0 +1,27 @@
+"""The Python blocks of each page run in order, in one namespace."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_the_code_runs(page, tmp_path):
+    from tests.helpers import run_python
+
+    code = "\n".join(BLOCK.findall(page.read_text("utf-8")))
+    prelude = f"import os, warnings\nos.chdir({str(tmp_path)!r})\n"
+    assert run_python(f"{prelude}{code}\nprint('done')", MPLBACKEND="agg").endswith("done\n")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", BLOCK.sub("", page.read_text("utf-8")))
+    assert [t for t in targets if not t.startswith("http") and not (page.parent / t).exists()] == []

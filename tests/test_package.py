@@ -1,0 +1,21 @@
+import re
+from pathlib import Path
+
+import jaxdist as jd
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["network", "powerflow", "models", "training", "io", "studies", "plot", "cli"]
+
+
+def test_packages_import_only_from_earlier_ones():
+    for rank, layer in enumerate(LAYERS):
+        text = "".join(path.read_text("utf-8") for path in (ROOT / "jaxdist" / layer).glob("*.py"))
+        imported = set(re.findall(r"(?:from|import) jaxdist\.(\w+)", text))
+        assert imported <= {"errors", "limits", *LAYERS[: rank + 1]}, layer
+
+
+def test_every_public_name_resolves_and_is_in_the_manual():
+    manual = (ROOT / "docs" / "api.md").read_text("utf-8")
+    for name in jd.__all__:
+        assert getattr(jd, name).__doc__, name
+        assert re.search(rf"`{name}\b", manual), name
