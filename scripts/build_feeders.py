@@ -36,6 +36,8 @@ OPENDSS = {
 CHANGES = {
     "ieee123": "Open Line.Sw7 1\nOpen Line.Sw7 2\nOpen Line.Sw8 1\nOpen Line.Sw8 2\n"
     "Edit Transformer.XFM1 conns=[delta delta]\nCalcVoltageBases\n"
+    "BusCoords distopf/cases/dss/ieee123_dss/BusCoords.dat\n",
+    "ieee34": "BusCoords distopf/cases/dss/34Bus/IEEE34_BusXY.csv\n",
 }
 
 
