@@ -2,7 +2,7 @@
 
     python benchmarks/run.py
 
-It takes about ten minutes. Set JAXDIST_FEEDERS to include the OpenDSS feeders.
+It takes about eight minutes. Set JAXDIST_FEEDERS to include the OpenDSS feeders.
 """
 
 import importlib

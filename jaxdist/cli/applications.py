@@ -1,5 +1,6 @@
 """The commands that put models to work."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -36,13 +37,15 @@ def hosting(
     options: dict[str, Any] = {"sites": common.split(sites), "rating_kva": rating_kva, "xi": xi}
     options |= {"power_factor": power_factor, "vmin": vmin, "vmax": vmax}
     options |= {"substation_kva": substation_kva, "line_kva": line_kva}
-    first = jd.hosting_capacity(net, **options)
-    refined = jd.hosting_capacity(net, refine=True, **options)
-    results = {"LinDistFlow" if net.is_radial else "FirstOrderTaylor": first}
-    if net.is_radial:
-        results["OptimizedLinDistFlow"] = jd.hosting_capacity(
-            fit_for_hosting(net, first), **options
-        )
+    refined, results = jd.hosting_capacity(net, refine=True, **options), {}
+    try:
+        first = jd.hosting_capacity(net, **options)
+        results["LinDistFlow" if net.is_radial else "FirstOrderTaylor"] = first
+        if net.is_radial:
+            fitted = fit_for_hosting(net, first)
+            results["OptimizedLinDistFlow"] = jd.hosting_capacity(fitted, **options)
+    except jd.InfeasibleError as error:
+        print(f"A linear model is left out. {error}", file=sys.stderr)
     results["refined"] = refined
     alone = jd.node_hosting_capacity(net, refined.sites, vmax=vmax)
     if plot:

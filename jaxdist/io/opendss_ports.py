@@ -122,7 +122,7 @@ def build_ports(
             rated.append(device.rated)
             across.append(device.voltages[pair[0]] - device.voltages[pair[1]])
             curves.append(device.curve)
-    fields = {
+    fields: dict[str, Any] = {
         key: np.moveaxis(np.reshape([c[key] for c in curves], (-1, *np.shape(like))), 0, -1) * 1.0
         for key, like in CONSTANT_POWER.items()
     }

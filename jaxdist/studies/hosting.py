@@ -126,7 +126,13 @@ def hosting_capacity(
         bare = listing(dict.fromkeys(placed.names[site] for site in placed.site[ports < 0]))
         raise JaxdistError(f"The model has no port at {bare}. Use net.add_port before building it.")
 
-    point, predicted = _optimize(problem, model, ports, bands)
+    try:
+        point, predicted = _optimize(problem, model, ports, bands)
+    except InfeasibleError:
+        if not refine:
+            raise
+        # The first model may be what fails, so let the exact power flow decide.
+        point, predicted = np.zeros((2, len(ports))), np.zeros(len(net.nodes))
     result = _check(problem, point, predicted, 1)
     if not refine:
         return result

@@ -121,4 +121,4 @@ def _advance(
         plain = jax.tree.map(lambda x, *ends: jnp.clip(x, *ends).astype(x.dtype), plain, *bounds)
         return ((plain, white), state), plain_loss
 
-    return jax.lax.scan(step, carry, steps)
+    return jax.lax.scan(step, carry, jnp.asarray(steps))
