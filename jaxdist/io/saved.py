@@ -22,7 +22,7 @@ from jaxdist.models.generalized import GeneralizedLinDistFlow
 from jaxdist.models.lindistflow import LinDistFlow
 from jaxdist.models.lossy import LossyDistFlow
 from jaxdist.models.online import OnlineLinDistFlow
-from jaxdist.models.optimized import PARAMETERS, OptimizedLinDistFlow
+from jaxdist.models.optimized import PARAMETERS, OptimizedLinDistFlow, initial_parameters
 from jaxdist.models.parameterized import ParameterizedLinearPowerFlow
 from jaxdist.models.point import Measurement
 from jaxdist.models.taylor import FirstOrderTaylor
@@ -105,7 +105,9 @@ def _encode(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         return description, _own_arrays(model)
     description["options"] = {key: getattr(model, key) for key in _OPTIONS if hasattr(model, key)}
     if isinstance(model, OptimizedLinDistFlow):
-        return description, {name: getattr(model, name) for name in PARAMETERS}
+        r, x, *_ = initial_parameters(model.physical)
+        fitted = {name: getattr(model, name) for name in PARAMETERS}
+        return description, fitted | {"physical_r": r, "physical_x": x}
     part = getattr(model, "point", None) or getattr(model, "process", None)
     return description, {} if part is None else fields_of(part)
 
@@ -122,7 +124,11 @@ def _rebuild(kind: Any, net: Network, options: Mapping[str, Any], state: dict[st
     if kind is OptimizedLinDistFlow:
         if any(state[name].shape != getattr(model, name).shape for name in PARAMETERS):
             raise ValueError("the parameters do not match the network")
-        return with_parameters(model, state)
+        # An ungrounded winding has huge coefficients, which cancel only with this machine's own
+        # rounding of the no-load voltages. So what carries over is the change from physical.
+        d_r = state["d_r"] + (model.d_r - state["physical_r"])
+        d_x = state["d_x"] + (model.d_x - state["physical_x"])
+        return with_parameters(model, state | {"d_r": d_r, "d_x": d_x})
     return model
 
 

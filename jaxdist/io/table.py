@@ -16,6 +16,7 @@ _TITLE_LINES = 30
 _LABEL = re.compile(
     r"|unnamed.*|(time|date|step|hour|minute|second|index|scenario|period|zeit|datum).*|t|h|#"
 )
+_UNIT = re.compile(r"([km](w|var)|multiplier|vm)\W*$", re.I)
 _GAPS = frozenset({"", "-", "na", "n/a", "#n/a", "nan", "null", "none"})
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|min|max)\b.*", re.I)
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.A)
@@ -49,7 +50,7 @@ def read_table(path: PathLike, is_column: Callable[[str], bool]) -> Table:
         unnamed = sorted(set(range(len(header))) - {*timed, *kept})
         for cells in reader:
             line = start + reader.line_num
-            if not any(cell.strip() for cell in cells) or cells[0].startswith("#"):
+            if not any(cell.strip() for cell in cells) or cells[0].startswith("# "):
                 continue
             if [_tidy(cell) for cell in cells[:3]] == header[:3] and timed:
                 continue  # the header again, from files joined end to end
@@ -78,7 +79,7 @@ def _tidy(cell: str) -> str:
 
 
 def _is_label(cell: str, is_column: Callable[[str], bool]) -> bool:
-    return bool(_LABEL.fullmatch(cell.lower())) and not (cell and is_column(cell))
+    return bool(_LABEL.fullmatch(cell.lower())) and not (_UNIT.search(cell) or is_column(cell))
 
 
 def _find_header(head: Sequence[str], is_column: Callable[[str], bool]) -> tuple[int, str]:
@@ -94,9 +95,8 @@ def _find_header(head: Sequence[str], is_column: Callable[[str], bool]) -> tuple
         if named and 2 * sum(map(is_column, named)) > len(named):
             if all(_NUMBER.fullmatch(cell) for cell in cells) and index:
                 break  # numbers under a header that was not understood
-            return index, delimiter if len(cells) > 1 or widest > 1 and delimiter in head[
-                index
-            ] else ";"
+            # In a file of one column, a comma is part of a number.
+            return index, delimiter if delimiter in head[index] else "\t"
     for index, (delimiter, cells) in enumerate(splits):
         if cells and 2 * len(cells) > widest:
             return index, delimiter

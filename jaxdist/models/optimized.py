@@ -36,7 +36,7 @@ class OptimizedLinDistFlow(TreeModel):
     def __init__(self, net: Network) -> None:
         self.net = net
         self.physical = linearize(radial_circuit(net, self))
-        self.d_r, self.d_x, self.gamma, self.rho, self.varrho = _initial(self.physical)
+        self.d_r, self.d_x, self.gamma, self.rho, self.varrho = initial_parameters(self.physical)
 
     def tree_map(self) -> TreeMap:
         return _fitted(self.physical, *(getattr(self, name) for name in PARAMETERS))
@@ -56,7 +56,7 @@ class OptimizedLinDistFlow(TreeModel):
 
 
 @eqx.filter_jit
-def _initial(physical: TreeMap) -> tuple[Array, ...]:
+def initial_parameters(physical: TreeMap) -> tuple[Array, ...]:
     buses = physical.buses
     d_r, d_x = jnp.split(buses.to_nodes(physical.drop[:, : buses.k]) / 2, 2, axis=1)
     if physical.inject is None:
