@@ -38,7 +38,7 @@ def test_exported_files_rebuild_the_predictions(name, tmp_path):
         jd.export(model, tmp_path / f"model.{suffix}")
     from_csv = list(csv.DictReader((tmp_path / "model.csv").read_text().splitlines()))
     from_json = json.loads((tmp_path / "model.json").read_text())["terms"]
-    mat = loadmat(tmp_path / "model.mat", squeeze_me=True)
+    mat = loadmat(tmp_path / "model.mat", squeeze_me=True, spmatrix=False)
     x = np.linalg.solve(np.eye(len(mat["c"])) - mat["A"], mat["B"] @ np.r_[p, q] + mat["c"])
     for v in (
         rebuild(from_csv, net, p, q),

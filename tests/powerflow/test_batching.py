@@ -70,8 +70,9 @@ def test_no_loop_copies_its_whole_table():
     net = jd.random_feeder(301)
     gradient = jax.grad(lambda p: jd.solve(net, p).vm.sum() + jd.LinDistFlow(net)(p, p).sum())
     text = jax.jit(gradient).lower(loads(net, 64)).compile().as_text()
-    bodies = [part for part in text.split("\n\n") if "dynamic-update-slice" in part]
-    innermost = [body for body in bodies if " while(" not in body and "ENTRY" not in body]
+    # A loop over nodes carries a 32-bit counter first.
+    loops = [part for part in text.split("\n\n") if ": (s32[], " in part.partition("\n")[0]]
+    innermost = [body for body in loops if "dynamic-update-slice" in body]
     assert len(innermost) > 5
     copies = [line for body in innermost for line in body.splitlines() if " copy(" in line]
     assert not [line for line in copies if "[301," in line or "[302," in line]
