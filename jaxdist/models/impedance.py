@@ -12,7 +12,7 @@ from jaxdist.network.load_model import LoadModel
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.network import Grid
 from jaxdist.powerflow.meshed import Admittance, fixed_unknowns, pin
-from jaxdist.powerflow.multiphase import factor_admittance
+from jaxdist.powerflow.multiphase import across_ports, factor_admittance, into_nodes
 from jaxdist.powerflow.sparse_lu import SparseLU, as_blocks, as_complex, as_pairs
 
 
@@ -32,21 +32,14 @@ class Impedance(Fixed):
     def rise(self, current: Complex[Array, "nodes chunk"]) -> Complex[Array, "nodes chunk"]:
         """Z J."""
 
-    def across_ports(self, voltage: Complex[Array, " nodes"]) -> Complex[Array, " ports"]:
-        ends = voltage.at[self.port_nodes].get(mode="fill", fill_value=0)
-        return ends[0] - ends[1:].sum(axis=0)
-
     def into_nodes(self, current: Complex[Array, "ports chunk"]) -> Complex[Array, "nodes chunk"]:
-        total = jnp.zeros((len(self.no_load), current.shape[1]), current.dtype)
-        for nodes, sign in zip(self.port_nodes, (1, -1), strict=False):
-            total = total.at[nodes].add(sign * current, mode="drop")
-        return total
+        return into_nodes(self.port_nodes, len(self.no_load), current)
 
     def port_currents(
         self, voltage: Complex[Array, " nodes"], *, constant_power: bool
     ) -> Complex[Array, "2 ports"]:
         """The current that each port injects per unit of p, and of q, at these voltages."""
-        across = self.across_ports(voltage)
+        across = across_ports(self.port_nodes, voltage)
         squared = (across * across.conj()).real
         if constant_power or self.load is None:
             admittance = jnp.where(squared > 1e-12, 1 / jnp.maximum(squared, 1e-12), 0)

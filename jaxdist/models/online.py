@@ -59,8 +59,7 @@ class OnlineLinDistFlow(TreeModel):
         """
         circuit, point, buses = self.circuit, self.point, self.circuit.buses
         per_p, per_q = circuit.port_currents(point.voltage, constant_power=False)
-        current = circuit.into_nodes((per_p * point.p + per_q * point.q)[:, None])[:, 0]
-        lines, k = branch_point(circuit, point.voltage, current), buses.k
+        lines, k = branch_point(circuit, point.voltage, per_p * point.p + per_q * point.q), buses.k
         losses = jnp.eye(2 * k) - lines.received
         rows = {"M": -lines.drop[:, :k], "G": losses[:, :k], "H": losses[:, k:]}
         return {

@@ -115,14 +115,14 @@ def _scaled(left: Array, matrix: Array, right: Array) -> Array:
     return left[:, :, None] * matrix / right[:, None, :]
 
 
-def branch_point(circuit: RadialCircuit, voltage: Array, current: Array) -> BranchPoint:
+def branch_point(circuit: RadialCircuit, voltage: Array, port_current: Array) -> BranchPoint:
     """Equations (9) to (11) of Cheng, Wang and Guo, in complex form."""
     no_load, z = circuit.buses.to_blocks(circuit.no_load), circuit.slope_z
     live = circuit.buses.to_blocks(_live(circuit))
     parent = sweeps.of_parent(circuit.buses.tree, circuit.buses.to_blocks(voltage))
     fed = (circuit.buses.tree.depth > 0)[:, None]
     sending = jnp.where(fed, (circuit.transfer * parent[:, None]).sum(axis=2), no_load)
-    current = circuit.subtree_currents(current[:, None])[..., 0]
+    current = circuit.subtree_currents(circuit.into_nodes(port_current[:, None]))[..., 0]
     arriving = sending + (circuit.z * current[:, None]).sum(axis=2)
     sending, reference = jnp.where(live, sending, 1), jnp.where(live, arriving, 1)
     drop = _real(2 * _scaled(reference.conj(), z, sending.conj()), conjugates=True)
@@ -139,9 +139,7 @@ def linearize(
     ports, k = circuit.port_nodes.shape[1], circuit.buses.k
     voltage, s0 = point or (circuit.no_load, jnp.zeros((2, ports), circuit.z.real.dtype))
     per_unit = circuit.port_currents(voltage, constant_power=point is None)
-    lines = branch_point(
-        circuit, voltage, circuit.into_nodes((per_unit * s0).sum(0)[:, None])[:, 0]
-    )
+    lines = branch_point(circuit, voltage, (per_unit * s0).sum(0))
     reference = jnp.where(_live(circuit), voltage, 1)
     parent = sweeps.of_parent(circuit.buses.tree, circuit.buses.to_blocks(reference))
     parent = jnp.where(parent == 0, 1, parent)
