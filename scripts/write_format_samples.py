@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxdist as jd
-from jaxdist.io.archive import FORMAT_VERSION
+from jaxdist.io.saved.archive import FORMAT_VERSION
 
 ROOT = Path(__file__).parents[1]
 

@@ -4,14 +4,15 @@ from pathlib import Path
 import jaxdist as jd
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["network", "powerflow", "models", "training", "io", "studies", "plot", "cli"]
+LAYERS = "kernels network powerflow operators models training io applications studies plot cli"
 
 
 def test_packages_import_only_from_earlier_ones():
-    for rank, layer in enumerate(LAYERS):
-        text = "".join(path.read_text("utf-8") for path in (ROOT / "jaxdist" / layer).glob("*.py"))
+    layers = LAYERS.split()
+    for rank, layer in enumerate(layers):
+        text = "".join(path.read_text("utf-8") for path in (ROOT / "jaxdist" / layer).rglob("*.py"))
         imported = set(re.findall(r"(?:from|import) jaxdist\.(\w+)", text))
-        assert imported <= {"errors", "limits", *LAYERS[: rank + 1]}, layer
+        assert imported and imported <= {"errors", "limits", *layers[: rank + 1]}, layer
 
 
 def test_every_public_name_resolves_and_is_in_the_manual():

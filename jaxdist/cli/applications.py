@@ -30,8 +30,8 @@ def hosting(
     common.start(plot, None)
     import numpy as np
 
-    from jaxdist.studies.hosting import fit_for_hosting
-    from jaxdist.studies.voltage_limits import limited_nodes
+    from jaxdist.applications.hosting import fit_for_hosting
+    from jaxdist.applications.voltage_limits import limited_nodes
 
     net = jd.load(feeder)
     options: dict[str, Any] = {"sites": common.split(sites), "rating_kva": rating_kva, "xi": xi}
@@ -135,7 +135,7 @@ def export(
     common.start(None, out, source)
     import jax
 
-    from jaxdist.io.saved import holds_model
+    from jaxdist.io.saved.models import holds_model
 
     if holds_model(source):
         model, origin = jd.load_model(source), "as saved"

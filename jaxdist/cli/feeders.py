@@ -86,9 +86,9 @@ def solve(
     common.start(plot, out, feeder, profiles)
     import numpy as np
 
-    from jaxdist.io.table import numeric_lines, write_lines
+    from jaxdist.applications.voltage_limits import check_band, limited_nodes
+    from jaxdist.io.tables.delimited import numeric_lines, write_lines
     from jaxdist.powerflow.inputs import why_failed
-    from jaxdist.studies.voltage_limits import check_band, limited_nodes
 
     check_band(vmin, vmax)
     net = jd.load(feeder)

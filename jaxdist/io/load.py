@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from jaxdist.errors import JaxdistError, unknown
-from jaxdist.io.archive import open_archive
 from jaxdist.io.files import naming
-from jaxdist.io.matpower import read_matpower
-from jaxdist.io.opendss import read_opendss
-from jaxdist.io.pandapower import from_pandapower, read_pandapower_json
-from jaxdist.io.saved_network import decode_network
+from jaxdist.io.matpower.reader import read_matpower
+from jaxdist.io.opendss.reader import read_opendss
+from jaxdist.io.pandapower.reader import from_pandapower, read_pandapower_json
+from jaxdist.io.saved.archive import open_archive
+from jaxdist.io.saved.networks import decode_network
 from jaxdist.network.network import Network
 
 _BUILT_IN = Path(__file__).parent / "feeders"

@@ -1,1 +1,1 @@
-"""One linearization per file, over shared tree operators."""
+"""One model per file, and their base classes."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from jaxdist.models.optimized import OptimizedLinDistFlow
-from jaxdist.models.sparse_form import sparse_form
+from jaxdist.operators.sparse_form import sparse_form
 
 
 def analytic_gradient(model: OptimizedLinDistFlow, scenarios: Any) -> dict[str, np.ndarray]:

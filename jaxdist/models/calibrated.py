@@ -5,7 +5,9 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from jaxdist.models.model import Injections, Model, Voltages
+from jaxdist.errors import UnsupportedError
+from jaxdist.models.model import AffineModel, Model
+from jaxdist.operators.prediction import Injections, Voltages
 
 
 class Calibrated(Model):
@@ -42,3 +44,15 @@ class Calibrated(Model):
 
 def without_bands(model: Any) -> Any:
     return model.model if isinstance(model, Calibrated) else model
+
+
+def affine_model(model: Any, purpose: str) -> AffineModel:
+    """The model without its bands, if it is affine."""
+    inner = without_bands(model)
+    if not isinstance(inner, AffineModel):
+        frozen = "Call its freeze(), or use" if hasattr(inner, "freeze") else "Use"
+        raise UnsupportedError(
+            f"{purpose} needs a model that is affine in squared voltage, and "
+            f"{type(inner).__name__} is not. {frozen} a jd.AffineModel such as LinDistFlow."
+        )
+    return inner

@@ -5,15 +5,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxdist.errors import UnsupportedError
-from jaxdist.models.model import Fixed, Injections, Model, Voltages, checked_network, predict
-from jaxdist.models.radial_circuit import radial_circuit
-from jaxdist.models.tree_map import Chunk, TreeMap, linearize
+from jaxdist.kernels.schedule import rows
+from jaxdist.kernels.sparse_lu import SparseLU, block
+from jaxdist.models.model import Model
 from jaxdist.network.balanced import BalancedData, BalancedGrid, MeshedTopology, meshed_grid
 from jaxdist.network.network import Network
+from jaxdist.operators.fixed import Fixed
+from jaxdist.operators.prediction import Injections, Voltages, checked_network, predict
+from jaxdist.operators.radial_circuit import radial_circuit
+from jaxdist.operators.tree_map import Chunk, TreeMap, linearize
 from jaxdist.powerflow import inputs
 from jaxdist.powerflow.meshed import Admittance, fixed_unknowns, pin
-from jaxdist.powerflow.schedule import rows
-from jaxdist.powerflow.sparse_lu import SparseLU, block
 
 
 class _Equations(Fixed):

@@ -2,12 +2,13 @@
 
 from jaxtyping import Array
 
-from jaxdist.models.impedance import Impedance
-from jaxdist.models.model import Injections, Model, Voltages, predict
-from jaxdist.models.point import Measurement, operating_point
-from jaxdist.models.radial_circuit import any_circuit
-from jaxdist.models.tree_map import Chunk
+from jaxdist.models.model import Model
 from jaxdist.network.network import Network
+from jaxdist.operators.impedance import Impedance
+from jaxdist.operators.point import Measurement, operating_point
+from jaxdist.operators.prediction import Injections, Voltages, predict
+from jaxdist.operators.radial_circuit import any_circuit
+from jaxdist.operators.tree_map import Chunk
 
 
 class FixedPointLinearization(Model):

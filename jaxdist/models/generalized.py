@@ -5,12 +5,13 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxdist.models.impedance import Impedance
-from jaxdist.models.model import AffineModel, Injections, Voltages, predict
-from jaxdist.models.point import Measurement, operating_point
-from jaxdist.models.radial_circuit import RadialCircuit, any_circuit
-from jaxdist.models.tree_map import Chunk, TreeMap, linearize
+from jaxdist.models.model import AffineModel
 from jaxdist.network.network import Network
+from jaxdist.operators.impedance import Impedance
+from jaxdist.operators.point import Measurement, operating_point
+from jaxdist.operators.prediction import Injections, Voltages, predict
+from jaxdist.operators.radial_circuit import RadialCircuit, any_circuit
+from jaxdist.operators.tree_map import Chunk, TreeMap, linearize
 
 
 class GeneralizedLinDistFlow(AffineModel):

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxdist.errors import JaxdistError
-from jaxdist.models.model import Fixed, Flows, Injections, Model, Voltages, predict
-from jaxdist.models.radial_circuit import RadialCircuit, radial_circuit, with_driven_z
-from jaxdist.models.tree_map import Chunk, TreeMap, linearize
+from jaxdist.kernels import sweeps
+from jaxdist.kernels.schedule import multiply
+from jaxdist.models.model import Model
 from jaxdist.network.network import Network
-from jaxdist.powerflow import sweeps
-from jaxdist.powerflow.schedule import multiply
+from jaxdist.operators.fixed import Fixed
+from jaxdist.operators.prediction import Flows, Injections, Voltages, predict
+from jaxdist.operators.radial_circuit import RadialCircuit, radial_circuit, with_driven_z
+from jaxdist.operators.tree_map import Chunk, TreeMap, linearize
 
 
 class LossyDistFlow(Model):

@@ -6,11 +6,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxdist.errors import JaxdistError
-from jaxdist.models.point import Measurement
-from jaxdist.models.radial_circuit import RadialCircuit, radial_circuit, with_driven_z
-from jaxdist.models.tree_map import TreeMap, TreeModel, branch_point, linearize
+from jaxdist.kernels.tracing import is_concrete
+from jaxdist.models.tree_model import TreeModel
 from jaxdist.network.network import Network
-from jaxdist.powerflow import inputs
+from jaxdist.operators.point import Measurement
+from jaxdist.operators.radial_circuit import RadialCircuit, radial_circuit, with_driven_z
+from jaxdist.operators.tree_map import TreeMap, branch_point, linearize
 
 
 class OnlineLinDistFlow(TreeModel):
@@ -42,7 +43,7 @@ class OnlineLinDistFlow(TreeModel):
                 raise JaxdistError(
                     f"The measurement's {name} has shape {values.shape}; expected {like.shape}."
                 )
-            if inputs.is_concrete(values) and not np.isfinite(values).all():
+            if is_concrete(values) and not np.isfinite(values).all():
                 raise JaxdistError(f"The measurement's {name} has gaps; hold the last good values.")
             fields.append(values)
         point = Measurement(*fields)

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdist.models.radial_circuit import radial_circuit
-from jaxdist.models.tree_map import TreeMap, TreeModel, linearize
+from jaxdist.models.tree_model import TreeModel
 from jaxdist.network.network import Network
+from jaxdist.operators.radial_circuit import radial_circuit
+from jaxdist.operators.tree_map import TreeMap, linearize
 
 PARAMETERS = ("d_r", "d_x", "gamma", "rho", "varrho")
 

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxdist.errors import JaxdistError
-from jaxdist.models.gaussian_process import GaussianProcesses
-from jaxdist.models.model import Injections, Model, Voltages, magnitude, predict
+from jaxdist.kernels.schedule import multiply
+from jaxdist.models.model import Model
 from jaxdist.models.optimized import OptimizedLinDistFlow
-from jaxdist.models.radial_circuit import radial_circuit
-from jaxdist.models.tree_map import Chunk, TreeMap, linearize
 from jaxdist.network.network import Network
-from jaxdist.powerflow.schedule import multiply
+from jaxdist.operators.gaussian_process import GaussianProcesses
+from jaxdist.operators.prediction import Injections, Voltages, magnitude, predict
+from jaxdist.operators.radial_circuit import radial_circuit
+from jaxdist.operators.tree_map import Chunk, TreeMap, linearize
 
 
 class ParameterizedLinearPowerFlow(Model):

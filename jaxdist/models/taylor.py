@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxdist.models.model import AffineModel, Flows, Injections, Voltages, checked_network
-from jaxdist.models.point import Measurement, operating_point
+from jaxdist.models.model import AffineModel
 from jaxdist.network.network import Network
+from jaxdist.operators.point import Measurement, operating_point
+from jaxdist.operators.prediction import Flows, Injections, Voltages, checked_network
 from jaxdist.powerflow import inputs
 from jaxdist.powerflow.solve import solve
 

@@ -1,1 +1,1 @@
-"""What a feeder is: its data, its tree order and its switches."""
+"""What a feeder is: its buses, branches, ports and switches."""

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxdist.errors import JaxdistError, listing
+from jaxdist.kernels.tree import indices
 from jaxdist.network.balanced import BalancedData
 from jaxdist.network.labels import Labels, Names, as_list, names
 from jaxdist.network.network import Network, assemble
-from jaxdist.network.tree import indices
 
 
 def from_arrays(

@@ -7,9 +7,9 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from jaxdist.errors import JaxdistError, listing
-from jaxdist.network.elimination import Elimination, plan_elimination
+from jaxdist.kernels.elimination import Elimination, plan_elimination
+from jaxdist.kernels.tree import Tree, build_tree, indices, reached, search
 from jaxdist.network.labels import Labels
-from jaxdist.network.tree import Tree, build_tree, indices, reached, search
 
 
 class BalancedData(eqx.Module):

@@ -1,47 +1,18 @@
 """A radial multiphase grid as a tree of blocks of nodes."""
 
-from typing import TYPE_CHECKING
-
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Int
 
 from jaxdist.errors import listing
+from jaxdist.kernels.block_tree import BusTree
+from jaxdist.kernels.tree import build_tree, components, indices, search
 from jaxdist.network.labels import Labels
-from jaxdist.network.tree import Tree, build_tree, components, indices, search
-
-if TYPE_CHECKING:
-    from jaxdist.network.multiphase import MultiphaseData
+from jaxdist.network.multiphase_data import MultiphaseData
 
 _WIDEST_BLOCK = 12
 
 
-class BusTree(eqx.Module):
-    """A block is a bus, or a few that one element feeds, such as a transformer's secondaries."""
-
-    tree: Tree
-    slot: Int[Array, " nodes"]  # position * k + place in the block
-    node: Int[Array, "blocks k"]  # the number of nodes where a block has fewer than k
-
-    @property
-    def k(self) -> int:
-        return self.node.shape[-1]
-
-    @property
-    def fed(self) -> Array:
-        """For each node, whether a line feeds it."""
-        return self.tree.depth[self.slot // self.k] > 0
-
-    def to_blocks(self, values: Array) -> Array:
-        """`(nodes, ...)` as `(blocks, k, ...)`, zero where a block has fewer than k nodes."""
-        return values.at[self.node].get(mode="fill", fill_value=False)
-
-    def to_nodes(self, values: Array) -> Array:
-        return values.reshape(self.node.size, *values.shape[2:])[self.slot]
-
-
 def find_bus_tree(
-    data: "MultiphaseData", active: np.ndarray, labels: Labels
+    data: MultiphaseData, active: np.ndarray, labels: Labels
 ) -> tuple[BusTree | None, str]:
     """The tree that the `active` entries form, or None and the reason why they form none."""
     row, column = np.asarray(data.entry_row)[active], np.asarray(data.entry_node)[active]
@@ -80,7 +51,7 @@ def find_bus_tree(
     return BusTree(tree, indices(position * width + place), indices(node)), ""
 
 
-def _conductors_loop(data: "MultiphaseData", suspects: np.ndarray) -> bool:
+def _conductors_loop(data: MultiphaseData, suspects: np.ndarray) -> bool:
     """Whether a conductor of a suspect element lies on a loop.
 
     Buses can form a ring while no phase does, as when each regulator of a bank has its own bus.

@@ -14,12 +14,8 @@ from jaxdist.errors import JaxdistError, UnsupportedError, listing, unknown
 from jaxdist.network.balanced import BalancedData, BalancedGrid, MeshedTopology, analyse_balanced
 from jaxdist.network.labels import Labels, Names, as_list, names
 from jaxdist.network.load_model import CONSTANT_POWER, LoadModel
-from jaxdist.network.multiphase import (
-    MultiphaseData,
-    MultiphaseGrid,
-    analyse_multiphase,
-    wired_nodes,
-)
+from jaxdist.network.multiphase import MultiphaseGrid, analyse_multiphase, wired_nodes
+from jaxdist.network.multiphase_data import MultiphaseData
 
 Grid = BalancedGrid | MultiphaseGrid
 

@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from jaxdist.applications.hosting import HostingResult
+from jaxdist.applications.volt_var import VoltVarResult
+from jaxdist.applications.voltage_limits import limited_nodes
 from jaxdist.plot.axes import figure, label_places, legend
 from jaxdist.studies.comparison import Comparison
-from jaxdist.studies.hosting import HostingResult
 from jaxdist.studies.topologies import TopologyStudy
 from jaxdist.studies.tracking import Tracking
-from jaxdist.studies.volt_var import VoltVarResult
-from jaxdist.studies.voltage_limits import limited_nodes
 
 
 def comparison(result: Comparison) -> Figure:

@@ -7,14 +7,14 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from jaxdist.applications.voltage_limits import limited_nodes
 from jaxdist.errors import JaxdistError
+from jaxdist.kernels.tree import search
 from jaxdist.network.network import Network
 from jaxdist.network.places import branch_ends, node_buses
-from jaxdist.network.tree import search
+from jaxdist.operators.data import Scenarios
 from jaxdist.plot.axes import figure, label_places, legend, literal
 from jaxdist.powerflow.solve import solve
-from jaxdist.studies.voltage_limits import limited_nodes
-from jaxdist.training.data import Scenarios
 from jaxdist.training.evaluate import evaluate
 
 

@@ -1,1 +1,1 @@
-"""Exact solvers, their derivatives, batching and sharding."""
+"""The exact solvers and their derivatives."""

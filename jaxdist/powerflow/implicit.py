@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdist.powerflow.batching import map_scenarios
+from jaxdist.kernels.batching import map_scenarios
 from jaxdist.powerflow.solution import Results
 
 Injection = Float[Array, "ports chunk"]

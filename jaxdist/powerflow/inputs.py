@@ -9,15 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxdist.errors import FLOAT64_ADVICE, JaxdistError, JaxdistWarning, listing
+from jaxdist.kernels.tracing import is_concrete
 from jaxdist.network.network import Network
-
-
-def is_concrete(tree: Any) -> bool:
-    """Whether the values can be read here: not traced, and not spread over other processes."""
-    return not any(
-        isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)
-        for leaf in jax.tree.leaves(tree)
-    )
 
 
 def injections(net: Network, p: Any, q: Any) -> tuple[Array, Array]:

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxdist.kernels.elimination import Elimination
+from jaxdist.kernels.sparse_lu import SparseLU, as_pairs, block
 from jaxdist.network.balanced import BalancedData, MeshedTopology
-from jaxdist.network.elimination import Elimination
 from jaxdist.powerflow.implicit import Injection, Outcome, Solver, Stopping, iterate, largest
 from jaxdist.powerflow.lines import hanging_admittance, node_shunts
 from jaxdist.powerflow.solution import Results, safe_sqrt, wrapped
-from jaxdist.powerflow.sparse_lu import SparseLU, as_pairs, block
 
 State = Float[Array, "nodes 2 chunk"]  # angle, and log of the magnitude
 

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from jaxdist.kernels.schedule import rows
+from jaxdist.kernels.sparse_lu import Pairs, SparseLU, as_blocks, as_complex, as_pairs
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.powerflow.implicit import Injection, Outcome, Solver, Stopping, iterate, largest
-from jaxdist.powerflow.schedule import rows
 from jaxdist.powerflow.series_change import SeriesChange, other_admittances
 from jaxdist.powerflow.solution import Results, safe_sqrt
-from jaxdist.powerflow.sparse_lu import Pairs, SparseLU, as_blocks, as_complex, as_pairs
 
 _NOMINAL_SHARE = 0.5
 _DERIVATIVE_STOPPING = Stopping(tolerance=1e-10, max_iterations=2000)

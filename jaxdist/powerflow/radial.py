@@ -17,11 +17,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxdist.kernels import sweeps
+from jaxdist.kernels.schedule import take
 from jaxdist.network.balanced import BalancedData, RadialTopology
-from jaxdist.powerflow import sweeps
 from jaxdist.powerflow.implicit import Injection, Outcome, Solver, Stopping, iterate, largest
 from jaxdist.powerflow.lines import Lines, equivalent_lines, hanging_admittance
-from jaxdist.powerflow.schedule import take
 from jaxdist.powerflow.solution import Results, safe_sqrt, wrapped
 
 Column = Float[Array, "n 1"]

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxdist.network.multiphase import MultiphaseData
-from jaxdist.network.small_matrices import inverse
-from jaxdist.powerflow.sparse_lu import Pairs, as_complex, as_pairs
+from jaxdist.kernels.small_matrices import inverse
+from jaxdist.kernels.sparse_lu import Pairs, as_complex, as_pairs
+from jaxdist.network.multiphase_data import MultiphaseData
 
 
 class SeriesChange(eqx.Module):

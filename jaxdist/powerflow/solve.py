@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdist.errors import JaxdistError
+from jaxdist.kernels.tracing import is_concrete
 from jaxdist.network.balanced import BalancedGrid, RadialTopology
 from jaxdist.network.network import Grid, Network
 from jaxdist.powerflow import inputs
@@ -41,7 +42,7 @@ def solve(
     """
     p, q, stopping = checked_problem(net, p, q, tolerance, max_iterations)
     solution = Solution(**_solve(net.grid, net.p, net.q, p, q, stopping, _ALL), labels=net.labels)
-    if inputs.is_concrete(solution.converged) and not np.asarray(solution.converged).all():
+    if is_concrete(solution.converged) and not np.asarray(solution.converged).all():
         inputs.warn_of_mistakes(net, p, q)  # voltage collapse is a result, and gets no warning
     return solution
 

@@ -1,1 +1,1 @@
-"""Applications built on the solver and the models."""
+"""Comparisons of models, across feeders, topologies and time, and the papers' tables."""

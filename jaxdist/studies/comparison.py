@@ -15,17 +15,17 @@ from jaxdist.models.fixed_point import FixedPointLinearization
 from jaxdist.models.generalized import GeneralizedLinDistFlow
 from jaxdist.models.lindistflow import LinDistFlow
 from jaxdist.models.lossy import LossyDistFlow
-from jaxdist.models.model import magnitude
 from jaxdist.models.online import OnlineLinDistFlow
 from jaxdist.models.optimized import OptimizedLinDistFlow
 from jaxdist.models.parameterized import ParameterizedLinearPowerFlow
-from jaxdist.models.point import operating_point
 from jaxdist.models.taylor import FirstOrderTaylor
 from jaxdist.network.network import Network
+from jaxdist.operators.data import Scenarios
+from jaxdist.operators.point import operating_point
+from jaxdist.operators.prediction import magnitude
 from jaxdist.powerflow.solve import solve_magnitudes
 from jaxdist.training import scenarios
 from jaxdist.training.coordinates import parameters
-from jaxdist.training.data import Scenarios
 from jaxdist.training.evaluate import evaluate
 from jaxdist.training.fit import fit
 

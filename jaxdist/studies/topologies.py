@@ -14,8 +14,8 @@ from jaxdist.errors import JaxdistError
 from jaxdist.models.optimized import OptimizedLinDistFlow
 from jaxdist.network.network import Network, stack
 from jaxdist.network.switching import radial_configurations
+from jaxdist.operators.data import Scenarios
 from jaxdist.training import scenarios
-from jaxdist.training.data import Scenarios
 from jaxdist.training.evaluate import evaluate
 from jaxdist.training.fit import fit
 from jaxdist.training.topologies import SharedParameters, fit_jointly, number_lines

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxdist.applications.synthetic import synthetic_day
+from jaxdist.applications.voltage_limits import limited_nodes
 from jaxdist.errors import JaxdistError, listing
 from jaxdist.models.lindistflow import LinDistFlow
 from jaxdist.models.lossy import LossyDistFlow
 from jaxdist.models.online import OnlineLinDistFlow
-from jaxdist.models.point import Measurement
 from jaxdist.network.network import Network
 from jaxdist.network.places import node_mask, port_ends
+from jaxdist.operators.point import Measurement
 from jaxdist.powerflow import inputs
 from jaxdist.powerflow.solve import solve
-from jaxdist.studies.synthetic import synthetic_day
-from jaxdist.studies.voltage_limits import limited_nodes
 
 if TYPE_CHECKING:
     import pandas

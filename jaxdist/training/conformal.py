@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxdist.errors import JaxdistError
 from jaxdist.models.calibrated import Calibrated, without_bands
-from jaxdist.models.model import magnitude
-from jaxdist.training.data import Scenarios, scored_nodes
+from jaxdist.operators.data import Scenarios, scored_nodes
+from jaxdist.operators.prediction import magnitude
 from jaxdist.training.evaluate import squared_voltages
 
 

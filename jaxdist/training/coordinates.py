@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxdist.errors import JaxdistError, unknown
-from jaxdist.models.model import Fixed
 from jaxdist.models.optimized import OptimizedLinDistFlow
 from jaxdist.network.network import Network
-from jaxdist.training.data import Scenarios
+from jaxdist.operators.data import Scenarios
+from jaxdist.operators.fixed import Fixed
 from jaxdist.training.evaluate import squared_voltages
 from jaxdist.training.losses import Loss, entry_weights
 from jaxdist.training.whitening import Whitening, features, whiten, with_changes

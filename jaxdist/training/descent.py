@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxdist.errors import JaxdistError
+from jaxdist.operators.data import Scenarios
 from jaxdist.training.coordinates import Coordinates, Variables, objective
-from jaxdist.training.data import Scenarios
 from jaxdist.training.losses import Loss
 
 Sampler = Callable[[PRNGKeyArray], Scenarios]

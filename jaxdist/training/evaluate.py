@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxdist.errors import JaxdistError
-from jaxdist.models.model import magnitude
-from jaxdist.powerflow.inputs import is_concrete
-from jaxdist.training.data import Scenarios, scored_nodes
+from jaxdist.kernels.tracing import is_concrete
+from jaxdist.operators.data import Scenarios, scored_nodes
+from jaxdist.operators.prediction import magnitude
 
 
 class Errors(eqx.Module):

@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxdist.errors import JaxdistError, UnsupportedError, listing, unknown
+from jaxdist.kernels.tracing import is_concrete
 from jaxdist.models.calibrated import without_bands
 from jaxdist.models.optimized import OptimizedLinDistFlow
 from jaxdist.models.parameterized import ParameterizedLinearPowerFlow
 from jaxdist.network.labels import as_list
-from jaxdist.powerflow.inputs import is_concrete, unit_advice
+from jaxdist.operators.data import Scenarios, scored_nodes
+from jaxdist.powerflow.inputs import unit_advice
 from jaxdist.training import coordinates as space
-from jaxdist.training.data import Scenarios, scored_nodes
 from jaxdist.training.descent import Plan, Sampler
 from jaxdist.training.fit_process import fit_process
 from jaxdist.training.iterative import Problem, finished, run_optax, run_tnc

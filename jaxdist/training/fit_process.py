@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxdist.errors import JaxdistError
-from jaxdist.models.gaussian_process import GaussianProcesses
+from jaxdist.kernels import sweeps
+from jaxdist.kernels.tnc import TNC, TNCState
 from jaxdist.models.parameterized import ParameterizedLinearPowerFlow, line_inputs
-from jaxdist.models.tree_map import TreeMap
-from jaxdist.powerflow import sweeps
-from jaxdist.training.data import Scenarios
-from jaxdist.training.tnc import TNC, TNCState
+from jaxdist.operators.data import Scenarios
+from jaxdist.operators.gaussian_process import GaussianProcesses
+from jaxdist.operators.tree_map import TreeMap
 
 # A process costs the cube of its points, so larger sets are thinned.
 _POINTS_PER_LINE = 60

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxdist.kernels.tnc import TNC
 from jaxdist.models.optimized import OptimizedLinDistFlow
+from jaxdist.operators.data import Scenarios
 from jaxdist.training import coordinates as space
-from jaxdist.training.data import Scenarios
 from jaxdist.training.descent import Plan, Sampler, descend, loss_at
 from jaxdist.training.losses import Loss
 from jaxdist.training.progress import reporting
-from jaxdist.training.tnc import TNC
 
 # The model, the training and validation losses, and whether it converged.
 Outcome = tuple[Any, np.ndarray, np.ndarray | None, bool]

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxdist.kernels.schedule import multiply
 from jaxdist.models.optimized import OptimizedLinDistFlow
-from jaxdist.powerflow.schedule import multiply
-from jaxdist.training.data import Scenarios
+from jaxdist.operators.data import Scenarios
 from jaxdist.training.losses import entry_weights
 from jaxdist.training.whitening import Changes, features, whiten, with_changes
 

@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxdist.errors import JaxdistError, unknown
-from jaxdist.models.model import magnitude
-from jaxdist.training.data import Scenarios
+from jaxdist.operators.data import Scenarios
+from jaxdist.operators.prediction import magnitude
 from jaxdist.training.evaluate import squared_voltages
 
 LossFunction = Callable[[Array, Array], Array]

@@ -17,10 +17,11 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxdist import limits
 from jaxdist.errors import JaxdistError, JaxdistWarning
+from jaxdist.kernels.tracing import is_concrete
 from jaxdist.network.network import Network
+from jaxdist.operators.data import Scenarios
 from jaxdist.powerflow import inputs
 from jaxdist.powerflow.solve import solve_magnitudes
-from jaxdist.training.data import Scenarios
 
 
 def normal(
@@ -63,7 +64,7 @@ def from_injections(
     if p.ndim != 2 or p.shape != q.shape:
         p, q, _ = inputs.flatten(p, q, net.p.dtype)
     vm, converged = solve_magnitudes(net, p, q)
-    if inputs.is_concrete(converged) and not (kept := np.asarray(converged)).all():
+    if is_concrete(converged) and not (kept := np.asarray(converged)).all():
         failure = f"{(~kept).sum():,} of {len(kept):,} scenarios did not converge"
         cause = inputs.why_failed(net, p, q)
         if not kept.any():

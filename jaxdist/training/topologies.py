@@ -11,12 +11,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxdist.errors import JaxdistError
 from jaxdist.models.calibrated import without_bands
-from jaxdist.models.model import Fixed, Injections, Voltages, magnitude
 from jaxdist.models.optimized import PARAMETERS, OptimizedLinDistFlow
-from jaxdist.models.sparse_form import feeding_lines
 from jaxdist.network.network import Network, stack
+from jaxdist.operators.data import Scenarios, scored_nodes
+from jaxdist.operators.fixed import Fixed
+from jaxdist.operators.prediction import Injections, Voltages, magnitude
+from jaxdist.operators.sparse_form import feeding_lines
 from jaxdist.training.coordinates import with_parameters
-from jaxdist.training.data import Scenarios, scored_nodes
 from jaxdist.training.fit import fit
 
 Key = tuple[tuple[str, ...], str, str]

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxdist.kernels import sweeps
+from jaxdist.kernels.block_tree import BusTree
+from jaxdist.kernels.small_matrices import inverse_root
 from jaxdist.models.optimized import OptimizedLinDistFlow
-from jaxdist.models.tree_map import TreeMap
-from jaxdist.network.bus_tree import BusTree
-from jaxdist.network.small_matrices import inverse_root
-from jaxdist.powerflow import sweeps
-from jaxdist.training.data import Scenarios
+from jaxdist.operators.data import Scenarios
+from jaxdist.operators.tree_map import TreeMap
 
 Changes = Float[Array, "blocks k features"]
 

@@ -6,7 +6,7 @@ from scipy.io import savemat
 
 import jaxdist as jd
 from jaxdist import limits
-from jaxdist.io.matlab_program import run_case
+from jaxdist.io.matpower.program import run_case
 from tests.helpers import DATA
 
 TEXT = (DATA / "small_case.m").read_text("utf-8")

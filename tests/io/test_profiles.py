@@ -97,7 +97,7 @@ def test_measurements_keep_their_gaps(tmp_path, feeder):
 
 
 def test_a_time_series_in_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxdist.studies.time_series._CHUNK_ENTRIES", 6)
+    monkeypatch.setattr("jaxdist.applications.time_series._CHUNK_ENTRIES", 6)
     net = jd.from_arrays(["=1+1", "a,b"], ["a,b", "c"], 0.1, 0.1, -0.1, buses=["=1+1", "a,b", "c"])
     profiles, done = read(tmp_path, net, "time,all\n@a,1\nb,9\nc,2\nd,-2\ne,0\n"), []
     series = jd.solve_profiles(net, profiles, progress=done.append)

@@ -8,7 +8,7 @@ import pytest
 
 import jaxdist as jd
 from jaxdist import limits
-from jaxdist.io import archive
+from jaxdist.io.saved import archive
 from tests.helpers import DATA, run_python
 
 SAMPLES = sorted(DATA.glob("format*/*.npz"))

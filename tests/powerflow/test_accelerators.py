@@ -5,7 +5,7 @@ import optax
 import pytest
 
 import jaxdist as jd
-from jaxdist.powerflow.schedule import waves
+from jaxdist.kernels.schedule import waves
 from tests.helpers import run_python
 
 

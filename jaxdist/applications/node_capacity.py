@@ -1,0 +1,80 @@
+"""How much generation each bus can take on its own, by bisection on the exact power flow."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxdist import limits
+from jaxdist.applications.sites import place_inverters
+from jaxdist.applications.voltage_limits import check_band, limited_nodes
+from jaxdist.errors import JaxdistError
+from jaxdist.network.network import Network
+from jaxdist.network.places import node_buses
+from jaxdist.powerflow.solve import solve
+
+if TYPE_CHECKING:
+    import pandas
+
+_LIMITS = np.array(["none", "voltage", "line rating", "no solution"])
+_GROWTH, _GROWTH_STEPS, _RESOLUTION = 1.5, 45, 1e-7
+
+
+def node_hosting_capacity(
+    net: Network, sites: Iterable[object] | None = None, *, vmax: float = 1.05, ratings: bool = True
+) -> "pandas.DataFrame":
+    """The most that one site can inject at unity power factor, with all sites in one batch.
+
+    The table has `kw`, and the `limit` that ends it: "voltage", "line rating", "no solution", or
+    "none". A branch that the load alone overloads may not get worse.
+
+    Args:
+        sites: Buses or nodes. By default every bus but the source.
+        ratings: Also keep flows within `net.rating`.
+    """
+    import pandas
+
+    check_band(0, vmax)
+    limited = limited_nodes(net)
+    if sites is None:
+        sites = dict.fromkeys(np.array(node_buses(net))[limited].tolist())
+    placed = place_inverters(net, sites)
+    shape = (len(placed.names), max(len(placed.net.ports), len(net.nodes)))
+    limits.check_dense("The search", (8, *shape), "Name fewer sites.")
+    direction = placed.spread((placed.site == np.arange(shape[0])[:, None]) * placed.share)
+    own = solve(placed.net)
+    if not own.converged:
+        raise JaxdistError(f"The power flow of {net.name} has no solution at its own load.")
+    rating = np.maximum(net.rating, np.hypot(own.p_from, own.q_from) * (1 + 1e-9))
+    rating = np.where(ratings & (np.asarray(net.rating) > 0), rating, np.inf)
+
+    def broken(power: np.ndarray) -> np.ndarray:
+        return np.asarray(_broken(placed.net, power[:, None] * direction, limited, vmax, rating))
+
+    # Grow slowly: past a point, more generation lowers the voltage again.
+    low = np.zeros(shape[0])
+    high, cause = low.copy(), broken(low)
+    trial = 0.01 * (np.abs(np.asarray(net.p)).sum() or 1e-3 / net.base_mva)
+    for _ in range(_GROWTH_STEPS):
+        if cause.all():
+            break
+        low, high = np.where(cause, low, high), np.where(cause, high, trial)
+        cause, trial = np.where(cause, cause, broken(np.where(cause, 0, high))), trial * _GROWTH
+    while ((high - low > _RESOLUTION * np.maximum(high, 1e-3)) & (cause > 0)).any():
+        middle = (low + high) / 2
+        found = broken(middle)
+        low, high = np.where(found, low, middle), np.where(found, middle, high)
+        cause = np.where(found, found, cause)
+    columns = {"kw": np.where(cause, low, np.inf) * 1e3 * net.base_mva, "limit": _LIMITS[cause]}
+    return pandas.DataFrame(columns, index=pandas.Index(placed.names, name="site"))
+
+
+@jax.jit
+def _broken(net: Network, added: Array, limited: Array, vmax: float, rating: Array) -> Array:
+    exact = solve(net, net.p + added)
+    high = (limited & (exact.vm > vmax)).any(axis=1)
+    overloaded = (jnp.hypot(exact.p_from, exact.q_from) > rating).any(axis=1)
+    return jnp.select([~exact.converged, high, overloaded], [3, 1, 2], 0)

@@ -1,0 +1,79 @@
+"""Places for new inverters."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdist.applications.voltage_limits import limited_nodes
+from jaxdist.errors import JaxdistError, listing
+from jaxdist.network.labels import as_list
+from jaxdist.network.network import Network
+from jaxdist.network.places import find_nodes, node_buses, port_ends
+
+
+class Sites(NamedTuple):
+    """Each site has one inverter per phase. On a multiphase feeder those are new ports."""
+
+    net: Network
+    names: tuple[str, ...]
+    site: np.ndarray  # per inverter
+    port: np.ndarray  # in `net`
+    twin: np.ndarray  # a port of the original network between the same nodes, or -1
+
+    @property
+    def share(self) -> np.ndarray:
+        """Each inverter's part of its site."""
+        return 1 / np.bincount(self.site)[self.site]
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Values `(..., inverters)` at the ports of `net`."""
+        result = np.zeros((*values.shape[:-1], len(self.net.ports)))
+        result[..., self.port] = values
+        return result
+
+
+def loaded_buses(net: Network) -> list[str]:
+    buses, limited = node_buses(net), limited_nodes(net)
+    nodes = port_ends(net)[0, np.asarray(net.p) < 0]
+    return list(dict.fromkeys(buses[node] for node in np.sort(nodes) if limited[node]))
+
+
+def place_inverters(net: Network, places: Iterable[object], *, every_phase: bool = False) -> Sites:
+    """Inverters at buses or nodes. They are connected like the ports already there, if any."""
+    names = tuple(map(str, as_list(places)))
+    groups = find_nodes(net, names)
+    if not names or len({node for group in groups for node in group}) < sum(map(len, groups)):
+        raise JaxdistError(f"Name one or more sites, each once; got [{listing(names)}].")
+    if not net.is_multiphase:
+        ports = np.array(groups)[:, 0]
+        return Sites(net, names, np.arange(len(names)), ports, ports)
+
+    ends, ground, limited = port_ends(net), len(net.nodes), limited_nodes(net)
+    existing = {(int(a), int(b)): port for port, (a, b) in enumerate(ends.T)}
+    by_node: dict[int, list[tuple[int, int]]] = {}
+    for pair in existing:
+        by_node.setdefault(pair[0], []).append(pair)
+    # A feeder whose loads all lie between phases has no ground to inject against.
+    three_wire = len(existing) > 0 and np.r_[limited, False][ends[1]].all()
+    new_ports: dict[str, str | tuple[str, str]] = {}
+    site, twin = [], []
+    for index, (name, nodes) in enumerate(zip(names, groups, strict=True)):
+        pairs = [] if every_phase else [pair for node in nodes for pair in by_node.get(node, [])]
+        phases = [node for node in nodes if limited[node]]
+        if not pairs and three_wire and len(phases) > 1:
+            pairs = list(zip(phases, phases[1:] + phases[: len(phases) > 2], strict=False))
+        elif not pairs:
+            pairs = [(node, ground) for node in phases]
+        if not pairs:
+            raise JaxdistError(f"{name} is a source, a neutral or cut off; it takes no inverter.")
+        for number, (a, b) in enumerate(pairs, 1):
+            place = net.nodes[a] if b == ground else (net.nodes[a], net.nodes[b])
+            label = f"inverter at {name}.{number}"
+            while net.ports.get(label) is not None:
+                label = f"new {label}"
+            new_ports[label] = place
+            site.append(index)
+            twin.append(existing.get((a, b), -1))
+    added = len(net.ports) + np.arange(len(site))
+    return Sites(net.add_ports(new_ports), names, np.array(site), added, np.array(twin))

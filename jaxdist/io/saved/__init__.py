@@ -1,0 +1,1 @@
+"""jaxdist's own versioned files."""

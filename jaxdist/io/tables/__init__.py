@@ -1,0 +1,1 @@
+"""Tables: profiles and measurements in, results and equations out."""

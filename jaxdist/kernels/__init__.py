@@ -1,0 +1,1 @@
+"""Batching, devices, schedules, trees and block algebra. Nothing here knows electricity."""

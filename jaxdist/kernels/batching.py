@@ -1,0 +1,275 @@
+"""Run a kernel over scenarios in chunks, under any JAX transformation.
+
+Kernels see the scenarios on the last axis, where XLA vectorizes, a cache-sized chunk at a time.
+The map is a JAX primitive so that `vmap` can fold its axis into the scenarios, and so that
+derivatives are chunked too and keep nothing but the kernel's inputs.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
+from jaxtyping import Array
+
+from jaxdist.kernels.devices import mesh_for
+from jaxdist.kernels.schedule import chosen_schedule, schedule
+
+# The fewest and the most scenarios per chunk. Between them, a chunk is sized to fit the cache.
+_CHUNK = {"sequential": (112, 256), "levels": (16384, 16384)}
+_CACHE_NUMBERS = 3 * 2**17
+_MOST_NUMBERS = 2**26
+
+
+@dataclass(frozen=True, eq=False)
+class _Kernel:
+    """`run(fresh, *inputs) -> outputs`, on one chunk.
+
+    An input is per scenario or shared; an output is per scenario or a sum over them. The last
+    chunk overlaps the one before it, and `fresh` marks the scenarios that a sum should count.
+    """
+
+    run: Callable[..., Sequence[Array]]
+    batched_in: tuple[bool, ...]
+    batched_out: tuple[bool, ...]
+    outputs: tuple[jax.ShapeDtypeStruct, ...]  # without the scenario axis
+    schedule: str | None
+    footprint: int
+
+
+class _Parts(NamedTuple):
+    real: Array
+    imaginary: Array
+
+
+def map_scenarios(
+    kernel: Callable[[Any, Any], Any], shared: Any, batch: Any, footprint: int
+) -> Any:
+    """`kernel(shared, chunk)` over arrays `(scenarios, ...)`; it sees them as `(..., chunk)`.
+
+    The kernel must get every array through its arguments, and treat scenarios independently.
+    `footprint` is about how many numbers its largest array holds per scenario.
+    """
+    arrays, static = eqx.partition(shared, eqx.is_array)
+    # XLA aborts on a sum over devices of complex zeros, so complex arrays cross as real pairs.
+    arrays = jax.tree.map(lambda x: _Parts(x.real, x.imag) if jnp.iscomplexobj(x) else x, arrays)
+    leaves, structure = jax.tree.flatten((arrays, batch))
+    shared_count = len(jax.tree.leaves(arrays))
+    batched = tuple(index >= shared_count for index in range(len(leaves)))
+
+    @jax.jit
+    def run(*leaves: Array) -> Any:
+        arrays, chunk = jax.tree.unflatten(structure, leaves)
+        arrays = jax.tree.map(
+            lambda x: lax.complex(*x) if isinstance(x, _Parts) else x,
+            arrays,
+            is_leaf=lambda x: isinstance(x, _Parts),
+        )
+        return kernel(eqx.combine(arrays, static), chunk)
+
+    chosen = chosen_schedule()
+    likely: Any = chosen or _backend_schedule()
+    size = _chunk_size(len(leaves[-1]), footprint, likely)
+    chunk = [
+        jax.ShapeDtypeStruct((*leaf.shape[1:], size) if split else leaf.shape, leaf.dtype)
+        for leaf, split in zip(leaves, batched, strict=True)
+    ]
+    with schedule(likely):
+        results, result_structure = jax.tree.flatten(jax.eval_shape(run, *chunk))
+    flat = _Kernel(
+        lambda _, *leaves: jax.tree.leaves(run(*leaves)),
+        batched,
+        (True,) * len(results),
+        tuple(jax.ShapeDtypeStruct(result.shape[:-1], result.dtype) for result in results),
+        chosen,
+        footprint,
+    )
+    return jax.tree.unflatten(result_structure, _spread(flat, leaves))
+
+
+def _pick(items: Sequence[Any], keep: Sequence[bool]) -> tuple[Any, ...]:
+    return tuple(item for item, kept in zip(items, keep, strict=True) if kept)
+
+
+def _merge(choice: Sequence[bool], chosen: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+    """`others`, with the next of `chosen` in each place where `choice` holds."""
+    queue = iter(chosen)
+    return [next(queue) if use else other for use, other in zip(choice, others, strict=True)]
+
+
+def _spread(kernel: _Kernel, inputs: Sequence[Array]) -> Sequence[Array]:
+    """Bind the primitive, with each device taking its share of the scenarios."""
+    batches = _pick(inputs, kernel.batched_in)
+    mesh = mesh_for(batches, kernel.footprint) if all(kernel.batched_out) else None
+    total = len(batches[0])
+    if mesh is None or total == 0:
+        return _map.bind(*inputs, kernel=kernel)
+    split = PartitionSpec(mesh.axis_names)
+    spare = -total % mesh.size
+    if spare:
+        padded = [jnp.concatenate([b, jnp.repeat(b[-1:], spare, axis=0)]) for b in batches]
+        inputs = _merge(kernel.batched_in, padded, inputs)
+    results = jax.shard_map(
+        partial(_map.bind, kernel=kernel),
+        mesh=mesh,
+        in_specs=tuple(split if batched else PartitionSpec() for batched in kernel.batched_in),
+        out_specs=split,
+        check_vma=False,
+    )(*inputs)
+    return [result[:total] for result in results] if spare else results
+
+
+def _chunk_size(total: int, footprint: int, name: str) -> int:
+    total = max(total, 1)
+    (fewest, most), footprint = _CHUNK[name], max(footprint, 1)
+    wanted = min(max(_CACHE_NUMBERS // footprint, fewest), most, _MOST_NUMBERS // footprint)
+    chunks = math.ceil(total / max(wanted, 8))
+    return min(total, 8 * math.ceil(total / chunks / 8))
+
+
+def _loop(*inputs: Array, kernel: _Kernel, default: str) -> list[Array]:
+    name: Any = kernel.schedule or default
+    batches = _pick(inputs, kernel.batched_in)
+    total = len(batches[0])
+    size = _chunk_size(total, kernel.footprint, name)
+    chunks = math.ceil(total / size)
+
+    def run(start: Any, first_fresh: Any) -> list[Array]:
+        chunk = [jnp.moveaxis(lax.dynamic_slice_in_dim(b, start, size), 0, -1) for b in batches]
+        fresh = start + jnp.arange(size) >= first_fresh
+        with schedule(name):
+            results = kernel.run(fresh, *_merge(kernel.batched_in, chunk, inputs))
+        moved = [jnp.moveaxis(result, -1, 0) for result in _pick(results, kernel.batched_out)]
+        return _merge(kernel.batched_out, moved, results)
+
+    def step(index: Array, results: list[Array]) -> list[Array]:
+        # Last chunk first, so that its stale rows are overwritten.
+        first = (chunks - 1 - index) * size
+        start = jnp.minimum(first, total - size)
+        return [
+            lax.dynamic_update_slice_in_dim(old, new, start, 0) if batched else old + new
+            for old, new, batched in zip(
+                results, run(start, first), kernel.batched_out, strict=True
+            )
+        ]
+
+    if chunks == 1:
+        return run(0, 0)
+    empty = [jnp.zeros(aval.shape, aval.dtype) for aval in _shapes(*inputs, kernel=kernel)]
+    return lax.fori_loop(0, chunks, step, empty) if chunks else empty
+
+
+def _shapes(*inputs: Any, kernel: _Kernel) -> list[Any]:
+    total = _pick(inputs, kernel.batched_in)[0].shape[0]
+    return [
+        jax.core.ShapedArray((total, *output.shape) if batched else output.shape, output.dtype)
+        for output, batched in zip(kernel.outputs, kernel.batched_out, strict=True)
+    ]
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, kernel: _Kernel) -> Any:
+    moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    smooth = [jnp.issubdtype(output.dtype, jnp.inexact) for output in kernel.outputs]
+
+    def run(fresh: Array, *inputs: Array) -> Sequence[Array]:
+        fixed, directions = inputs[: len(primals)], inputs[len(primals) :]
+        return jax.jvp(
+            lambda *varied: _pick(kernel.run(fresh, *_merge(moving, varied, fixed)), smooth),
+            _pick(fixed, moving),
+            directions,
+        )[1]
+
+    derivative = _Kernel(
+        run,
+        kernel.batched_in + _pick(kernel.batched_in, moving),
+        _pick(kernel.batched_out, smooth),
+        _pick(kernel.outputs, smooth),
+        kernel.schedule,
+        kernel.footprint,
+    )
+    results = _map.bind(*primals, kernel=kernel)
+    changes = _map.bind(*primals, *_pick(tangents, moving), kernel=derivative)
+    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    return results, _merge(smooth, changes, zeros)
+
+
+def _transpose(cotangents: Sequence[Any], *inputs: Any, kernel: _Kernel) -> list[Any]:
+    linear = [ad.is_undefined_primal(value) for value in inputs]
+    known = [not unknown for unknown in linear]
+    used = [not isinstance(cotangent, ad.Zero) for cotangent in cotangents]
+    if not any(used):
+        return [None] * len(inputs)
+    batched = _pick(kernel.batched_in, linear)
+    outputs = tuple(
+        jax.ShapeDtypeStruct(value.aval.shape[split:], value.aval.dtype)
+        for value, split in zip(_pick(inputs, linear), batched, strict=True)
+    )
+
+    def run(fresh: Array, *given: Array) -> Sequence[Array]:
+        fixed = _merge(known, given[: sum(known)], [None] * len(known))
+        pulls = tuple(
+            jnp.where(fresh, pull, 0) if split and not all(batched) else pull
+            for pull, split in zip(
+                given[sum(known) :], _pick(kernel.batched_out, used), strict=True
+            )
+        )
+        likes = [
+            jax.ShapeDtypeStruct(output.shape + fresh.shape * split, output.dtype)
+            for output, split in zip(outputs, batched, strict=True)
+        ]
+        return jax.linear_transpose(
+            lambda *varied: _pick(kernel.run(fresh, *_merge(linear, varied, fixed)), used), *likes
+        )(pulls)
+
+    batched_in = _pick(kernel.batched_in, known) + _pick(kernel.batched_out, used)
+    transposed = _Kernel(run, batched_in, batched, outputs, kernel.schedule, kernel.footprint)
+    results = _map.bind(*_pick(inputs, known), *_pick(cotangents, used), kernel=transposed)
+    return _merge(linear, results, [None] * len(inputs))
+
+
+def _batch(inputs: Sequence[Array], axes: Sequence[int | None], *, kernel: _Kernel) -> Any:
+    mapped = [axis is not None for axis in axes]
+    leading = [
+        value if axis is None else jnp.moveaxis(value, axis, 0)
+        for value, axis in zip(inputs, axes, strict=True)
+    ]
+    size = len(_pick(leading, mapped)[0])
+    if all(kernel.batched_out) and all(_pick(kernel.batched_in, mapped)):
+        whole = [
+            value if own else jnp.broadcast_to(value, (size, *value.shape))
+            for value, own in _pick(list(zip(leading, mapped, strict=True)), kernel.batched_in)
+        ]
+        inner = whole[0].shape[1]
+        folded = [value.reshape(size * inner, *value.shape[2:]) for value in whole]
+        results = _spread(kernel, _merge(kernel.batched_in, folded, leading))
+        results = [result.reshape(size, inner, *result.shape[1:]) for result in results]
+    else:
+        # Each member of the batch has its own network, or its own sums: take them in turn.
+        results = lax.map(
+            lambda varied: _map.bind(*_merge(mapped, varied, leading), kernel=kernel),
+            _pick(leading, mapped),
+        )
+    return results, [0] * len(results)
+
+
+def _backend_schedule() -> str:
+    return "sequential" if jax.default_backend() == "cpu" else "levels"
+
+
+_map = Primitive("map_scenarios")
+_map.multiple_results = True
+_map.def_impl(lambda *inputs, kernel: _loop(*inputs, kernel=kernel, default=_backend_schedule()))
+_map.def_abstract_eval(_shapes)
+mlir.register_lowering(_map, mlir.lower_fun(partial(_loop, default="levels")))
+mlir.register_lowering(_map, mlir.lower_fun(partial(_loop, default="sequential")), platform="cpu")
+ad.primitive_jvps[_map] = _jvp
+ad.primitive_transposes[_map] = _transpose
+batching.primitive_batchers[_map] = _batch

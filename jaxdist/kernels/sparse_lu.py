@@ -1,0 +1,115 @@
+"""Sparse LU factorization in 2 x 2 real blocks, in the order that the host fixed.
+
+A block is a complex number, or the Jacobian between two buses. The last axis is the scenarios;
+a matrix that all scenarios share has length 1 there.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from jaxdist.kernels.elimination import Elimination, Steps
+from jaxdist.kernels.schedule import add, by_schedule, count, multiply, rows, take, waves
+
+Blocks = Float[Array, "slots 2 2 #scenarios"]
+Pairs = Float[Array, "n 2 scenarios"]
+
+
+class SparseLU(eqx.Module):
+    """A matrix with its factors. `solve` is differentiable in the matrix and the right side."""
+
+    plan: Elimination
+    matrix: Blocks
+    factors: Blocks
+    size: int = eqx.field(static=True)
+    change: Any  # a further linear term that is zero in value, but has a derivative
+
+    def __init__(self, plan: Elimination, matrix: Blocks, size: int, change: Any = None) -> None:
+        self.plan, self.matrix, self.size, self.change = plan, matrix, size, change
+        self.factors = _factor(plan, lax.stop_gradient(matrix))
+
+    def solve(self, right: Pairs) -> Pairs:
+        plan = self.plan
+
+        def product(x: Pairs) -> Pairs:
+            start = jnp.zeros_like(x) if self.change is None else self.change(x)
+            return start.at[plan.row].add(multiply(self.matrix, x[plan.column]))
+
+        def transposed(_: object, right: Pairs) -> Pairs:
+            return self._substitute(jnp.swapaxes(self.factors[plan.mirror], 1, 2), right)
+
+        return lax.custom_linear_solve(
+            product, right, lambda _, right: self._substitute(self.factors, right), transposed
+        )
+
+    def _substitute(self, factors: Blocks, right: Pairs) -> Pairs:
+        pivots = _inverse(factors[: self.size])
+        scaled = -_product(factors, pivots[self.plan.column])
+
+        def eliminate(x: Pairs, slot: Array, column: Array) -> Array:
+            first, second = (take(x, column, j)[..., None, :] for j in range(2))
+            return take(by_column[0], slot) * first + take(by_column[1], slot) * second
+
+        by_column = scaled[:, :, 0], scaled[:, :, 1]
+        halfway = _run(self.plan.forward, eliminate, right)
+        return multiply(pivots, _run(self.plan.backward, eliminate, halfway))
+
+
+def as_blocks(values: Complex[Array, "*slots"]) -> Float[Array, "*slots 2 2 1"]:
+    """Multiplication by complex numbers, as it acts on (real, imaginary) pairs."""
+    a, b = values.real[..., None], values.imag[..., None]
+    return block(a, -b, b, a)
+
+
+def block(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """[[a, b], [c, d]] from arrays `(..., scenarios)`."""
+    flat = rows(a, b, c, d)
+    return flat.reshape(*flat.shape[:-2], 2, 2, flat.shape[-1])
+
+
+def as_pairs(values: Complex[Array, "n scenarios"]) -> Pairs:
+    return rows(values.real, values.imag)
+
+
+def as_complex(pairs: Pairs) -> Complex[Array, "n scenarios"]:
+    return lax.complex(pairs[:, 0], pairs[:, 1])
+
+
+def _inverse(blocks: Array) -> Array:
+    a, b, c, d = (blocks[..., i, j, :] for i in range(2) for j in range(2))
+    return block(d, -b, -c, a) / (a * d - b * c)[..., None, None, :]
+
+
+def _product(left: Array, right: Array) -> Array:
+    first, second = (left[..., :, j, None, :] * right[..., None, j, :, :] for j in range(2))
+    return first + second
+
+
+def _factor(plan: Elimination, matrix: Blocks) -> Blocks:
+    def update(matrix: Blocks, left: Array, pivot: Array, right: Array) -> Array:
+        scaled = _product(take(matrix, left), _inverse(take(matrix, pivot)))
+        return -_product(scaled, take(matrix, right))
+
+    return _run(plan.factor, update, matrix)
+
+
+def _run(steps: Steps, change: Callable[..., Array], state: Array) -> Array:
+    """Add `change(state, *operands)` to the row that each step's first operand names."""
+    total = len(steps.level)
+    if total == 0:
+        return state
+
+    def visit(step: Array, state: Array) -> Array:
+        target, *operands = jax.tree.map(lambda column: take(column, step), steps.operands)
+        if step.ndim:
+            target = jnp.where(step < total, target, len(state))
+        return add(state, target, change(state, *operands))
+
+    return by_schedule(
+        lambda: count(0, total, 1, visit, state), lambda: waves(steps.level, visit, state)
+    )

@@ -1,0 +1,61 @@
+"""What a multiphase grid is made of: its elements' primitive matrices, and its ports."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxdist.kernels.small_matrices import inverse
+from jaxdist.network.load_model import LoadModel
+
+
+class MultiphaseData(eqx.Module):
+    """Per unit throughout. Node n, one past the last, is the ground.
+
+    A *pin* is one conductor of one terminal of an element. An *entry* is one number of an
+    element's primitive matrix: the current into pin `entry_pin` per volt at `entry_node`.
+    """
+
+    node_bus: Int[Array, " nodes"]
+    pin_node: Int[Array, " pins"]
+    pin_element: Int[Array, " pins"]
+    pin_terminal: Int[Array, " pins"]
+    pin_branch: Int[Array, " pins"]  # the row of the flows; the number of branches if none
+    entry_pin: Int[Array, " entries"]
+    entry_node: Int[Array, " entries"]
+    y_closed: Complex[Array, " entries"]  # without the series part of a line
+    y_open: Complex[Array, " entries"]
+    y_tap: Complex[Array, "2 entries"]  # coefficients of (t0/t - 1) and ((t0/t)² - 1)
+    entry_series: Int[Array, " entries"]  # into the flattened inverse of r + jx
+    entry_sign: Float[Array, " entries"]
+    closed: Bool[Array, " elements"]
+    tap: Float[Array, " elements"]
+    tap_at_import: Float[Array, " elements"]
+    regulated: Bool[Array, " elements"]
+    r: Float[Array, "lines k k"]  # padded with the identity
+    x: Float[Array, "lines k k"]
+    source_vm: Float[Array, " sources"]
+    source_va: Float[Array, " sources"]
+    source_pin: Int[Array, " drives"]
+    source_of_drive: Int[Array, " drives"]
+    source_drive: Complex[Array, " drives"]  # Norton current per unit of source voltage
+    port_nodes: Int[Array, "2 ports"]
+    load: LoadModel
+
+    @property
+    def entry_row(self) -> Int[Array, " entries"]:
+        return self.pin_node[self.entry_pin]
+
+    def admittances(self) -> Complex[Array, " entries"]:
+        """The entries at the present impedances, taps and switch states."""
+        element = self.pin_element[self.entry_pin]
+        turns = (self.tap_at_import / self.tap)[element]
+        series = inverse(self.r + 1j * self.x).ravel()[self.entry_series]
+        tapped = self.y_tap[0] * (turns - 1) + self.y_tap[1] * (turns**2 - 1)
+        closed = self.y_closed + self.entry_sign * series + tapped
+        return jnp.where(self.closed[element], closed, self.y_open)
+
+    def source_currents(self) -> Complex[Array, " nodes"]:
+        voltage = self.source_vm * jnp.exp(1j * self.source_va)
+        currents = self.source_drive * voltage[self.source_of_drive]
+        empty = jnp.zeros(self.node_bus.shape, currents.dtype)
+        return empty.at[self.pin_node[self.source_pin]].add(currents, mode="drop")

@@ -1,0 +1,1 @@
+"""What models share: circuits, tree maps, sparse forms and the data they are fitted to."""

@@ -1,0 +1,90 @@
+"""Injections with the voltages that they cause."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxdist.errors import JaxdistError, listing
+from jaxdist.kernels.tracing import is_concrete
+from jaxdist.network.labels import Labels
+
+
+class Scenarios(eqx.Module):
+    """Training or test data, per unit, one row a scenario. Index it to take some of the rows.
+
+    Attributes:
+        p, q: Injections at `net.ports`, generation positive.
+        vm: Magnitudes at `net.nodes`. NaN marks a node with no meter, or a gap.
+    """
+
+    p: Float[Array, "scenarios ports"]
+    q: Float[Array, "scenarios ports"]
+    vm: Float[Array, "scenarios nodes"]
+    labels: Labels | None = eqx.field(static=True)
+
+    def __init__(
+        self, p: ArrayLike, q: ArrayLike, vm: ArrayLike, *, labels: Labels | None = None
+    ) -> None:
+        arrays = (
+            x if isinstance(x, Array) else jnp.asarray(np.asarray(x, float)) for x in (p, q, vm)
+        )
+        self.p, self.q, self.vm = (x[None] if x.ndim == 1 else x for x in arrays)
+        self.labels = labels
+        shapes = self.p.shape, self.q.shape, self.vm.shape
+        if self.p.ndim < 2 or shapes[0] != shapes[1] or shapes[0][:-1] != shapes[2][:-1]:
+            raise JaxdistError(
+                "p and q must both be (scenarios, ports), and vm (scenarios, nodes); "
+                f"they are {listing(shapes)}."
+            )
+        if is_concrete((self.p, self.q)):
+            broken = np.flatnonzero(~(np.isfinite(self.p) & np.isfinite(self.q)).all(axis=-1))
+            if len(broken):
+                raise JaxdistError(
+                    f"p or q is NaN or infinite in scenario {listing(broken)}. Only vm may have "
+                    "gaps; fill or drop those rows."
+                )
+
+    def __len__(self) -> int:
+        return len(self.p)
+
+    def __getitem__(self, rows: Any) -> "Scenarios":
+        if isinstance(rows, int) and not -len(self) <= rows < len(self):
+            raise IndexError(f"scenario {rows} of {len(self)}")
+        rows = np.asarray(rows) if isinstance(rows, list) else rows
+        return Scenarios(self.p[rows], self.q[rows], self.vm[rows], labels=self.labels)
+
+    def __repr__(self) -> str:
+        return f"Scenarios(p and q {np.shape(self.p)}, vm {np.shape(self.vm)})"
+
+
+def scored_nodes(model: Any, scenarios: Scenarios) -> np.ndarray:
+    """Which nodes count, after a check that the model and the data are of one network."""
+    if not callable(model) or isinstance(model, type):
+        raise JaxdistError(
+            f"Expected a model, such as jd.LinDistFlow(net) or a fit's .model, not {model!r}."
+        )
+    if not isinstance(scenarios, Scenarios):
+        raise JaxdistError(
+            f"Expected jd.Scenarios, not {type(scenarios).__name__}. Build them with jd.scenarios."
+        )
+    if scenarios.p.ndim != 2 or len(scenarios) == 0:
+        raise JaxdistError(
+            f"Need one or more scenarios as rows; p has shape {scenarios.p.shape}. "
+            "Use jax.vmap for several data sets."
+        )
+    ours, theirs = getattr(getattr(model, "net", None), "labels", None), scenarios.labels
+    if ours is None:
+        return np.ones(scenarios.vm.shape[1], bool) if theirs is None else theirs.scored
+    sizes = scenarios.p.shape[1], scenarios.vm.shape[1]
+    renamed = theirs is not None and (theirs.nodes, theirs.ports) != (ours.nodes, ours.ports)
+    if renamed or sizes != (len(ours.ports), len(ours.nodes)):
+        raise JaxdistError(
+            f"The model is of {ours.name}, with {len(ours.ports)} ports and {len(ours.nodes)} "
+            f"nodes, but the scenarios are of another network, with {sizes[0]} and {sizes[1]}"
+            f"{' under other names' * renamed}. Build them from model.net, with NaN in vm at "
+            "nodes that have no meter."
+        )
+    return ours.scored

@@ -1,0 +1,74 @@
+"""The linear circuit behind a feeder, V = E + Z J, without ever forming Z."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Int
+
+from jaxdist.kernels.sparse_lu import SparseLU, as_blocks, as_complex, as_pairs
+from jaxdist.network.balanced import BalancedGrid, MeshedTopology
+from jaxdist.network.load_model import LoadModel
+from jaxdist.network.multiphase import MultiphaseGrid
+from jaxdist.network.network import Grid
+from jaxdist.operators.fixed import Fixed
+from jaxdist.powerflow.meshed import Admittance, fixed_unknowns, pin
+from jaxdist.powerflow.multiphase import across_ports, factor_admittance, into_nodes
+
+
+class Impedance(Fixed):
+    """Shunts and taps are part of the circuit; loads are not.
+
+    Attributes:
+        no_load: The voltages E.
+        port_nodes: Both ends of each port, or one if all ports lie against the ground.
+    """
+
+    no_load: Complex[Array, " nodes"]
+    port_nodes: Int[Array, "ends ports"]
+    load: LoadModel | None
+
+    @abc.abstractmethod
+    def rise(self, current: Complex[Array, "nodes chunk"]) -> Complex[Array, "nodes chunk"]:
+        """Z J."""
+
+    def into_nodes(self, current: Complex[Array, "ports chunk"]) -> Complex[Array, "nodes chunk"]:
+        return into_nodes(self.port_nodes, len(self.no_load), current)
+
+    def port_currents(
+        self, voltage: Complex[Array, " nodes"], *, constant_power: bool
+    ) -> Complex[Array, "2 ports"]:
+        """The current that each port injects per unit of p, and of q, at these voltages."""
+        across = across_ports(self.port_nodes, voltage)
+        squared = (across * across.conj()).real
+        if constant_power or self.load is None:
+            admittance = jnp.where(squared > 1e-12, 1 / jnp.maximum(squared, 1e-12), 0)
+        else:
+            admittance = self.load.admittance(squared[:, None])[..., 0]
+        return jnp.array([[1], [-1j]], across.dtype) * admittance * across
+
+
+class MeshedImpedance(Impedance):
+    factors: SparseLU
+    free: Array
+
+    def rise(self, current: Complex[Array, "nodes chunk"]) -> Complex[Array, "nodes chunk"]:
+        return as_complex(self.factors.solve(as_pairs(jnp.where(self.free[:, None], current, 0))))
+
+
+@eqx.filter_jit
+def meshed_impedance(grid: Grid) -> MeshedImpedance:
+    if isinstance(grid, MultiphaseGrid):
+        ports, load = grid.data.port_nodes, grid.data.load
+        factors = factor_admittance(grid, jnp.zeros(ports.shape[1], complex))
+        drive, free = grid.data.source_currents(), ~grid.dead
+    else:
+        assert isinstance(grid, BalancedGrid) and isinstance(grid.topology, MeshedTopology)
+        size, load = len(grid.topology.start), None
+        fixed, given = fixed_unknowns(grid.data, size)
+        admittance = Admittance(grid.data, grid.topology)
+        factors = pin(admittance.plan, as_blocks(admittance.matrix()), fixed)
+        ports, free = jnp.arange(size)[None], ~fixed[:, 0]
+        drive = jnp.where(free, 0, given[:, 1] * jnp.exp(1j * given[:, 0]))
+    no_load = as_complex(factors.solve(as_pairs(drive[:, None])))[:, 0]
+    return MeshedImpedance(no_load, ports, load, factors, free)

@@ -1,0 +1,45 @@
+"""Running a model's kernel over any batch of injections."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxdist.errors import JaxdistError
+from jaxdist.kernels.batching import map_scenarios
+from jaxdist.network.network import Network
+from jaxdist.powerflow import inputs
+
+Injections = Float[ArrayLike, "*batch ports"]
+Voltages = Float[Array, "*batch nodes"]
+Flows = tuple[Float[Array, "*batch branches"], Float[Array, "*batch branches"]]
+
+
+def magnitude(squared: Array) -> Array:
+    negative = squared <= 0
+    return jnp.where(negative, 0, jnp.sqrt(jnp.where(negative, 1, squared)))
+
+
+def checked_network(net: Any, model: object) -> Network:
+    if not isinstance(net, Network):
+        raise JaxdistError(
+            f"{type(model).__name__} takes a network, not {type(net).__name__}: use jd.load first."
+        )
+    return net
+
+
+def predict(net: Network, kernel: Any, operator: Any, p: Any, q: Any, footprint: int = 0) -> Any:
+    """`kernel(operator, (p, q))` over any batch shape; it sees the scenarios on the last axis."""
+    p, q = inputs.injections(net, p, q)
+    if p.size + q.size < 2**16:  # a look at a large batch would hold up the device
+        inputs.warn_of_mistakes(net, p, q)
+    return _predict(kernel, operator, p, q, net.p.dtype, footprint or 6 * len(net.nodes))
+
+
+@eqx.filter_jit
+def _predict(kernel: Any, operator: Any, p: Array, q: Array, dtype: Any, footprint: int) -> Any:
+    p, q, batch = inputs.flatten(p, q, dtype)
+    results = map_scenarios(kernel, operator, (p, q), footprint)
+    return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)

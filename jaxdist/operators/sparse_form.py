@@ -1,0 +1,82 @@
+"""A `TreeMap` as SciPy sparse matrices in the file's node order, for solvers outside JAX."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from jaxdist.network.network import Network
+from jaxdist.network.places import branch_elements, branch_ends
+from jaxdist.operators.tree_map import TreeMap
+
+
+class SparseForm(NamedTuple):
+    """With s = [p; q], F = [P; Q] per node, and y the changes of squared voltage (then angle):
+
+    up F = inject (s - s0)      down y = drop F      v = v0 + readout y
+    [p_from; q_from] = flow0 + flow F
+    """
+
+    inject: sparse.csr_array
+    up: sparse.csr_array
+    drop: sparse.csr_array
+    down: sparse.csr_array
+    readout: sparse.csr_array
+    flow: sparse.csr_array
+    s0: np.ndarray
+    v0: np.ndarray
+    flow0: np.ndarray
+
+
+def sparse_form(tree_map: TreeMap) -> SparseForm:
+    host = jax.tree.map(np.asarray, tree_map)
+    nodes, ports, branches = len(host.v0), host.s0.shape[1], len(host.branch_block)
+    parts = host.readout.shape[1]
+
+    def stacked(index: np.ndarray, size: int, copies: int) -> np.ndarray:
+        """Indices into `copies` vectors of `size` laid end to end; -1 for none."""
+        return np.hstack([np.where(index < size, index + c * size, -1) for c in range(copies)])
+
+    def matrix(
+        values: np.ndarray, rows: np.ndarray, columns: np.ndarray, *shape: int
+    ) -> sparse.csr_array:
+        rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
+        kept = (rows >= 0) & (columns >= 0) & (values != 0)
+        return sparse.csr_array((values[kept].astype(float), (rows[kept], columns[kept])), shape)
+
+    own = host.buses.node
+    parent = np.vstack([own, np.full(own.shape[1], nodes)])[host.buses.tree.parent]
+    flows, changes = stacked(own, nodes, 2), stacked(own, nodes, parts)
+    up = np.broadcast_to(np.eye(2), (nodes, 2, 2)) if host.up is None else host.up
+    up = matrix(up, stacked(parent, nodes, 2), flows, 2 * nodes, 2 * nodes)
+    down = matrix(host.down, changes, stacked(parent, nodes, parts), parts * nodes, parts * nodes)
+    inject = sparse.eye_array(2 * nodes, format="csr")
+    if host.inject is not None:
+        columns = stacked(np.tile(np.arange(ports), 2)[:, None], ports, 2)
+        rows = stacked(host.port_nodes.reshape(-1, 1), nodes, 2)
+        inject = matrix(host.inject.reshape(-1, 2, 2), rows, columns, 2 * nodes, 2 * ports)
+    each = np.arange(nodes)[:, None]
+    ends = stacked(np.arange(branches)[:, None], branches, 2)
+    return SparseForm(
+        inject=inject,
+        up=sparse.eye_array(2 * nodes, format="csr") - up,
+        drop=matrix(host.drop, changes, flows, parts * nodes, 2 * nodes),
+        down=sparse.eye_array(parts * nodes, format="csr") - down,
+        readout=matrix(
+            host.readout[:, None], each, stacked(each, nodes, parts), nodes, parts * nodes
+        ),
+        flow=matrix(host.branch_gain, ends, flows[host.branch_block], 2 * branches, 2 * nodes),
+        s0=host.s0.ravel().astype(float),
+        v0=host.v0.astype(float),
+        flow0=host.branch_flow0.T.ravel().astype(float),
+    )
+
+
+def feeding_lines(net: Network, tree_map: TreeMap) -> list[tuple[str, ...]]:
+    """For each node, the closed lines and transformers between its bus and the one above."""
+    feeding: list[set[str]] = [set() for _ in range(tree_map.buses.tree.size)]
+    blocks, closed = np.asarray(tree_map.branch_block), branch_ends(net)[1]
+    for name, block, on in zip(branch_elements(net), blocks, closed, strict=True):
+        feeding[block] |= {name} if on else set()
+    return [tuple(sorted(feeding[b])) for b in np.asarray(tree_map.buses.slot) // tree_map.buses.k]
