@@ -38,6 +38,7 @@ from .models.lindistflow import LinDistFlow as LinDistFlow
 from .models.lossy import LossyDistFlow as LossyDistFlow
 from .models.model import AffineModel as AffineModel
 from .models.model import Model as Model
+from .models.model import SavedState as SavedState
 from .models.online import OnlineLinDistFlow as OnlineLinDistFlow
 from .models.optimized import OptimizedLinDistFlow as OptimizedLinDistFlow
 from .models.parameterized import ParameterizedLinearPowerFlow as ParameterizedLinearPowerFlow
@@ -48,6 +49,13 @@ from .network.network import Network as Network
 from .network.network import stack as stack
 from .network.switching import radial_configurations as radial_configurations
 from .operators.data import Scenarios as Scenarios
+from .operators.fitting import FitResult as FitResult
+from .operators.fitting import FitSpace as FitSpace
+from .operators.fitting import FitTask as FitTask
+from .operators.fixed import Fixed as Fixed
+from .operators.linear_form import LinearForm as LinearForm
+from .operators.linear_form import LinearRows as LinearRows
+from .operators.parameters import trainable as trainable
 from .operators.point import Measurement as Measurement
 from .powerflow.solution import Solution as Solution
 from .powerflow.solve import solve as solve
@@ -60,7 +68,6 @@ from .studies.tracking import track as track
 from .training.conformal import calibrate as calibrate
 from .training.evaluate import Errors as Errors
 from .training.evaluate import evaluate as evaluate
-from .training.fit import FitResult as FitResult
 from .training.fit import fit as fit
 from .training.topologies import carry_over as carry_over
 from .training.topologies import fit_jointly as fit_jointly

@@ -15,11 +15,10 @@ gc.set_threshold(1_000_000)  # tracing makes many objects, and collecting among 
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _share_compilations(tmp_path_factory, worker_id):
-    """The tests mostly compile. Workers and subprocesses share what one of them has compiled."""
-    base = tmp_path_factory.getbasetemp()
+def _keep_compilations(pytestconfig):
+    """The tests mostly compile. Workers, subprocesses and later runs share what one has compiled."""
     settings = {
-        "jax_compilation_cache_dir": str((base if worker_id == "master" else base.parent) / "xla"),
+        "jax_compilation_cache_dir": str(pytestconfig.rootpath / ".jax_cache"),
         "jax_persistent_cache_min_compile_time_secs": 0.0,
         "jax_disable_most_optimizations": True,  # the notebooks run the optimized code
     }

@@ -1,14 +1,19 @@
-"""Affine models as cvxpy constraints."""
+"""Models as cvxpy constraints."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxdist.applications.voltage_limits import check_band, limited_nodes
 from jaxdist.errors import JaxdistError, import_extra
-from jaxdist.models.calibrated import Calibrated, affine_model
-from jaxdist.operators.sparse_form import sparse_form
+from jaxdist.models.calibrated import Calibrated
+from jaxdist.models.model import Model, linear_form_of
+from jaxdist.operators.linear_form import LinearForm, LinearRows
+
+if TYPE_CHECKING:
+    from cvxpy import Constraint, Expression
 
 
 @dataclass(frozen=True)
@@ -16,81 +21,100 @@ class CvxpyForm:
     """cvxpy expressions, per unit, and the constraints that tie them together.
 
     Attributes:
-        p, q: Injections at the ports, generation positive.
-        v: Squared voltage magnitudes at the nodes.
-        p_from, q_from: Flows at the from end of each branch; None if the model has none.
+        p, q: Injections `(ports,)`, generation positive.
+        v: Squared voltage magnitudes `(nodes,)`. None if the model is not affine, so that only
+            its limits are linear.
+        p_from, q_from: Flows into the from end of each branch; None if the model has none.
+        constraints: The model's equations, and the voltage limits that were asked for.
     """
 
-    p: Any
-    q: Any
-    v: Any
-    p_from: Any
-    q_from: Any
-    constraints: list[Any]
+    p: "Expression | np.ndarray"
+    q: "Expression | np.ndarray"
+    v: "Expression | None"
+    p_from: "Expression | None"
+    q_from: "Expression | None"
+    constraints: "list[Constraint]"
+
+
+class Embedding:
+    """A linear form on given cvxpy injections, with a new variable for its states."""
+
+    def __init__(
+        self, form: LinearForm, p: "Expression | np.ndarray", q: "Expression | np.ndarray"
+    ) -> None:
+        cp = import_extra("cvxpy", "Optimization")
+        self.form = form
+        self.equations: list[Constraint] = []
+        if form.states is None:
+            self.unknowns = cp.hstack([p, q])
+            return
+        states = cp.Variable(len(form.states.constant))
+        self.unknowns = cp.hstack([states, p, q])
+        self.equations.append(states == self(form.states))
+
+    def __call__(self, rows: LinearRows) -> "Expression":
+        return rows.matrix @ self.unknowns + rows.constant
 
 
 def to_cvxpy(
-    model: Any,
-    p: Any = None,
-    q: Any = None,
+    model: Model,
+    p: "Expression | ArrayLike | None" = None,
+    q: "Expression | ArrayLike | None" = None,
     *,
     vmin: float | None = None,
     vmax: float | None = None,
     bands: bool = False,
 ) -> CvxpyForm:
-    """An affine model as constraints: a few per line if it is radial, and dense otherwise.
+    """Put a model into a convex program, with a few constraints per line if it has a sparse form.
 
     Args:
-        p, q: Arrays or cvxpy expressions `(ports,)`. By default new variables.
+        model: An affine model, or one whose voltage limits are linear.
+        p, q: Injections `(ports,)`, per unit, as arrays or cvxpy expressions. By default they
+            are new variables.
         vmin, vmax: Limits on the magnitudes, per unit, at all nodes but sources and neutrals.
         bands: Tighten those limits by the error bands of a calibrated model.
+
+    Returns:
+        The expressions and their constraints.
     """
     cp = import_extra("cvxpy", "Optimization")
-    affine = affine_model(model, "to_cvxpy")
-    ports, branches = len(affine.net.ports), len(affine.net.branches)
-    p, q = (
-        cp.Variable(ports)
-        if x is None
-        else x
-        if isinstance(x, cp.Expression)
-        else np.asarray(x, float)
-        for x in (p, q)
-    )
-    if p.shape != (ports,) or q.shape != (ports,):
-        raise JaxdistError(f"p and q must have shape ({ports},), not {p.shape} and {q.shape}.")
-    power, tree_map = cp.hstack([p, q]), affine.tree_map()
-    if tree_map is None:
-        R, X, offset = (np.asarray(part, float) for part in affine.matrices())
-        v, constraints, sent = np.hstack([R, X]) @ power + offset, [], None
-        if hasattr(affine, "flows"):
-            points = np.split(np.eye(2 * ports + 1, 2 * ports), 2, axis=1)
-            flows = np.hstack(affine.flows(*points))
-            sent = (flows[:-1] - flows[-1]).T @ power + flows[-1]
-    else:
-        form = sparse_form(tree_map)
-        flows, changes = cp.Variable(form.up.shape[0]), cp.Variable(form.down.shape[0])
-        constraints = [
-            form.up @ flows == form.inject @ (power - form.s0),
-            form.down @ changes == form.drop @ flows,
-        ]
-        v, sent = form.v0 + form.readout @ changes, form.flow0 + form.flow @ flows
+    form = linear_form_of(model)
+    ports, branches = len(model.net.ports), len(model.net.branches)
+
+    def injection(given: "Expression | ArrayLike | None") -> "Expression | np.ndarray":
+        if given is None:
+            return cp.Variable(ports)
+        return given if isinstance(given, cp.Expression) else np.asarray(given, float)
+
+    active, reactive = injection(p), injection(q)
+    if active.shape != (ports,) or reactive.shape != (ports,):
+        raise JaxdistError(
+            f"p and q must have shape ({ports},), not {active.shape} and {reactive.shape}."
+        )
+    embedded = Embedding(form, active, reactive)
+    constraints = list(embedded.equations)
     if bands or vmin is not None or vmax is not None:
-        nodes = np.flatnonzero(limited_nodes(affine.net))
+        nodes = np.flatnonzero(limited_nodes(model.net))
         lowest, highest = squared_limits(model, vmin, vmax, bands)
-        constraints += [] if vmin is None else [v[nodes] >= lowest[nodes]]
-        constraints += [] if vmax is None else [v[nodes] <= highest[nodes]]
-    p_from, q_from = (None, None) if sent is None else (sent[:branches], sent[branches:])
-    return CvxpyForm(p, q, v, p_from, q_from, constraints)
+        constraints += [] if vmin is None else [embedded(form.excess(lowest)[nodes]) >= 0]
+        constraints += [] if vmax is None else [embedded(form.excess(highest)[nodes]) <= 0]
+    flows = None if form.flows is None else embedded(form.flows)
+    p_from, q_from = (None, None) if flows is None else (flows[:branches], flows[branches:])
+    v = embedded(form.index) if form.is_affine else None
+    return CvxpyForm(active, reactive, v, p_from, q_from, constraints)
 
 
 def squared_limits(
-    model: Any, vmin: float | None, vmax: float | None, bands: bool
+    model: Model, vmin: float | None, vmax: float | None, bands: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    if bands and not isinstance(model, Calibrated):
-        raise JaxdistError("bands=True needs a model with error bands: call jd.calibrate first.")
+    """The lowest and the highest squared voltage that the model may predict at each node."""
+    lower, upper = np.zeros((2, len(model.net.nodes)))
+    if bands:
+        if not isinstance(model, Calibrated):
+            raise JaxdistError(
+                "bands=True needs a model with error bands: call jd.calibrate first."
+            )
+        lower, upper = np.asarray(model.lower), np.asarray(model.upper)
     vmin, vmax = vmin or 0.0, 2.0 if vmax is None else vmax
     check_band(vmin, vmax)
-    lower, upper = (model.lower, model.upper) if bands else np.zeros((2, len(model.net.nodes)))
-    return np.maximum(vmin - np.asarray(lower), 0) ** 2, np.maximum(
-        vmax - np.asarray(upper), 0
-    ) ** 2
+    return np.maximum(vmin - lower, 0) ** 2, np.maximum(vmax - upper, 0) ** 2

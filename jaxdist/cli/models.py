@@ -4,7 +4,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -31,13 +31,13 @@ class Loss(StrEnum):
 
 
 def _data(
-    net: Any,
+    net: "jd.Network",
     train: int,
     test: int,
     seed: int,
     profiles: Path | None,
     measurements: Path | None = None,
-) -> tuple[Any, Any, str]:
+) -> "tuple[jd.Scenarios, jd.Scenarios, str]":
     """Training and test sets with no scenario in common, and where they come from."""
     import jax
     import numpy as np
@@ -112,10 +112,9 @@ def fit(
     print(f"{net.name}: {origin}\n")
     rows = ([name, f"{e.mean:.6f}", f"{e.max:.6f}"] for name, e in errors.items())
     print_table(["model", "mean error (p.u.)", "largest (p.u.)"], rows)
-    if bands is not None:
-        print(
-            f"\n{100 * bands:g}% bands: {model.lower.min():+.6f} to {model.upper.max():+.6f} p.u."
-        )
+    if isinstance(model, jd.Calibrated):
+        margins = f"{model.lower.min():+.6f} to {model.upper.max():+.6f} p.u."
+        print(f"\n{100 * model.probability:g}% bands: {margins}")
     if not result.converged:
         print("\nThe fit stopped at its iteration limit.")
 

@@ -1,18 +1,24 @@
 """The analytic gradient of the training loss: equations (7) and (12) of Taheri et al."""
 
-from typing import Any
-
 import numpy as np
 from scipy.sparse.linalg import splu
 
 from jaxdist.models.optimized import OptimizedLinDistFlow
+from jaxdist.operators.data import Scenarios
 from jaxdist.operators.sparse_form import sparse_form
 
 
-def analytic_gradient(model: OptimizedLinDistFlow, scenarios: Any) -> dict[str, np.ndarray]:
-    """The gradient of the mean squared error of v, by parameter name, without autodiff.
+def analytic_gradient(model: OptimizedLinDistFlow, scenarios: Scenarios) -> dict[str, np.ndarray]:
+    """Differentiate the mean squared error of the squared voltages, without autodiff.
 
     It uses SciPy's sparse solves with the incidence matrices, in place of the tree sweeps.
+
+    Args:
+        model: The model, at the parameters of interest.
+        scenarios: The data, with no gaps.
+
+    Returns:
+        The gradient by parameter name, each shaped like its parameter.
     """
     form, scored = sparse_form(model.tree_map()), model.net.labels.scored
     up, down = splu(form.up.tocsc()), splu(form.down.tocsc())

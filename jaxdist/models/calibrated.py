@@ -1,13 +1,16 @@
 """A model with error bands."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import overload
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from jaxdist.errors import UnsupportedError
-from jaxdist.models.model import AffineModel, Model
-from jaxdist.operators.prediction import Injections, Voltages
+from jaxdist.models.model import AffineModel, Model, linear_form_of
+from jaxdist.operators.fixed import FIXED
+from jaxdist.operators.linear_form import LinearForm
+from jaxdist.operators.prediction import Injections, Predictor, Voltages
 
 
 class Calibrated(Model):
@@ -16,24 +19,37 @@ class Calibrated(Model):
     It predicts what `model` predicts and offers its methods. `calibrate` makes one.
 
     Attributes:
-        lower, upper: Per node, the least and the most by which the true magnitude exceeds the
-            predicted one, per unit. `lower` is usually negative.
+        net: The network.
+        model: The model without its bands.
+        lower, upper: The least and the most by which the true magnitude exceeds the predicted one,
+            `(nodes,)`, per unit. `lower` is usually negative.
+        probability: The chance that a new scenario lies within the bands at every node.
     """
 
-    model: Any
-    lower: Float[Array, " nodes"]
-    upper: Float[Array, " nodes"]
+    model: Model
+    lower: Float[Array, " nodes"] = eqx.field(metadata=FIXED)
+    upper: Float[Array, " nodes"] = eqx.field(metadata=FIXED)
     probability: float = eqx.field(static=True)
 
     def __call__(self, p: Injections, q: Injections) -> Voltages:
         return self.model(p, q)
 
     def bounds(self, p: Injections, q: Injections) -> tuple[Voltages, Voltages]:
-        """The lowest and the highest that each true magnitude can be."""
+        """Bracket the true voltages.
+
+        Args:
+            p, q: Injections `(..., ports)`, per unit and generation positive.
+
+        Returns:
+            The lowest and the highest that each magnitude can be, `(..., nodes)`, per unit.
+        """
         vm = self.vm(p, q)
         return vm + self.lower, vm + self.upper
 
-    def __getattr__(self, name: str) -> Any:
+    def linear_form(self) -> LinearForm:
+        return linear_form_of(self.model)
+
+    def __getattr__(self, name: str) -> Callable[..., tuple[Array, ...]]:
         if name in ("matrices", "flows"):
             return getattr(self.model, name)
         raise AttributeError(f"Calibrated has no {name!r}; the model inside is at .model")
@@ -42,11 +58,15 @@ class Calibrated(Model):
         return f"Calibrated({self.model!r}, {self.probability:.4g})"
 
 
-def without_bands(model: Any) -> Any:
+@overload
+def without_bands(model: Model) -> Model: ...
+@overload
+def without_bands(model: Predictor) -> Predictor: ...
+def without_bands(model: Predictor) -> Predictor:
     return model.model if isinstance(model, Calibrated) else model
 
 
-def affine_model(model: Any, purpose: str) -> AffineModel:
+def affine_model(model: Model, purpose: str) -> AffineModel:
     """The model without its bands, if it is affine."""
     inner = without_bands(model)
     if not isinstance(inner, AffineModel):

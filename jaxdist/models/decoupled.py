@@ -11,9 +11,9 @@ from jaxdist.models.model import Model
 from jaxdist.network.balanced import BalancedData, BalancedGrid, MeshedTopology, meshed_grid
 from jaxdist.network.network import Network
 from jaxdist.operators.fixed import Fixed
-from jaxdist.operators.prediction import Injections, Voltages, checked_network, predict
+from jaxdist.operators.prediction import Chunk, Injections, Voltages, checked_network, predict
 from jaxdist.operators.radial_circuit import radial_circuit
-from jaxdist.operators.tree_map import Chunk, TreeMap, linearize
+from jaxdist.operators.tree_map import TreeMap, linearize
 from jaxdist.powerflow import inputs
 from jaxdist.powerflow.meshed import Admittance, fixed_unknowns, pin
 
@@ -25,10 +25,13 @@ class _Equations(Fixed):
 
 
 class DecoupledLinearPowerFlow(Model):
-    """p = G|V| - B'θ and q = -B|V| - Gθ, where B' leaves out the shunts. Balanced networks only.
+    """p = G|V| - B'θ and q = -B|V| - Gθ, where B' leaves out the shunts.
 
     It is affine in the magnitude, not its square. On a radial feeder of plain lines, the magnitude
     falls by rP + xQ along each line.
+
+    Args:
+        net: A balanced network, radial or meshed.
     """
 
     operator: TreeMap | _Equations

@@ -2,20 +2,23 @@
 
 from jaxtyping import Array
 
-from jaxdist.models.model import Model
+from jaxdist.models.point_model import PointModel
 from jaxdist.network.network import Network
 from jaxdist.operators.impedance import Impedance
 from jaxdist.operators.point import Measurement, operating_point
-from jaxdist.operators.prediction import Injections, Voltages, predict
+from jaxdist.operators.prediction import Chunk, Injections, Voltages, predict
 from jaxdist.operators.radial_circuit import any_circuit
-from jaxdist.operators.tree_map import Chunk
 
 
-class FixedPointLinearization(Model):
+class FixedPointLinearization(PointModel):
     """V = E + Z conj(s / V*): one fixed-point step from the voltages V* at an operating point.
 
-    It is affine in the complex voltage, so not in its squared magnitude. Radial or meshed,
-    balanced or multiphase. `p` and `q` give the point, zero by default.
+    It is affine in the complex voltage, so not in its squared magnitude.
+
+    Args:
+        net: The network: radial or meshed, balanced or multiphase.
+        p, q: The injections `(ports,)` at the operating point, per unit and generation positive.
+            By default zero.
     """
 
     circuit: Impedance

@@ -5,19 +5,25 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxdist.models.model import AffineModel
+from jaxdist.models.model import AffineModel, predicts_as
+from jaxdist.models.point_model import PointModel
 from jaxdist.network.network import Network
 from jaxdist.operators.impedance import Impedance
+from jaxdist.operators.linear_form import LinearForm
 from jaxdist.operators.point import Measurement, operating_point
-from jaxdist.operators.prediction import Injections, Voltages, predict
+from jaxdist.operators.prediction import Chunk, Injections, Voltages, predict
 from jaxdist.operators.radial_circuit import RadialCircuit, any_circuit
-from jaxdist.operators.tree_map import Chunk, TreeMap, linearize
+from jaxdist.operators.sparse_form import tree_form
+from jaxdist.operators.tree_map import linearize
 
 
-class GeneralizedLinDistFlow(AffineModel):
+class GeneralizedLinDistFlow(PointModel, AffineModel):
     """v = |E|² + M p + N q + Λ: the slopes at no load, moved to pass through an operating point.
 
-    Radial or meshed, balanced or multiphase. `p` and `q` give the point, zero by default.
+    Args:
+        net: The network: radial or meshed, balanced or multiphase.
+        p, q: The injections `(ports,)` at the operating point, per unit and generation positive.
+            By default zero.
     """
 
     circuit: Impedance
@@ -35,17 +41,13 @@ class GeneralizedLinDistFlow(AffineModel):
     def __call__(self, p: Injections, q: Injections) -> Voltages:
         return predict(self.net, _voltages, (self.circuit, self.point), p, q)
 
-    def tree_map(self) -> TreeMap | None:
-        if not isinstance(self.circuit, RadialCircuit):
-            return None
+    def linear_form(self) -> LinearForm:
+        if not (
+            isinstance(self.circuit, RadialCircuit) and predicts_as(self, GeneralizedLinDistFlow)
+        ):
+            return super().linear_form()
         physical, point = linearize(self.circuit), self.point
-        flows = physical.branch_flows((point.p[:, None], point.q[:, None]))
-        return dataclasses.replace(
-            physical,
-            s0=jnp.stack([point.p, point.q]),
-            v0=point.vm**2,
-            branch_flow0=jnp.concatenate(flows, axis=1),
-        )
+        return tree_form(self.net, physical.through(point.p, point.q, point.vm**2))
 
 
 def _voltages(model: tuple[Impedance, Measurement], chunk: Chunk) -> Array:

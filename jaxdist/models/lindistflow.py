@@ -10,7 +10,10 @@ class LinDistFlow(TreeModel):
     """The lossless model: v_child = v_parent - 2 (r P + x Q), with P, Q the load below a line.
 
     It is taken around the voltages at no load, so it includes taps, transformer connections,
-    shunts and delta loads. Every port counts as constant power. Radial feeders only.
+    shunts and delta loads. Every port counts as constant power.
+
+    Args:
+        net: A radial network, balanced or multiphase.
     """
 
     physical: TreeMap

@@ -1,28 +1,34 @@
 """Lossy DistFlow (Schweitzer, Saha, Scaglione, Johnson and Arnold)."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxdist.errors import JaxdistError
 from jaxdist.kernels import sweeps
 from jaxdist.kernels.schedule import multiply
-from jaxdist.models.model import Model
+from jaxdist.models.model import Model, SavedState
 from jaxdist.network.network import Network
 from jaxdist.operators.fixed import Fixed
-from jaxdist.operators.prediction import Flows, Injections, Voltages, predict
+from jaxdist.operators.prediction import Chunk, Flows, Injections, Result, Voltages, predict
 from jaxdist.operators.radial_circuit import RadialCircuit, radial_circuit, with_driven_z
-from jaxdist.operators.tree_map import Chunk, TreeMap, linearize
+from jaxdist.operators.tree_map import TreeMap, linearize
 
 
 class LossyDistFlow(Model):
     """Takes each line's squared current as (1 - 2α) Δv / (r² + x²), with Δv its drop.
 
-    In every scenario, α falls linearly over `alpha` as (r² + x²)(P² + Q²) goes from its smallest
-    to its largest value over the lines. One number fixes α; 0.5 is LinDistFlow. On multiphase
-    feeders Δv includes the mutual terms, and the loss uses each phase's self impedance.
+    On multiphase feeders Δv includes the mutual terms, and the loss uses each phase's self
+    impedance.
+
+    Args:
+        net: A radial network, balanced or multiphase.
+        alpha: The two values between which α falls, in every scenario, as (r² + x²)(P² + Q²) goes
+            from its smallest to its largest value over the lines. One number fixes α; 0.5 is
+            LinDistFlow.
     """
 
     physical: TreeMap
@@ -41,10 +47,23 @@ class LossyDistFlow(Model):
         return self._predict(_voltages, p, q)
 
     def flows(self, p: Injections, q: Injections) -> Flows:
-        """Active and reactive power into the from end of `net.branches`, per unit."""
+        """Predict the flows.
+
+        Args:
+            p, q: Injections `(..., ports)`, per unit and generation positive.
+
+        Returns:
+            The active and the reactive power into the from end of each branch, `(..., branches)`,
+            per unit.
+        """
         return self._predict(_flows, p, q)
 
-    def _predict(self, kernel: object, p: Injections, q: Injections) -> Any:
+    def saved_state(self) -> SavedState:
+        return SavedState({"alpha": self.alpha}, {})
+
+    def _predict(
+        self, kernel: "Callable[[_Lossy, Chunk], Result]", p: Injections, q: Injections
+    ) -> Result:
         operator = _Lossy(self.physical, self.lines, self.alpha)
         return predict(self.net, kernel, operator, p, q, 4 * self.physical.drop.size)
 
@@ -67,8 +86,14 @@ class _Lossy(NamedTuple):
     alpha: tuple[float, float]
 
 
-def _sweep(model: _Lossy, chunk: Chunk) -> tuple[Array, Array, Array, Array]:
-    """The lossless flows, those that arrive and that are sent, and each line's 1 / (2α)."""
+class _LineFlows(NamedTuple):
+    lossless: Float[Array, "blocks 2k chunk"]
+    arriving: Float[Array, "blocks 2k chunk"]
+    sent: Float[Array, "blocks 2k chunk"]
+    scale: Float[Array, "blocks k chunk"]  # 1 / (2α)
+
+
+def _sweep(model: _Lossy, chunk: Chunk) -> _LineFlows:
     physical, (first, last) = model.physical, model.alpha
     buses, k = physical.buses, physical.buses.k
     rows = model.lines.drop[:, :k]
@@ -86,7 +111,7 @@ def _sweep(model: _Lossy, chunk: Chunk) -> tuple[Array, Array, Array, Array]:
     send = jnp.eye(2 * k, dtype=r.dtype)[..., None] + loss * jnp.tile(scale - 1, (2, 1))[:, :, None]
     gain = send if physical.up is None else jnp.einsum("bij,bjks->biks", physical.up, send)
     arriving = sweeps.accumulate(buses.tree, gain, physical.injected(chunk))
-    return lossless, arriving, multiply(send, arriving), scale
+    return _LineFlows(lossless, arriving, multiply(send, arriving), scale)
 
 
 def _voltages(model: _Lossy, chunk: Chunk) -> Array:

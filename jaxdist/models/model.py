@@ -1,42 +1,173 @@
-"""The abstract classes behind every model."""
+"""The base classes of every model, and all that the rest of the package asks of one."""
 
 import abc
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxdist import limits
+from jaxdist.errors import UnsupportedError
 from jaxdist.network.network import Network
+from jaxdist.operators.fitting import FitResult, FitSpace, FitTask
+from jaxdist.operators.linear_form import LinearForm, LinearRows
+from jaxdist.operators.parameters import parameters, with_parameters
 from jaxdist.operators.prediction import Injections, Voltages, magnitude
-from jaxdist.operators.tree_map import TreeMap
+
+Option = bool | int | float | str | None | Sequence["Option"]
+
+
+class SavedState(NamedTuple):
+    """What a file keeps of a model, beside its network.
+
+    Attributes:
+        options: Values that JSON can hold, by name; usually the constructor's keywords.
+        arrays: Arrays by name.
+    """
+
+    options: Mapping[str, Option]
+    arrays: Mapping[str, Array]
 
 
 class Model(eqx.Module):
     """An approximation of the power flow. To write one, subclass this and define `__call__`.
 
-    `fit` trains every floating-point array of a subclass that is not part of a network.
+    `fit` trains every floating-point array of a subclass that is not part of a network or of a
+    `Fixed`. The other methods let a model say how it is fitted, saved and put into a convex
+    program; override only those that you need.
+
+    Attributes:
+        net: The network that the model is of.
     """
 
     net: Network
 
     @abc.abstractmethod
     def __call__(self, p: Injections, q: Injections) -> Voltages:
-        """Squared voltage magnitudes, for injections per unit with generation positive."""
+        """Predict the squared voltage magnitudes.
+
+        Args:
+            p, q: Injections `(..., ports)`, per unit and generation positive.
+
+        Returns:
+            Squared magnitudes `(..., nodes)`, per unit.
+        """
 
     def vm(self, p: Injections, q: Injections) -> Voltages:
-        """Voltage magnitudes, per unit; 0 where the squared one is negative."""
+        """Predict the voltage magnitudes.
+
+        Args:
+            p, q: Injections `(..., ports)`, per unit and generation positive.
+
+        Returns:
+            Magnitudes `(..., nodes)`, per unit; 0 where the squared one is negative.
+        """
         return magnitude(self(p, q))
+
+    @classmethod
+    def built_near(cls, net: Network, p: Injections, q: Injections) -> Self:
+        """Build the model for `compare`. One that is taken at an operating point overrides this.
+
+        Args:
+            net: The network.
+            p, q: The mean injections of the training set, `(ports,)`, per unit.
+
+        Returns:
+            The model, not yet fitted.
+        """
+        return cls(net)
+
+    def fits_directly(self, method: str) -> bool:
+        """Tell `fit` whether to call `fit_directly`.
+
+        Args:
+            method: The method that the user chose, "tnc" or "lstsq".
+
+        Returns:
+            By default, whether the class defines `fit_directly`.
+        """
+        return type(self).fit_directly is not Model.fit_directly
+
+    def fit_directly(self, task: FitTask) -> FitResult[Self]:
+        """Fit the model in its own way, such as by a closed form, in place of an optimizer.
+
+        If the user asked for another loss than the squared one, for bounds or for a conservative
+        fit, then `fit` goes on from this result with TNC.
+
+        Args:
+            task: The data and the options.
+
+        Returns:
+            The fitted model, with its loss before and after.
+        """
+        raise UnsupportedError(f"{type(self).__name__} has no fit of its own. Use jd.fit.")
+
+    def fit_space(self, task: FitTask) -> FitSpace | None:
+        """Offer TNC and optax better variables, or a penalty. It is called under `jit`.
+
+        Args:
+            task: The data and the options.
+
+        Returns:
+            By default None: the optimizers move the parameters themselves.
+        """
+        return None
+
+    def saved_state(self) -> SavedState:
+        """Say what `save` writes. Leave out what the network determines.
+
+        Returns:
+            By default the parameters, and no options.
+        """
+        return SavedState({}, parameters(self))
+
+    @classmethod
+    def from_saved_state(cls, net: Network, state: SavedState) -> Self:
+        """Build the model again from a file.
+
+        Args:
+            net: The saved network.
+            state: What `saved_state` gave.
+
+        Returns:
+            By default `cls(net, **options)`, with the saved arrays in the attributes that they
+            are named after.
+        """
+        return with_parameters(cls(net, **state.options), state.arrays)
+
+    def linear_form(self) -> LinearForm:
+        """Give the model as linear equations, for `to_cvxpy`, `export` and hosting capacity.
+
+        Returns:
+            The equations. By default there are none, and the model is refused.
+        """
+        raise UnsupportedError(
+            "A convex program needs a model that is affine in squared voltage, or whose limits "
+            f"are linear, and {type(self).__name__} is not. Use a jd.AffineModel such as "
+            "LinDistFlow."
+        )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.net.name}, {len(self.net.nodes)} nodes)"
 
 
 class AffineModel(Model):
-    """A model whose squared voltages are affine in p and q, so that it fits in convex programs."""
+    """A model whose squared voltages are affine in p and q, so that it fits in convex programs.
+
+    Attributes:
+        net: The network that the model is of.
+    """
 
     def matrices(self) -> tuple[Array, Array, Array]:
-        """Dense `(R, X, offset)` with `model(p, q) == p @ R.T + q @ X.T + offset`."""
+        """Give the model as dense matrices.
+
+        Returns:
+            `R` and `X`, `(nodes, ports)`, and `offset`, `(nodes,)`, per unit, such that
+            `model(p, q) == p @ R.T + q @ X.T + offset`.
+        """
         ports, dtype = len(self.net.ports), self.net.p.dtype
         limits.check_dense(
             "matrices()", (2, len(self.net.nodes), ports), "Call the model, or use jd.to_cvxpy."
@@ -45,6 +176,31 @@ class AffineModel(Model):
         offset = self(jnp.zeros(ports, dtype), jnp.zeros(ports, dtype))
         return (self(unit, zero) - offset).T, (self(zero, unit) - offset).T, offset
 
-    def tree_map(self) -> TreeMap | None:
-        """The sparse branch form, if the model has one."""
-        return None
+    def linear_form(self) -> LinearForm:
+        """Give the model as dense equations, with its flows if it has a `flows` method.
+
+        Returns:
+            The equations, with no states.
+        """
+        R, X, offset = map(np.asarray, self.matrices())
+        flows = None
+        if hasattr(self, "flows"):
+            # Each unit injection in turn, and last none.
+            points = np.split(np.eye(2 * R.shape[1] + 1, 2 * R.shape[1]), 2, axis=1)
+            values = np.hstack(self.flows(*points))
+            flows = LinearRows((values[:-1] - values[-1]).T, values[-1])
+        return LinearForm(LinearRows(np.hstack([R, X]), offset), flows=flows)
+
+
+def predicts_as(model: Model, kind: type) -> bool:
+    """Whether a subclass of `kind` has kept its prediction, so that its equations still hold."""
+    return type(model).__call__ is kind.__call__
+
+
+def linear_form_of(model: object) -> LinearForm:
+    if not isinstance(model, Model):
+        raise UnsupportedError(
+            f"A convex program needs a jd.Model, such as LinDistFlow, and {type(model).__name__} "
+            "is not one."
+        )
+    return model.linear_form()

@@ -1,5 +1,7 @@
 """The online feedback-based model (Cheng, Wang and Guo), equations (7), (12) and (16)."""
 
+from typing import Self
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -7,9 +9,12 @@ from jaxtyping import Array
 
 from jaxdist.errors import JaxdistError
 from jaxdist.kernels.tracing import is_concrete
+from jaxdist.models.model import SavedState
 from jaxdist.models.tree_model import TreeModel
 from jaxdist.network.network import Network
-from jaxdist.operators.point import Measurement
+from jaxdist.operators.fixed import fields_of
+from jaxdist.operators.point import Measurement, operating_point
+from jaxdist.operators.prediction import Injections
 from jaxdist.operators.radial_circuit import RadialCircuit, radial_circuit, with_driven_z
 from jaxdist.operators.tree_map import TreeMap, branch_point, linearize
 
@@ -19,6 +24,9 @@ class OnlineLinDistFlow(TreeModel):
 
     The flows at that point come from the measured loads, not from voltage differences as in the
     paper's (8): those are the same without noise, and meaningless across a switch with it.
+
+    Args:
+        net: A radial network, balanced or multiphase.
     """
 
     circuit: RadialCircuit
@@ -31,8 +39,15 @@ class OnlineLinDistFlow(TreeModel):
         self.point = Measurement(zero, zero, jnp.abs(no_load), jnp.angle(no_load))
         self.linearized = _linearize(self.circuit, self.point)
 
-    def update(self, measurement: Measurement) -> "OnlineLinDistFlow":
-        """The model at a new measurement. It works under `jit` and `lax.scan`."""
+    def update(self, measurement: Measurement) -> Self:
+        """Move the model to a new measurement. It works under `jit` and `lax.scan`.
+
+        Args:
+            measurement: The injections and voltages at one moment, with no gaps.
+
+        Returns:
+            The model, linearized there.
+        """
         if not isinstance(measurement, Measurement):
             raise JaxdistError("update takes jd.Measurement(p, q, vm, va).")
         fields = []
@@ -53,10 +68,23 @@ class OnlineLinDistFlow(TreeModel):
     def tree_map(self) -> TreeMap:
         return self.linearized
 
-    def coefficients(self) -> dict[str, Array]:
-        """The paper's M^p, M^q, G^p, G^q, H^p and H^q, for flows toward the loads.
+    @classmethod
+    def built_near(cls, net: Network, p: Injections, q: Injections) -> Self:
+        return cls(net).update(operating_point(net, p, q))
 
-        Each is `(nodes, k)`: a node's row in the block of the line that feeds it.
+    def saved_state(self) -> SavedState:
+        return SavedState({}, fields_of(self.point))
+
+    @classmethod
+    def from_saved_state(cls, net: Network, state: SavedState) -> Self:
+        return cls(net).update(Measurement(**state.arrays))
+
+    def coefficients(self) -> dict[str, Array]:
+        """Give the paper's M^p, M^q, G^p, G^q, H^p and H^q, for flows toward the loads.
+
+        Returns:
+            Arrays `(nodes, k)`, per unit, named "M_p" and so on. Each holds a node's row in the
+            block of the line that feeds it.
         """
         circuit, point, buses = self.circuit, self.point, self.circuit.buses
         per_p, per_q = circuit.port_currents(point.voltage, constant_power=False)

@@ -1,16 +1,24 @@
 """Optimized LinDistFlow (Taheri, Gupta and Molzahn), equations (4) and (8)."""
 
 import dataclasses
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdist.errors import UnsupportedError
+from jaxdist.models.model import SavedState, predicts_as
 from jaxdist.models.tree_model import TreeModel
 from jaxdist.network.network import Network
+from jaxdist.operators.fitting import FitResult, FitSpace, FitTask, entry_weights, squared_error
+from jaxdist.operators.least_squares import least_squares
+from jaxdist.operators.parameters import with_parameters
+from jaxdist.operators.prediction import AnyPredictor, Predictor
 from jaxdist.operators.radial_circuit import radial_circuit
 from jaxdist.operators.tree_map import TreeMap, linearize
+from jaxdist.operators.whitening import Changes, Trained, Whitening, features, whiten
 
 PARAMETERS = ("d_r", "d_x", "gamma", "rho", "varrho")
 
@@ -20,11 +28,14 @@ class OptimizedLinDistFlow(TreeModel):
 
     The parameters correct voltages only: `flows` stays LinDistFlow's.
 
+    Args:
+        net: A radial network, balanced or multiphase.
+
     Attributes:
-        d_r, d_x: Per node, the coefficient of the line that feeds it; unused at a source.
-            Multiphase: `(nodes, k)`, the node's row of ℍ^P / 2 and ℍ^Q / 2 for injections.
-        gamma: Bias of each squared voltage.
-        rho, varrho: Bias of each port's active and reactive injection.
+        d_r, d_x: Per node, the coefficient of the line that feeds it, per unit; unused at a
+            source. Multiphase: `(nodes, k)`, the node's row of ℍ^P / 2 and ℍ^Q / 2 for injections.
+        gamma: The bias of each squared voltage, `(nodes,)`.
+        rho, varrho: The bias of each port's active and reactive injection, `(ports,)`.
     """
 
     physical: TreeMap
@@ -43,7 +54,12 @@ class OptimizedLinDistFlow(TreeModel):
         return _fitted(self.physical, *(getattr(self, name) for name in PARAMETERS))
 
     def blocks(self) -> dict[tuple[str, ...], tuple[np.ndarray, np.ndarray]]:
-        """ℍ^P and ℍ^Q of each line, signed for injections, keyed by the nodes that it feeds."""
+        """Give the coefficients line by line.
+
+        Returns:
+            ℍ^P and ℍ^Q of each line, per unit and signed for injections, keyed by the nodes that
+            the line feeds.
+        """
         buses, size = self.physical.buses, len(self.net.nodes)
         active, reactive = (2 * np.asarray(d).reshape(size, -1) for d in (self.d_r, self.d_x))
         members = (row[row < size] for row in np.asarray(buses.node)[buses.tree.depth > 0])
@@ -54,6 +70,98 @@ class OptimizedLinDistFlow(TreeModel):
             )
             for nodes in members
         }
+
+    def fits_directly(self, method: str) -> bool:
+        return method == "lstsq" and predicts_as(self, TreeModel)
+
+    def fit_directly(self, task: FitTask) -> FitResult[Self]:
+        trained = _linear_parameters(task)
+        if not (trained.gamma or set(task.train or ()) <= {"d_r", "d_x"}):
+            raise UnsupportedError(
+                'method="lstsq" fits d_r, d_x and gamma. For rho and varrho without gamma, use '
+                '"tnc" or an optax optimizer.'
+            )
+        values, history, converged = _least_squares(self, task)
+        return FitResult(with_parameters(self, values), history, converged)
+
+    def fit_space(self, task: FitTask) -> FitSpace:
+        trained = _linear_parameters(task)
+        if task.bounded or not any(trained):
+            return FitSpace()
+        data, tree_map, first_loss = task.scenarios, self.tree_map(), squared_error(self, task)
+        weights = entry_weights(task.weights, data.vm).sum(axis=0)
+        error_size = jnp.sqrt(first_loss) + jnp.finfo(first_loss.dtype).eps
+        whitening = whiten(
+            tree_map, features(tree_map, data), weights, trained, task.regularization, error_size**2
+        )
+        # γ can do all that ρ and ϱ can, so they need only small steps.
+        bias_step = 1e-3 * jnp.abs(jnp.stack([data.p, data.q])).mean()
+        return _WhitenedSpace(whitening, error_size, bias_step if trained.gamma else None)
+
+    def saved_state(self) -> SavedState:
+        r, x, *_ = initial_parameters(self.physical)
+        fitted = {name: getattr(self, name) for name in PARAMETERS}
+        return SavedState({}, fitted | {"physical_r": r, "physical_x": x})
+
+    @classmethod
+    def from_saved_state(cls, net: Network, state: SavedState) -> Self:
+        model, saved = cls(net), state.arrays
+        if any(saved[name].shape != getattr(model, name).shape for name in PARAMETERS):
+            raise ValueError("the parameters do not match the network")
+        # An ungrounded winding has huge coefficients, which cancel only with this machine's own
+        # rounding of the no-load voltages. So what carries over is the change from physical.
+        d_r = saved["d_r"] + (model.d_r - saved["physical_r"])
+        d_x = saved["d_x"] + (model.d_x - saved["physical_x"])
+        return with_parameters(model, {**saved, "d_r": d_r, "d_x": d_x})
+
+
+class _WhitenedSpace(FitSpace):
+    whitening: Whitening
+    error_size: Array  # the root mean square error of v at the start
+    bias_step: Array | None
+
+    def start(self) -> Array:
+        return jnp.zeros_like(self.whitening.used)
+
+    def step_sizes(self, trained: dict[str, Array]) -> dict[str, Array | None]:
+        return {
+            name: self.bias_step if name in ("rho", "varrho") else None
+            for name in trained
+            if name not in Trained._fields
+        }
+
+    def moved(self, model: AnyPredictor, variables: Array) -> AnyPredictor:
+        assert isinstance(model, OptimizedLinDistFlow)
+        changes = self.error_size * self.whitening.changes(variables)
+        return with_parameters(model, _changed(model, changes))
+
+    def penalty(self, model: Predictor, variables: Array | None) -> Array:
+        assert variables is not None
+        return self.whitening.penalty(self.whitening.changes(variables))
+
+
+def _linear_parameters(task: FitTask) -> Trained:
+    return Trained(*map(task.trains, Trained._fields))
+
+
+def _changed(model: OptimizedLinDistFlow, changes: Changes) -> dict[str, Array]:
+    physical, k = model.physical, model.physical.buses.k
+    slopes = physical.buses.to_nodes(changes)
+    return {
+        "d_r": model.d_r + slopes[:, :k].reshape(model.d_r.shape),
+        "d_x": model.d_x + slopes[:, k:-1].reshape(model.d_x.shape),
+        "gamma": model.gamma + physical.spread(changes[..., -1:])[:, 0],
+    }
+
+
+@eqx.filter_jit
+def _least_squares(
+    model: OptimizedLinDistFlow, task: FitTask
+) -> tuple[dict[str, Array], Array, Array]:
+    """The new parameters, the loss before and after, and whether it converged."""
+    found = least_squares(model.tree_map(), task, _linear_parameters(task))
+    values = _changed(model, found.changes)
+    return values | {"gamma": values["gamma"] + found.offset}, found.history, found.converged
 
 
 @eqx.filter_jit
@@ -72,13 +180,5 @@ def _fitted(
     buses = physical.buses
     rows = buses.to_blocks(2 * jnp.column_stack([d_r, d_x]))
     rows = jnp.where(buses.tree.depth[:, None, None] > 0, rows, physical.drop[:, : buses.k])
-    bias = jnp.stack([rho, varrho])
-    # Flows leave the biases out, so their offset takes back what the shifted origin adds.
-    flow0 = jnp.concatenate(physical.branch_flows((-rho[:, None], -varrho[:, None])), axis=1)
-    return dataclasses.replace(
-        physical,
-        drop=physical.drop.at[:, : buses.k].set(rows),
-        s0=-bias,
-        v0=physical.v0 + gamma,
-        branch_flow0=flow0,
-    )
+    biased = physical.through(-rho, -varrho, physical.v0 + gamma)
+    return dataclasses.replace(biased, drop=physical.drop.at[:, : buses.k].set(rows))

@@ -1,29 +1,37 @@
 """Parameterized linear power flow (Marković and Hodge), equations (13) and (27)."""
 
+from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxdist.errors import JaxdistError
-from jaxdist.kernels.schedule import multiply
-from jaxdist.models.model import Model
+from jaxdist.errors import JaxdistError, UnsupportedError
+from jaxdist.models.model import Model, SavedState
 from jaxdist.models.optimized import OptimizedLinDistFlow
 from jaxdist.network.network import Network
+from jaxdist.operators.fitting import FitResult, FitTask, reached_minimum, refuse_options
+from jaxdist.operators.fixed import fields_of
 from jaxdist.operators.gaussian_process import GaussianProcesses
-from jaxdist.operators.prediction import Injections, Voltages, magnitude, predict
+from jaxdist.operators.linear_form import LinearForm
+from jaxdist.operators.prediction import Chunk, Injections, Voltages, magnitude, predict
+from jaxdist.operators.process_fit import fit_process, line_inputs
 from jaxdist.operators.radial_circuit import radial_circuit
-from jaxdist.operators.tree_map import Chunk, TreeMap, linearize
+from jaxdist.operators.tree_map import TreeMap, linearize
 
 
 class ParameterizedLinearPowerFlow(Model):
     """Each line's drop is (2 - α)(rP + xQ), with α from a Gaussian process that `fit` trains.
 
-    By default every line has its own process, on its flow (P, Q). With `pooled`, as in the paper,
-    all lines share one, on the injection at their far end. Unfitted, it is LinDistFlow. On
-    multiphase feeders α scales each phase's whole drop, mutual terms included.
+    Unfitted, it is LinDistFlow. On multiphase feeders α scales each phase's whole drop, mutual
+    terms included.
+
+    Args:
+        net: A radial network, balanced or multiphase.
+        pooled: Let all lines share one process, on the injection at their far end, as in the
+            paper. By default every line has its own, on its flow (P, Q).
     """
 
     physical: TreeMap
@@ -40,7 +48,17 @@ class ParameterizedLinearPowerFlow(Model):
     def interval(
         self, p: Injections, q: Injections, probability: float = 0.95
     ) -> tuple[Voltages, Voltages]:
-        """A confidence interval on each magnitude. The lines' deviations add along each path."""
+        """Give the Gaussian process's posterior interval. It has no coverage guarantee.
+
+        The lines' deviations add along each path.
+
+        Args:
+            p, q: Injections `(..., ports)`, per unit and generation positive.
+            probability: The posterior mass of the interval, between 0 and 1.
+
+        Returns:
+            The lowest and the highest magnitudes, `(..., nodes)`, per unit.
+        """
         if self.process is None or not 0 < probability < 1:
             raise JaxdistError("interval needs a fitted model and a probability between 0 and 1.")
         margin = NormalDist().inv_cdf((1 + probability) / 2) * self._predict(_deviation, p, q)
@@ -50,7 +68,14 @@ class ParameterizedLinearPowerFlow(Model):
     def freeze(
         self, p: Injections | None = None, q: Injections | None = None
     ) -> OptimizedLinDistFlow:
-        """The affine model with α held at one scenario, by default the feeder's own load."""
+        """Hold α at its value in one scenario.
+
+        Args:
+            p, q: That scenario's injections `(ports,)`, per unit. By default the feeder's own.
+
+        Returns:
+            The affine model that agrees with this one there.
+        """
         alpha = self._predict(_alpha, p, q)
         if alpha.ndim != 1:
             raise JaxdistError("freeze takes one scenario. Use jax.vmap for several.")
@@ -58,7 +83,39 @@ class ParameterizedLinearPowerFlow(Model):
         scaled = tuple((d.T * (1 - alpha / 2)).T for d in (model.d_r, model.d_x))
         return eqx.tree_at(lambda model: (model.d_r, model.d_x), model, scaled)
 
-    def _predict(self, kernel: Any, p: Any, q: Any) -> Array:
+    def fits_directly(self, method: str) -> bool:
+        return method == "tnc"
+
+    def fit_directly(self, task: FitTask) -> FitResult[Self]:
+        advice = "It is trained by marginal likelihood."
+        refuse_options(type(self).__name__, advice, weights=task.weighted or None, train=task.train)
+        process, state = fit_process(
+            self.physical, self.pooled, self.net.labels.scored, task.scenarios, task.steps
+        )
+        return FitResult(self._with(process), jnp.asarray(state.history), reached_minimum(state))
+
+    def saved_state(self) -> SavedState:
+        arrays = {} if self.process is None else fields_of(self.process)
+        return SavedState({"pooled": self.pooled}, arrays)
+
+    @classmethod
+    def from_saved_state(cls, net: Network, state: SavedState) -> Self:
+        model = cls(net, pooled=bool(state.options["pooled"]))
+        return model._with(GaussianProcesses(**state.arrays)) if state.arrays else model
+
+    def linear_form(self) -> LinearForm:
+        raise UnsupportedError(
+            "A convex program needs a model that is affine in squared voltage, and "
+            f"{type(self).__name__} is not. Call its freeze(), or use a jd.AffineModel such as "
+            "LinDistFlow."
+        )
+
+    def _with(self, process: GaussianProcesses) -> Self:
+        return eqx.tree_at(lambda model: model.process, self, process, is_leaf=lambda x: x is None)
+
+    def _predict(
+        self, kernel: "Callable[[_Parts, Chunk], Array]", p: Injections | None, q: Injections | None
+    ) -> Array:
         points = 1 if self.process is None else self.process.inputs.shape[1]
         operator = _Parts(self.physical, self.process, self.pooled)
         return predict(self.net, kernel, operator, p, q, (6 + points) * len(self.net.nodes))
@@ -70,16 +127,10 @@ class _Parts(NamedTuple):
     pooled: bool
 
 
-def line_inputs(physical: TreeMap, pooled: bool, chunk: Chunk) -> tuple[Array, Array]:
-    """Per node: what its process sees, `(nodes, 2, chunk)`, and its line's rP + xQ."""
-    buses, flows = physical.buses, physical.subtree_flows(chunk)
-    seen = physical.injected(chunk) if pooled else flows
-    seen = buses.to_nodes(seen.reshape(len(seen), 2, buses.k, -1).swapaxes(1, 2))
-    half_drop = buses.to_nodes(multiply(physical.drop[:, : buses.k, :, None], flows)) / 2
-    return seen, half_drop * buses.fed[:, None]
-
-
-def _ask(parts: _Parts, method: Any, chunk: Chunk) -> tuple[Array, Array]:
+def _ask(
+    parts: _Parts, method: Callable[[GaussianProcesses, Array], Array], chunk: Chunk
+) -> tuple[Array, Array]:
+    """Per node: what `method` of the process gives for α, and the line's rP + xQ."""
     seen, half_drop = line_inputs(parts.physical, parts.pooled, chunk)
     if parts.process is None:
         return jnp.zeros_like(half_drop), half_drop

@@ -1,6 +1,6 @@
 """The first-order Taylor model, from the exact solver's derivative."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -8,18 +8,24 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxdist.models.model import AffineModel
+from jaxdist.models.point_model import PointModel
 from jaxdist.network.network import Network
 from jaxdist.operators.point import Measurement, operating_point
-from jaxdist.operators.prediction import Flows, Injections, Voltages, checked_network
+from jaxdist.operators.prediction import Flows, Injections, Result, Voltages, checked_network
 from jaxdist.powerflow import inputs
+from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.solve import solve
 
 
-class FirstOrderTaylor(AffineModel):
-    """The tangent of the squared voltages at an operating point, for any network.
+class FirstOrderTaylor(PointModel, AffineModel):
+    """The tangent of the exact squared voltages at an operating point.
 
-    `p` and `q` give the point, zero by default. No Jacobian is stored: each prediction is one
-    linear solve.
+    No Jacobian is stored: each prediction is one linear solve.
+
+    Args:
+        net: The network, of any kind.
+        p, q: The injections `(ports,)` at the operating point, per unit and generation positive.
+            By default zero.
     """
 
     point: Measurement
@@ -31,20 +37,37 @@ class FirstOrderTaylor(AffineModel):
         self.point = operating_point(checked_network(net, self), p, q)
 
     def __call__(self, p: Injections, q: Injections) -> Voltages:
-        return _tangent(self.net, self.point, *inputs.injections(self.net, p, q), flows=False)
+        return _tangent(_squared, self.net, self.point, *inputs.injections(self.net, p, q))
 
     def flows(self, p: Injections, q: Injections) -> Flows:
-        """Active and reactive power into the from end of `net.branches`, per unit."""
-        return _tangent(self.net, self.point, *inputs.injections(self.net, p, q), flows=True)
+        """Predict the flows.
+
+        Args:
+            p, q: Injections `(..., ports)`, per unit and generation positive.
+
+        Returns:
+            The active and the reactive power into the from end of each branch, `(..., branches)`,
+            per unit.
+        """
+        return _tangent(_flows, self.net, self.point, *inputs.injections(self.net, p, q))
+
+
+def _squared(solution: Solution) -> Voltages:
+    return solution.vm**2
+
+
+def _flows(solution: Solution) -> Flows:
+    return solution.p_from, solution.q_from
 
 
 @eqx.filter_jit
-def _tangent(net: Network, point: Measurement, p: Array, q: Array, *, flows: bool) -> Any:
-    def exact(p: Array, q: Array) -> Any:
-        solution = solve(net, p, q)
-        return (solution.p_from, solution.q_from) if flows else solution.vm**2
+def _tangent(
+    quantity: Callable[[Solution], Result], net: Network, point: Measurement, p: Array, q: Array
+) -> Result:
+    def exact(p: Array, q: Array) -> Result:
+        return quantity(solve(net, p, q))
 
-    def one(p: Array, q: Array) -> Any:
+    def one(p: Array, q: Array) -> Result:
         return jax.tree.map(
             jnp.add, *jax.jvp(exact, (point.p, point.q), (p - point.p, q - point.q))
         )

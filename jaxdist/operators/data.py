@@ -1,7 +1,5 @@
 """Injections with the voltages that they cause."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -10,14 +8,18 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxdist.errors import JaxdistError, listing
 from jaxdist.kernels.tracing import is_concrete
 from jaxdist.network.labels import Labels
+from jaxdist.operators.prediction import Predictor
 
 
 class Scenarios(eqx.Module):
-    """Training or test data, per unit, one row a scenario. Index it to take some of the rows.
+    """Training or test data, one row a scenario. Index it to take some of the rows.
 
-    Attributes:
-        p, q: Injections at `net.ports`, generation positive.
-        vm: Magnitudes at `net.nodes`. NaN marks a node with no meter, or a gap.
+    Args:
+        p, q: Injections `(scenarios, ports)`, per unit and generation positive.
+        vm: Voltage magnitudes `(scenarios, nodes)`, per unit. NaN marks a node with no meter, or
+            a gap.
+        labels: The names of the network that the data is of. The scenario builders set it, so
+            that a model of another network is refused.
     """
 
     p: Float[Array, "scenarios ports"]
@@ -50,7 +52,7 @@ class Scenarios(eqx.Module):
     def __len__(self) -> int:
         return len(self.p)
 
-    def __getitem__(self, rows: Any) -> "Scenarios":
+    def __getitem__(self, rows: int | slice | list[int] | ArrayLike) -> "Scenarios":
         if isinstance(rows, int) and not -len(self) <= rows < len(self):
             raise IndexError(f"scenario {rows} of {len(self)}")
         rows = np.asarray(rows) if isinstance(rows, list) else rows
@@ -60,7 +62,7 @@ class Scenarios(eqx.Module):
         return f"Scenarios(p and q {np.shape(self.p)}, vm {np.shape(self.vm)})"
 
 
-def scored_nodes(model: Any, scenarios: Scenarios) -> np.ndarray:
+def scored_nodes(model: Predictor, scenarios: Scenarios) -> np.ndarray:
     """Which nodes count, after a check that the model and the data are of one network."""
     if not callable(model) or isinstance(model, type):
         raise JaxdistError(

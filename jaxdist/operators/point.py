@@ -1,7 +1,5 @@
 """Operating points: where a model is linearized."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -10,6 +8,7 @@ from jaxdist.errors import JaxdistError
 from jaxdist.kernels.tracing import is_concrete
 from jaxdist.network.network import Network
 from jaxdist.operators.fixed import Fixed
+from jaxdist.operators.prediction import Injections
 from jaxdist.powerflow import inputs
 from jaxdist.powerflow.solve import solve
 
@@ -17,7 +16,9 @@ from jaxdist.powerflow.solve import solve
 class Measurement(Fixed):
     """The injection at every port and the voltage at every node, at one moment.
 
-    Per unit and radians, generation positive, as `solve` takes and gives them.
+    Attributes:
+        p, q: Injections `(ports,)`, per unit and generation positive.
+        vm, va: Voltage magnitudes per unit, and angles in radians, `(nodes,)`.
     """
 
     p: Float[Array, " ports"]
@@ -27,10 +28,11 @@ class Measurement(Fixed):
 
     @property
     def voltage(self) -> Complex[Array, " nodes"]:
+        """The complex voltages `(nodes,)`, per unit."""
         return self.vm * jnp.exp(1j * self.va)
 
 
-def operating_point(net: Network, p: Any, q: Any) -> Measurement:
+def operating_point(net: Network, p: Injections | None, q: Injections | None) -> Measurement:
     """The exact power flow at these injections; None is zero."""
     p, q = (np.zeros(len(net.ports), net.p.dtype) if x is None else x for x in (p, q))
     p, q = inputs.injections(net, p, q)

@@ -1,10 +1,12 @@
 """Running a model's kernel over any batch of injections."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdist.errors import JaxdistError
@@ -15,6 +17,13 @@ from jaxdist.powerflow import inputs
 Injections = Float[ArrayLike, "*batch ports"]
 Voltages = Float[Array, "*batch nodes"]
 Flows = tuple[Float[Array, "*batch branches"], Float[Array, "*batch branches"]]
+Chunk = tuple[Float[Array, "ports chunk"], Float[Array, "ports chunk"]]  # p and q
+# Anything that maps p and q to squared voltages: a `Model`, or a user's plain module or function.
+Predictor = Callable[[Array, Array], Array]
+
+AnyPredictor = TypeVar("AnyPredictor", bound=Predictor)
+Operator = TypeVar("Operator")
+Result = TypeVar("Result")
 
 
 def magnitude(squared: Array) -> Array:
@@ -22,7 +31,7 @@ def magnitude(squared: Array) -> Array:
     return jnp.where(negative, 0, jnp.sqrt(jnp.where(negative, 1, squared)))
 
 
-def checked_network(net: Any, model: object) -> Network:
+def checked_network(net: object, model: object) -> Network:
     if not isinstance(net, Network):
         raise JaxdistError(
             f"{type(model).__name__} takes a network, not {type(net).__name__}: use jd.load first."
@@ -30,7 +39,14 @@ def checked_network(net: Any, model: object) -> Network:
     return net
 
 
-def predict(net: Network, kernel: Any, operator: Any, p: Any, q: Any, footprint: int = 0) -> Any:
+def predict(
+    net: Network,
+    kernel: Callable[[Operator, Chunk], Result],
+    operator: Operator,
+    p: Injections | None,
+    q: Injections | None,
+    footprint: int = 0,
+) -> Result:
     """`kernel(operator, (p, q))` over any batch shape; it sees the scenarios on the last axis."""
     p, q = inputs.injections(net, p, q)
     if p.size + q.size < 2**16:  # a look at a large batch would hold up the device
@@ -39,7 +55,14 @@ def predict(net: Network, kernel: Any, operator: Any, p: Any, q: Any, footprint:
 
 
 @eqx.filter_jit
-def _predict(kernel: Any, operator: Any, p: Array, q: Array, dtype: Any, footprint: int) -> Any:
+def _predict(
+    kernel: Callable[[Operator, Chunk], Result],
+    operator: Operator,
+    p: Array,
+    q: Array,
+    dtype: np.dtype,
+    footprint: int,
+) -> Result:
     p, q, batch = inputs.flatten(p, q, dtype)
     results = map_scenarios(kernel, operator, (p, q), footprint)
     return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)

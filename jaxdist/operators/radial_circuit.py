@@ -1,7 +1,7 @@
 """A radial feeder's circuit, factored along its tree into one small block per line."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -130,7 +130,7 @@ def _radial_circuit(grid: Grid) -> RadialCircuit:
     return _balanced(grid.data, grid.topology)
 
 
-def _reduce(tree: Tree, own: Array, seen_from_parent: Any) -> Array:
+def _reduce(tree: Tree, own: Array, seen_from_parent: Callable[[Array, Array], Array]) -> Array:
     """Add `seen_from_parent(position, total)` of every child to its parent, leaves first."""
 
     def visit(totals: Array, position: Array) -> tuple[Array, None]:
@@ -138,9 +138,8 @@ def _reduce(tree: Tree, own: Array, seen_from_parent: Any) -> Array:
         return totals.at[tree.parent[position]].add(seen), None
 
     spare = jnp.zeros_like(own[:1])  # the roots' parent
-    return lax.scan(visit, jnp.concatenate([own, spare]), jnp.arange(tree.size), reverse=True)[0][
-        :-1
-    ]
+    totals, _ = lax.scan(visit, jnp.concatenate([own, spare]), jnp.arange(tree.size), reverse=True)
+    return totals[:-1]
 
 
 def _balanced(data: BalancedData, topology: RadialTopology) -> RadialCircuit:

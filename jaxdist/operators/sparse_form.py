@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from jaxdist.network.network import Network
 from jaxdist.network.places import branch_elements, branch_ends
+from jaxdist.operators.linear_form import POWER, SQUARED_VOLTAGE, LinearForm, LinearRows, StateName
 from jaxdist.operators.tree_map import TreeMap
 
 
@@ -70,6 +72,37 @@ def sparse_form(tree_map: TreeMap) -> SparseForm:
         s0=host.s0.ravel().astype(float),
         v0=host.v0.astype(float),
         flow0=host.branch_flow0.T.ravel().astype(float),
+    )
+
+
+def tree_form(net: Network, tree_map: TreeMap) -> LinearForm:
+    """The map with a few states at each node: P, Q, dv and, where angles matter, da."""
+    form = sparse_form(tree_map)
+    flow_count, change_count = form.up.shape[0], form.down.shape[0]
+    flows = spsolve(form.up.tocsc(), form.inject @ -form.s0)  # at zero injection
+    changes = spsolve(form.down.tocsc(), form.drop @ flows)
+    up, down = (sparse.eye_array(m.shape[0]) - m for m in (form.up, form.down))
+    rows = sparse.block_array(
+        [
+            [up, None, form.inject],
+            [form.drop, down, None],
+            [None, form.readout, None],
+            [form.flow, None, None],
+        ],
+        format="csr",
+    )
+    states, nodes = flow_count + change_count, len(net.nodes)
+    kinds = [("P", POWER), ("Q", POWER), ("dv", SQUARED_VOLTAGE), ("da", SQUARED_VOLTAGE)]
+    lines = [" ".join(names) for names in feeding_lines(net, tree_map)]
+    return LinearForm(
+        index=LinearRows(rows[states : states + nodes], form.v0 + form.readout @ changes),
+        flows=LinearRows(rows[states + nodes :], form.flow0 + form.flow @ flows),
+        states=LinearRows(rows[:states], np.zeros(states)),
+        state_names=[
+            StateName(kind, node, unit, line)
+            for kind, unit in kinds[: states // nodes]
+            for node, line in zip(net.nodes, lines, strict=True)
+        ],
     )
 
 

@@ -1,5 +1,6 @@
 """The sparse affine map that the LinDistFlow family shares, and the linearization that gives it."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,9 +12,8 @@ from jaxdist.kernels.block_tree import BusTree
 from jaxdist.kernels.schedule import multiply, rows
 from jaxdist.kernels.small_matrices import inverse
 from jaxdist.operators.fixed import Fixed
+from jaxdist.operators.prediction import Chunk
 from jaxdist.operators.radial_circuit import RadialCircuit
-
-Chunk = tuple[Float[Array, "ports chunk"], Float[Array, "ports chunk"]]
 
 
 class TreeMap(Fixed):
@@ -69,6 +69,11 @@ class TreeMap(Fixed):
 
     def branch_flows(self, chunk: Chunk) -> tuple[Array, Array]:
         return self.at_branches(self.subtree_flows(chunk)[self.branch_block])
+
+    def through(self, p: Array, q: Array, v: Float[Array, " nodes"]) -> "TreeMap":
+        """The same slopes and flows, with the voltages moved so that they are `v` at (p, q)."""
+        flows = jnp.concatenate(self.branch_flows((p[:, None], q[:, None])), axis=1)
+        return dataclasses.replace(self, s0=jnp.stack([p, q]), v0=v, branch_flow0=flows)
 
     def at_branches(self, flows: Float[Array, "branches 2k chunk"]) -> tuple[Array, Array]:
         power = self.branch_flow0[..., None] + multiply(self.branch_gain[..., None], flows)

@@ -3,34 +3,30 @@
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxdist.errors import UnsupportedError
-from jaxdist.models.decoupled import DecoupledLinearPowerFlow
-from jaxdist.models.fixed_point import FixedPointLinearization
-from jaxdist.models.generalized import GeneralizedLinDistFlow
-from jaxdist.models.lindistflow import LinDistFlow
-from jaxdist.models.lossy import LossyDistFlow
-from jaxdist.models.online import OnlineLinDistFlow
-from jaxdist.models.optimized import OptimizedLinDistFlow
-from jaxdist.models.parameterized import ParameterizedLinearPowerFlow
-from jaxdist.models.taylor import FirstOrderTaylor
+from jaxdist.models.catalogue import shipped_models
+from jaxdist.models.model import Model
 from jaxdist.network.network import Network
 from jaxdist.operators.data import Scenarios
-from jaxdist.operators.point import operating_point
-from jaxdist.operators.prediction import magnitude
+from jaxdist.operators.prediction import Predictor, magnitude
 from jaxdist.powerflow.solve import solve_magnitudes
 from jaxdist.training import scenarios
-from jaxdist.training.coordinates import parameters
 from jaxdist.training.evaluate import evaluate
-from jaxdist.training.fit import fit
+from jaxdist.training.fit import can_be_fitted, fit
 
 if TYPE_CHECKING:
     import pandas
+
+Entrant = Predictor | Callable[[Network], Predictor]
 
 _LEVELS = np.linspace(-2, 2, 40)  # without 0, where several models are exact
 
@@ -46,7 +42,7 @@ class Comparison:
         level_errors: The mean error with all loads scaled by each of `levels`; NaN past collapse.
     """
 
-    models: dict[str, Any]
+    models: dict[str, Predictor]
     rows: dict[str, dict[str, float]]
     skipped: dict[str, str]
     levels: np.ndarray
@@ -69,7 +65,7 @@ def default_count(net: Network, most: int) -> int:
 
 def compare(
     net: Network,
-    models: Mapping[str, Any] | None = None,
+    models: Mapping[str, Entrant] | None = None,
     *,
     train: Scenarios | None = None,
     test: Scenarios | None = None,
@@ -89,24 +85,17 @@ def compare(
     if test is None:
         test = scenarios.uniform(net, default_count(net, 10_000), key=jax.random.key(1))
     mean = np.mean(train.p, axis=0), np.mean(train.q, axis=0)
-    builders: dict[str, Callable[[Network], Any]] = {
-        "LinDistFlow": LinDistFlow,
-        "OptimizedLinDistFlow": OptimizedLinDistFlow,
-        "ParameterizedLinearPowerFlow": ParameterizedLinearPowerFlow,
-        "LossyDistFlow": LossyDistFlow,
-        "DecoupledLinearPowerFlow": DecoupledLinearPowerFlow,
-        "GeneralizedLinDistFlow": lambda net: GeneralizedLinDistFlow(net, *mean),
-        "FixedPointLinearization": lambda net: FixedPointLinearization(net, *mean),
-        "FirstOrderTaylor": lambda net: FirstOrderTaylor(net, *mean),
-        "OnlineLinDistFlow": lambda net: OnlineLinDistFlow(net).update(operating_point(net, *mean)),
+    builders = {
+        name: partial(kind.built_near, p=mean[0], q=mean[1])
+        for name, kind in shipped_models().items()
     }
-    sweep = np.outer(_LEVELS, net.p), np.outer(_LEVELS, net.q)
+    sweep = jnp.outer(_LEVELS, net.p), jnp.outer(_LEVELS, net.q)
     swept = np.asarray(solve_magnitudes(net, *sweep)[0])
     result = Comparison({}, {}, {}, _LEVELS, {})
-    for name, model in ((builders if built_in else {}) | dict(models or {})).items():
+    for name, entrant in {**(builders if built_in else {}), **(models or {})}.items():
         start = time.perf_counter()
         try:
-            model = _ready(model, net, train)
+            model = _ready(entrant, net, train)
         except UnsupportedError as error:
             result.skipped[name] = str(error)
             continue
@@ -125,16 +114,15 @@ def compare(
     return result
 
 
-def _ready(source: Any, net: Network, train: Scenarios) -> Any:
-    if isinstance(source, eqx.Module):
-        return source
-    model = source(net)
-    if type(model) is OptimizedLinDistFlow:
+def _ready(entrant: Entrant, net: Network, train: Scenarios) -> Predictor:
+    if isinstance(entrant, eqx.Module):
+        return cast(Predictor, entrant)
+    model = cast(Callable[[Network], Predictor], entrant)(net)
+    if isinstance(model, Model) and model.fits_directly("lstsq"):
         return fit(model, train, "lstsq").model
-    trainable = isinstance(model, ParameterizedLinearPowerFlow) or parameters(model)
-    return fit(model, train).model if trainable else model
+    return fit(model, train).model if can_be_fitted(model) else model
 
 
-def _elapsed(start: float, result: Any) -> float:
+def _elapsed(start: float, result: PyTree) -> float:
     jax.block_until_ready(result)
     return time.perf_counter() - start

@@ -1,7 +1,6 @@
 """Error bands by split conformal prediction."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +8,21 @@ import numpy as np
 from jaxdist.errors import JaxdistError
 from jaxdist.models.calibrated import Calibrated, without_bands
 from jaxdist.operators.data import Scenarios, scored_nodes
-from jaxdist.operators.prediction import magnitude
+from jaxdist.operators.prediction import Predictor, magnitude
 from jaxdist.training.evaluate import squared_voltages
 
 
-def calibrate(model: Any, scenarios: Scenarios, probability: float = 0.99) -> Calibrated:
-    """Give a model per-node margins that hold at all nodes at once with `probability`.
+def calibrate(model: Predictor, scenarios: Scenarios, probability: float = 0.99) -> Calibrated:
+    """Give a model per-node margins that hold at all nodes at once.
 
-    The scenarios must be new to the model, and drawn like those that it will meet. A quarter of
-    them sets the shape of the bands and the rest their width.
+    Args:
+        model: Any model. Bands that it has already are replaced.
+        scenarios: Scenarios that are new to the model, and drawn like those that it will meet. A
+            quarter of them sets the shape of the bands, and the rest their width.
+        probability: The chance that a new scenario lies within the bands at every node.
+
+    Returns:
+        The model with its bands.
     """
     model = without_bands(model)
     scored_nodes(model, scenarios)

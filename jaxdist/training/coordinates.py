@@ -1,158 +1,124 @@
 """The variables that an optimizer moves, and the model that they stand for."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from jaxdist.errors import JaxdistError, unknown
-from jaxdist.models.optimized import OptimizedLinDistFlow
-from jaxdist.network.network import Network
+from jaxdist.errors import JaxdistError
+from jaxdist.models.model import Model
 from jaxdist.operators.data import Scenarios
-from jaxdist.operators.fixed import Fixed
+from jaxdist.operators.fitting import FitSpace, FitTask, entry_weights
+from jaxdist.operators.parameters import parameters, with_parameters
+from jaxdist.operators.prediction import Predictor
 from jaxdist.training.evaluate import squared_voltages
-from jaxdist.training.losses import Loss, entry_weights
-from jaxdist.training.whitening import Whitening, features, whiten, with_changes
+from jaxdist.training.losses import Loss
 
-LINEAR = ("d_r", "d_x", "gamma")
-Bounds = Mapping[str, tuple[Any, Any]]
-Variables = tuple[dict[str, Any], Any]  # by parameter name, and the whitened ones
+Bounds = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
+Values = Mapping[str, Array | np.ndarray]  # by parameter name
 
 _PROBES = 4
 
 
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
+class Variables(NamedTuple):
+    plain: Values  # one for each number of a parameter
+    own: Array | None  # those of the model's `FitSpace`
 
 
-def _is_frozen(node: Any) -> bool:
-    return isinstance(node, Network | Fixed)
+class Box(NamedTuple):
+    lower: Values
+    upper: Values
 
 
-def parameters(model: Any, names: Sequence[str] | None = None) -> dict[str, Array]:
-    """The trainable arrays by dotted path: all, or those at or under `names`."""
-    leaves = jax.tree.leaves_with_path(model, is_leaf=_is_frozen)
-    found = {_name(path): leaf for path, leaf in leaves if eqx.is_inexact_array(leaf)}
-    if names is None:
-        return found
-    chosen: dict[str, Array] = {}
-    for name in names:
-        under = {path: leaf for path, leaf in found.items() if f"{path}.".startswith(f"{name}.")}
-        if not under:
-            raise unknown("parameter", name, list(found))
-        chosen |= under
-    return chosen
-
-
-def with_parameters(model: Any, values: Mapping[str, Array]) -> Any:
-    return jax.tree.map_with_path(
-        lambda path, leaf: values.get(_name(path), leaf), model, is_leaf=_is_frozen
-    )
-
-
-def parameter_bounds(model: Any, trained: Mapping[str, Array], bounds: Bounds) -> tuple[Any, Any]:
-    sides = tuple({k: np.full(v.shape, s * np.inf) for k, v in trained.items()} for s in (-1, 1))
+def parameter_bounds(model: Predictor, trained: Values, bounds: Bounds) -> Box:
+    lower, upper = ({k: np.full(v.shape, s * np.inf) for k, v in trained.items()} for s in (-1, 1))
     for name, limits in bounds.items():
         for path in parameters(model, [name]).keys() & trained.keys():
             try:
-                for side, limit in zip(sides, limits, strict=True):
+                for side, limit in zip((lower, upper), limits, strict=True):
                     side[path][...] = side[path] if limit is None else limit
             except (TypeError, ValueError) as error:
                 raise JaxdistError(
                     f"The bounds of {name} must be (lower, upper), each None, a number or an "
                     f"array of shape {trained[path].shape}."
                 ) from error
-            if not (sides[0][path] <= sides[1][path]).all():
+            if not (lower[path] <= upper[path]).all():
                 raise JaxdistError(f"The lower bound of {name} is above its upper bound.")
-    return sides  # type: ignore[return-value]
+    return Box(lower, upper)
 
 
 class Coordinates(eqx.Module):
-    """parameter = origin + scale * variable; whitened variables add to D_r, D_x and γ besides."""
+    """parameter = origin + scale * variable; the model's own variables then move it further."""
 
-    model: Any
+    model: Predictor
     origin: dict[str, Array]
     scale: dict[str, Array]
-    whitening: Whitening | None
-    error_size: Array  # the root mean square error of v at the start
+    space: FitSpace
     loss_size: Array
 
-    def start(self) -> Variables:
-        white = None if self.whitening is None else np.zeros_like(self.whitening.used)
-        return {name: np.zeros_like(value) for name, value in self.origin.items()}, white
-
-    def of(self, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        """The variables that give these parameter values."""
+    def of(self, values: Values) -> dict[str, np.ndarray]:
+        """The plain variables that give these parameter values."""
         return {
-            name: np.asarray(values[name] - np.asarray(origin)) / np.asarray(self.scale[name])
+            name: (np.asarray(values[name]) - np.asarray(origin)) / np.asarray(self.scale[name])
             for name, origin in self.origin.items()
         }
 
-    def to_model(self, variables: Variables) -> Any:
-        plain, white = variables
-        values = {name: self.origin[name] + self.scale[name] * plain[name] for name in plain}
+    def to_model(self, variables: Variables) -> Predictor:
+        values = {
+            name: self.origin[name] + self.scale[name] * variable
+            for name, variable in variables.plain.items()
+        }
         model = with_parameters(self.model, values)
-        if self.whitening is None or white is None:
-            return model
-        return with_changes(model, self.error_size * self.whitening.changes(white))
+        return model if variables.own is None else self.space.moved(model, variables.own)
 
 
 def objective(
     variables: Variables, coordinates: Coordinates, loss: Loss, scenarios: Scenarios
 ) -> tuple[Array, Array]:
     """What the optimizer minimizes, and the plain loss."""
-    value, whitening = loss(coordinates.to_model(variables), scenarios), coordinates.whitening
-    if whitening is None or variables[1] is None:
-        return value / coordinates.loss_size, value
-    return value / coordinates.loss_size + whitening.penalty(whitening.changes(variables[1])), value
+    model = coordinates.to_model(variables)
+    value = loss(model, scenarios)
+    return value / coordinates.loss_size + coordinates.space.penalty(model, variables.own), value
 
 
 @eqx.filter_jit
-def scaled_coordinates(
-    model: Any,
-    trained: dict[str, Array],
-    scenarios: Scenarios,
-    loss: Loss,
-    regularization: float | None,
-    *,
-    bounded: bool,
+def choose_coordinates(
+    model: Predictor, trained: dict[str, Array], task: FitTask, loss: Loss, *, always_scaled: bool
 ) -> Coordinates:
-    """Coordinates in which the loss starts at 1 and a unit step can about remove it."""
+    """Coordinates in which the loss starts at 1 and a unit step can about remove it.
+
+    Unless `always_scaled`, a model that offers no `FitSpace` keeps its parameters and its loss as
+    they are, so that a learning rate means what its user expects.
+    """
+    space = model.fit_space(task) if isinstance(model, Model) else None
+    if space is None and not always_scaled:
+        zeros, ones = jax.tree.map(jnp.zeros_like, trained), jax.tree.map(jnp.ones_like, trained)
+        return Coordinates(model, zeros, ones, FitSpace(), jnp.ones(()))
+    space, scenarios = space or FitSpace(), task.scenarios
     weights = entry_weights(loss.node_weights, scenarios.vm)
     predicted = squared_voltages(model, scenarios)
     error = jnp.where(weights > 0, predicted - scenarios.vm**2, 0)
     error_size = jnp.sqrt((weights * error**2).sum()) + jnp.finfo(error.dtype).eps
     loss_size = jnp.abs(loss.of(predicted, scenarios)) + jnp.finfo(error.dtype).eps ** 2
-    whitening = None
-    if type(model) is OptimizedLinDistFlow and not bounded and trained.keys() & set(LINEAR):
-        tree_map = model.tree_map()
-        linear: Any = tuple(name in trained for name in LINEAR)
-        inputs = features(tree_map, scenarios)
-        whitening = whiten(
-            tree_map, inputs, weights.sum(axis=0), linear, regularization, error_size**2
-        )
-        trained = {name: value for name, value in trained.items() if name not in LINEAR}
-    if whitening is not None and linear[2]:
-        # γ can do all that ρ and ϱ can, so they need only small steps.
-        reach = 1e-3 * jnp.abs(jnp.stack([scenarios.p, scenarios.q])).mean()
-        scale = {name: jnp.full_like(value, reach) for name, value in trained.items()}
-    else:
-        scale = _by_curvature(model, trained, scenarios, weights, error_size)
-    return Coordinates(model, trained, scale, whitening, error_size, loss_size)
-
-
-def raw_coordinates(model: Any, trained: dict[str, Array]) -> Coordinates:
-    """The parameters themselves, and the loss as it is."""
-    origin, scale = jax.tree.map(jnp.zeros_like, trained), jax.tree.map(jnp.ones_like, trained)
-    return Coordinates(model, origin, scale, None, jnp.ones(()), jnp.ones(()))
+    steps = space.step_sizes(trained)
+    unsized = {name: trained[name] for name, step in steps.items() if step is None}
+    scale = _by_curvature(model, unsized, scenarios, weights, error_size)
+    scale |= {
+        name: jnp.full_like(trained[name], step) for name, step in steps.items() if step is not None
+    }
+    return Coordinates(model, {name: trained[name] for name in steps}, scale, space, loss_size)
 
 
 def _by_curvature(
-    model: Any, trained: dict[str, Array], scenarios: Scenarios, weights: Array, error_size: Array
+    model: Predictor,
+    trained: dict[str, Array],
+    scenarios: Scenarios,
+    weights: Array,
+    error_size: Array,
 ) -> dict[str, Array]:
     """Steps from the diagonal of the Gauss-Newton matrix, estimated with random probes."""
     if not trained:

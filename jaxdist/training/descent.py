@@ -1,7 +1,7 @@
 """Training with any optax optimizer."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,8 +11,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxdist.errors import JaxdistError
 from jaxdist.operators.data import Scenarios
-from jaxdist.training.coordinates import Coordinates, Variables, objective
+from jaxdist.training.coordinates import Box, Coordinates, Variables, objective
 from jaxdist.training.losses import Loss
+
+if TYPE_CHECKING:
+    import optax
 
 Sampler = Callable[[PRNGKeyArray], Scenarios]
 
@@ -24,8 +27,8 @@ class Plan(NamedTuple):
     batch_size: int | None
     validation: Scenarios | None
     patience: int | None
-    key: Any
-    progress: Any
+    key: PRNGKeyArray
+    progress: bool | Callable[[int, float], None]
 
 
 class Descent(NamedTuple):
@@ -35,11 +38,16 @@ class Descent(NamedTuple):
     converged: bool
 
 
+class _Carry(NamedTuple):
+    variables: Variables
+    optimizer_state: "optax.OptState"
+
+
 def descend(
-    optimizer: Any,
+    optimizer: "optax.GradientTransformation",
     coordinates: Coordinates,
     variables: Variables,
-    bounds: tuple[Any, Any],
+    box: Box,
     loss: Loss,
     data: Scenarios | Sampler,
     plan: Plan,
@@ -50,21 +58,21 @@ def descend(
 
     optimizer = optax.with_extra_args_support(optimizer)
     variables = jax.tree.map(jnp.asarray, variables)
-    carry, best = (variables, optimizer.init(variables)), variables
+    carry, best = _Carry(variables, optimizer.init(variables)), variables
     history: list[float] = []
     checks: list[float] = []
     stopped = False
     while True:
         if plan.validation is not None:
-            checks.append(float(loss_at(coordinates, carry[0], loss, plan.validation)))
-            best = carry[0] if checks[-1] <= min(checks) else best
+            checks.append(float(loss_at(coordinates, carry.variables, loss, plan.validation)))
+            best = carry.variables if checks[-1] <= min(checks) else best
             waited = len(checks) - 1 - int(np.nanargmin(checks))
             stopped = plan.patience is not None and waited >= plan.patience
         if stopped or len(history) >= plan.steps:
             break
         steps = np.arange(len(history), min(len(history) + STEPS_PER_CHECK, plan.steps))
         carry, values = _advance(
-            optimizer, coordinates, carry, bounds, loss, data, plan.batch_size, plan.key, steps
+            optimizer, coordinates, carry, box, loss, data, plan.batch_size, plan.key, steps
         )
         history += np.asarray(values).tolist()
         if not np.isfinite(history[-1]):
@@ -73,12 +81,12 @@ def descend(
             )
         report(len(history), history[-1])
     tenth = max(len(history) // 10, 1)
-    level = len(history) >= 20 and (
+    levelled_off = len(history) >= 20 and (
         abs(np.mean(history[-tenth:]) - np.mean(history[-2 * tenth : -tenth]))
         <= 0.01 * abs(np.mean(history[-tenth:]))
     )
-    kept = carry[0] if plan.validation is None else best
-    return Descent(kept, np.array(history), np.array(checks), bool(stopped or level))
+    kept = carry.variables if plan.validation is None else best
+    return Descent(kept, np.array(history), np.array(checks), bool(stopped or levelled_off))
 
 
 @eqx.filter_jit
@@ -88,17 +96,17 @@ def loss_at(coordinates: Coordinates, variables: Variables, loss: Loss, data: Sc
 
 @eqx.filter_jit
 def _advance(
-    optimizer: Any,
+    optimizer: "optax.GradientTransformationExtraArgs",
     coordinates: Coordinates,
-    carry: Any,
-    bounds: tuple[Any, Any],
+    carry: _Carry,
+    box: Box,
     loss: Loss,
     data: Scenarios | Sampler,
     batch_size: int | None,
     key: PRNGKeyArray,
     steps: np.ndarray,
-) -> tuple[Any, Array]:
-    def step(carry: Any, index: Array) -> tuple[Any, Array]:
+) -> tuple[_Carry, Array]:
+    def step(carry: _Carry, index: Array) -> tuple[_Carry, Array]:
         variables, state = carry
         draw = jax.random.fold_in(key, index)
         batch = data if isinstance(data, Scenarios) else data(draw)
@@ -117,8 +125,8 @@ def _advance(
             grad=gradient,
             value_fn=lambda at: objective(at, *given)[0],
         )
-        plain, white = jax.tree.map(lambda x, dx: (x + dx).astype(x.dtype), variables, updates)
-        plain = jax.tree.map(lambda x, *ends: jnp.clip(x, *ends).astype(x.dtype), plain, *bounds)
-        return ((plain, white), state), plain_loss
+        plain, own = jax.tree.map(lambda x, dx: (x + dx).astype(x.dtype), variables, updates)
+        plain = jax.tree.map(lambda x, *ends: jnp.clip(x, *ends).astype(x.dtype), plain, *box)
+        return _Carry(Variables(plain, own), state), plain_loss
 
     return jax.lax.scan(step, carry, jnp.asarray(steps))

@@ -1,7 +1,7 @@
 """How far a model's voltage magnitudes are from the true ones."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -11,13 +11,16 @@ from jaxtyping import Array, Float
 from jaxdist.errors import JaxdistError
 from jaxdist.kernels.tracing import is_concrete
 from jaxdist.operators.data import Scenarios, scored_nodes
-from jaxdist.operators.prediction import magnitude
+from jaxdist.operators.prediction import Predictor, magnitude
 
 
 class Errors(eqx.Module):
-    """Absolute errors of the magnitude, per unit, over every node but the source.
+    """Absolute errors of the voltage magnitude, per unit.
 
-    `node_mean` and `node_max` are per node, and 0 at the source and where nothing was measured.
+    Attributes:
+        mean, max: The mean and the largest, over all scenarios and every node but the source.
+        node_mean, node_max: The same for each node, `(nodes,)`. They are 0 at the source and where
+            nothing was measured.
     """
 
     mean: Float[Array, ""]
@@ -31,14 +34,25 @@ class Errors(eqx.Module):
         return f"Errors(mean={self.mean}, max={self.max})"
 
 
-def evaluate(model: Any, scenarios: Scenarios | Iterable[Scenarios]) -> Errors:
-    """The mean and the largest error, equations (13) and (14) of Taheri et al.
+class _Totals(NamedTuple):
+    total: Float[Array, " nodes"]
+    largest: Float[Array, " nodes"]
+    counted: Float[Array, " nodes"]
 
-    `scenarios` may be an iterable of batches, such as `scenarios.stream`.
+
+def evaluate(model: Predictor, scenarios: Scenarios | Iterable[Scenarios]) -> Errors:
+    """Measure a model's errors, as in equations (13) and (14) of Taheri et al.
+
+    Args:
+        model: A model, or any function from p and q to squared voltages.
+        scenarios: The test set, or an iterable of batches such as `scenarios.stream`.
+
+    Returns:
+        The mean and the largest error of the magnitude, per unit.
     """
-    single = isinstance(scenarios, Scenarios) or not isinstance(scenarios, Iterable)
     totals = None
-    batches: Any = [scenarios] if single else scenarios
+    single = isinstance(scenarios, Scenarios) or not isinstance(scenarios, Iterable)
+    batches = cast(Iterable[Scenarios], [scenarios] if single else scenarios)
     for batch in batches:
         scored = scored_nodes(model, batch)
         totals = _tally(squared_voltages(model, batch), batch.vm, scored, totals)
@@ -47,7 +61,7 @@ def evaluate(model: Any, scenarios: Scenarios | Iterable[Scenarios]) -> Errors:
     return _summarize(*totals)
 
 
-def squared_voltages(model: Any, scenarios: Scenarios) -> Float[Array, "scenarios nodes"]:
+def squared_voltages(model: Predictor, scenarios: Scenarios) -> Float[Array, "scenarios nodes"]:
     predicted = model(scenarios.p, scenarios.q)
     if jnp.shape(predicted) != scenarios.vm.shape:
         raise JaxdistError(
@@ -58,12 +72,14 @@ def squared_voltages(model: Any, scenarios: Scenarios) -> Float[Array, "scenario
 
 
 @jax.jit
-def _tally(predicted: Array, vm: Array, scored: Array, totals: Any) -> tuple[Array, Array, Array]:
+def _tally(predicted: Array, vm: Array, scored: Array, totals: _Totals | None) -> _Totals:
     known = scored & ~jnp.isnan(vm)
     error = jnp.where(known, jnp.abs(magnitude(predicted) - jnp.nan_to_num(vm)), 0)
     total, largest, count = totals or (0, 0, 0)
     counted = known.sum(axis=0, dtype=error.dtype)
-    return total + error.sum(axis=0), jnp.maximum(largest, error.max(axis=0)), count + counted
+    return _Totals(
+        total + error.sum(axis=0), jnp.maximum(largest, error.max(axis=0)), count + counted
+    )
 
 
 @jax.jit

@@ -1,63 +1,45 @@
 """The entry point of training."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxdist.errors import JaxdistError, UnsupportedError, listing, unknown
+from jaxdist.errors import JaxdistError, UnsupportedError, unknown
 from jaxdist.kernels.tracing import is_concrete
 from jaxdist.models.calibrated import without_bands
-from jaxdist.models.optimized import OptimizedLinDistFlow
-from jaxdist.models.parameterized import ParameterizedLinearPowerFlow
+from jaxdist.models.model import Model
 from jaxdist.network.labels import as_list
 from jaxdist.operators.data import Scenarios, scored_nodes
+from jaxdist.operators.fitting import FitResult, FitTask, refuse_options
+from jaxdist.operators.parameters import parameters, with_parameters
+from jaxdist.operators.prediction import AnyPredictor, Predictor
 from jaxdist.powerflow.inputs import unit_advice
-from jaxdist.training import coordinates as space
+from jaxdist.training.coordinates import Bounds
 from jaxdist.training.descent import Plan, Sampler
-from jaxdist.training.fit_process import fit_process
-from jaxdist.training.iterative import Problem, finished, run_optax, run_tnc
-from jaxdist.training.least_squares import least_squares
+from jaxdist.training.iterative import Problem, run_optax, run_tnc
 from jaxdist.training.losses import Loss, LossFunction
+
+if TYPE_CHECKING:
+    import optax
 
 _SIDES = {None: 0, "above": 1, "below": -1}
 
 
-class FitResult(eqx.Module):
-    """A fitted model, and how it got there.
-
-    Attributes:
-        history: The training loss at the start and after each iteration.
-        converged: For optax: it stopped early, or its loss had levelled off.
-        validation_history: The loss on the validation set at each check.
-    """
-
-    model: Any
-    history: Float[Array, " iterations"]
-    converged: Any
-    validation_history: Float[Array, " checks"] | None = None
-
-    def __repr__(self) -> str:
-        if not is_concrete(self.history) or np.ndim(self.history) != 1:
-            return f"FitResult({self.model!r})"
-        losses = f"loss {self.history[0]:.3g} to {self.history[-1]:.3g}"
-        return f"FitResult({self.model!r}, {losses}, {'' if self.converged else 'not '}converged)"
-
-
 def fit(
-    model: Any,
+    model: AnyPredictor,
     scenarios: Scenarios | Sampler,
-    method: Any = "tnc",
+    method: "str | optax.GradientTransformation" = "tnc",
     *,
     loss: str | LossFunction = "squared",
     weights: Float[ArrayLike, " nodes"] | None = None,
     conservative: Literal["above", "below"] | None = None,
     train: Sequence[str] | None = None,
-    bounds: space.Bounds | None = None,
+    bounds: Bounds | None = None,
     regularization: float | None = None,
     steps: int | None = None,
     batch_size: int | None = None,
@@ -65,32 +47,39 @@ def fit(
     patience: int | None = None,
     key: PRNGKeyArray | None = None,
     progress: bool | Callable[[int, float], None] = False,
-) -> FitResult:
-    """Train a model's parameters on scenarios. Error bands that it had are dropped.
+) -> FitResult[AnyPredictor]:
+    """Train a model on scenarios.
 
     Args:
+        model: The model to start from. Error bands that it has are dropped.
         scenarios: The data; with optax also a function `key -> Scenarios`, called at each step.
-        method: "tnc"; "lstsq", which is pure JAX; or an optax optimizer.
+        method: "tnc", "lstsq" or an optax optimizer. A model with a fit of its own, such as a
+            closed form, uses that under the first two.
         loss: "squared" (of v, as in the paper), "absolute" or "worst" (of the magnitude), or
             `f(predicted_vm, true_vm)` on arrays `(scenarios, nodes)`.
-        weights: The importance of each node. The source has none.
+        weights: The importance of each node, `(nodes,)`. The source has none.
         conservative: Stay "above" or "below" the true voltages on the training set.
         train: The parameters to train, by attribute name. By default all.
         bounds: `(lower, upper)` by parameter name; None leaves a side open.
         regularization: How firmly optimized LinDistFlow is held to its starting parameters.
             By default 5e-6, or 5e-5 if some node has no meter.
         steps: The most iterations; by default 1000.
-        batch_size, validation, patience, key: For optax. The validation set is checked every
-            25 steps, the best model is kept, and `patience` checks without gain end the fit.
+        batch_size: For optax, the scenarios drawn for each step. By default all are used.
+        validation: For optax, a set that is checked every 25 steps. The best model is kept.
+        patience: For optax, how many checks without gain end the fit.
+        key: For optax, the JAX key of the random batches.
         progress: Show a progress bar, or call `progress(step, loss)`.
+
+    Returns:
+        The fitted model, with the history of its loss.
     """
-    model, uses_optax = without_bands(model), hasattr(method, "update")
+    start, uses_optax = without_bands(model), hasattr(method, "update")
     if not uses_optax and method not in ("tnc", "lstsq"):
         raise JaxdistError(f'method is {method!r}; give "tnc", "lstsq" or an optax optimizer.')
-    sampler = scenarios if callable(scenarios) else None
+    sampler = None if isinstance(scenarios, Scenarios) or not callable(scenarios) else scenarios
     if not uses_optax:
         given = {"batch_size": batch_size, "validation": validation, "patience": patience}
-        _refuse(f'method="{method}"', "Use an optax optimizer.", **given, sampler=sampler)
+        refuse_options(f'method="{method}"', "Use an optax optimizer.", **given, sampler=sampler)
     if patience is not None and validation is None:
         raise JaxdistError("patience needs a validation set.")
     if conservative not in _SIDES:
@@ -100,58 +89,81 @@ def fit(
         raise JaxdistError(
             "steps and batch_size must be positive, and regularization not negative."
         )
-    key = jax.random.key(0) if key is None and uses_optax else key
-    data: Any = sampler(key) if sampler else scenarios  # type: ignore[arg-type]
-    objective = Loss(_node_weights(model, data, weights), loss, _SIDES[conservative])
-    special = {
+    key = jax.random.key(0) if key is None else key
+    data = sampler(key) if sampler else cast(Scenarios, scenarios)
+    goal = Loss(_node_weights(start, data, weights), loss, _SIDES[conservative])
+    if validation is not None:
+        scored_nodes(start, validation)
+    chosen = None if train is None else tuple(parameters(start, list(map(str, as_list(train)))))
+    task = FitTask(
+        data, goal.node_weights, chosen, regularization, steps, bool(bounds), weights is not None
+    )
+    needs_optimizer = {
         "loss": None if loss == "squared" else loss,
         "bounds": bounds,
         "conservative": conservative,
     }
-
-    if isinstance(model, ParameterizedLinearPowerFlow):
-        other = None if method == "tnc" else method
-        advice = "It is trained by marginal likelihood."
-        _refuse(type(model).__name__, advice, **special, method=other, weights=weights, train=train)
-        model, state = fit_process(model, data, steps)
-        return FitResult(model, jnp.asarray(state.history), finished(state.status))
-    trained = space.parameters(model, None if train is None else list(map(str, as_list(train))))
-    if not trained:
-        raise JaxdistError(
-            f"{type(model).__name__} has no parameters to train. Fit OptimizedLinDistFlow, or "
-            "keep your own model's parameters as JAX arrays."
-        )
     if method == "lstsq":
-        _refuse('method="lstsq"', 'Use "tnc" or an optax optimizer.', **special)
-        return _fit_linear(model, data, objective, list(trained), regularization, steps)
-    if not is_concrete((model, data.vm)) and jax.process_count() == 1:
+        refuse_options('method="lstsq"', 'Use "tnc" or an optax optimizer.', **needs_optimizer)
+
+    result: FitResult[Predictor] | None = None
+    if isinstance(method, str) and isinstance(start, Model) and start.fits_directly(method):
+        if not parameters(start):
+            refuse_options(type(start).__name__, "It has its own way to fit.", **needs_optimizer)
+        result = start.fit_directly(task)
+        start = result.model
+    if result is None or any(option is not None for option in needs_optimizer.values()):
+        problem = Problem(start, parameters(start, chosen), bounds or {}, goal, task)
+        plan = Plan(steps, batch_size, validation, patience, key, progress)
+        result = _optimize(problem, method, scenarios, plan)
+    return cast(FitResult[AnyPredictor], result)
+
+
+def can_be_fitted(model: Predictor) -> bool:
+    return bool(parameters(model)) or (isinstance(model, Model) and model.fits_directly("tnc"))
+
+
+def _optimize(
+    problem: Problem,
+    method: "str | optax.GradientTransformation",
+    scenarios: Scenarios | Sampler,
+    plan: Plan,
+) -> FitResult[Predictor]:
+    model, name = problem.model, type(problem.model).__name__
+    if not can_be_fitted(model):
+        raise JaxdistError(
+            f"{name} has no parameters to train. Fit OptimizedLinDistFlow, or keep your own "
+            "model's parameters as JAX arrays."
+        )
+    if not problem.trained:
+        refuse_options(name, "It has its own way to fit.", method=method)
+    if method == "lstsq":
+        raise UnsupportedError(
+            f'method="lstsq" is for models with a closed-form fit, such as OptimizedLinDistFlow, '
+            f'and {name} has none. Use "tnc" or an optax optimizer.'
+        )
+    if not is_concrete((model, problem.task.scenarios.vm)) and jax.process_count() == 1:
         raise JaxdistError('Only method="lstsq" works under jit, vmap and grad.')
-    if conservative and ("gamma" not in trained or "gamma" in (bounds or {}) or sampler):
+    free_offset = "gamma" in problem.trained and "gamma" not in problem.bounds
+    if problem.loss.side and not (free_offset and isinstance(scenarios, Scenarios)):
         raise UnsupportedError(
             "A conservative fit needs fixed scenarios and a free per-node offset named gamma, as "
             "in OptimizedLinDistFlow. For other models, use jd.calibrate."
         )
-
-    if validation is not None:
-        scored_nodes(model, validation)
-    plan = Plan(steps, batch_size, validation, patience, key, progress)
-    problem = Problem(model, trained, bounds or {}, objective, data, regularization)
-    if uses_optax:
-        model, history, checks, converged = run_optax(problem, method, scenarios, plan)
+    if isinstance(method, str):
+        result = run_tnc(problem, plan)
     else:
-        model, history, checks, converged = run_tnc(problem, plan)
-    if conservative:
-        model = _touching(model, data, objective)
-    validated = None if validation is None else jnp.asarray(checks)
-    return FitResult(model, jnp.asarray(history), converged, validated)
+        result = run_optax(problem, method, scenarios, plan)
+    if not problem.loss.side:
+        return result
+    return dataclasses.replace(
+        result, model=_touching(result.model, problem.task.scenarios, problem.loss)
+    )
 
 
-def _refuse(what: str, advice: str, **options: Any) -> None:
-    if given := [name for name, value in options.items() if value is not None]:
-        raise UnsupportedError(f"{what} takes no {listing(given)}. {advice}")
-
-
-def _node_weights(model: Any, data: Scenarios, weights: Any) -> Array:
+def _node_weights(
+    model: Predictor, data: Scenarios, weights: Float[ArrayLike, " nodes"] | None
+) -> Array:
     scored = scored_nodes(model, data)
     if weights is not None and jnp.shape(weights) != scored.shape:
         raise JaxdistError(f"weights has shape {jnp.shape(weights)}; give one for each node.")
@@ -165,36 +177,15 @@ def _node_weights(model: Any, data: Scenarios, weights: Any) -> Array:
             raise JaxdistError("There is nothing to fit: every voltage is NaN or has no weight.")
         if not np.isfinite(measured).all() or measured.mean() > 5:
             raise JaxdistError("vm must be per unit: divide volts by 1000 * net.base_kv.")
-        measured_by_user = data.labels is None and hasattr(model, "net")
-        if measured_by_user and (advice := unit_advice(model.net, data.p, data.q)):
+        net = getattr(model, "net", None)
+        if data.labels is None and net and (advice := unit_advice(net, data.p, data.q)):
             raise JaxdistError(advice)
     return result
 
 
-def _fit_linear(
-    model: Any,
-    data: Scenarios,
-    loss: Loss,
-    trained: list[str],
-    regularization: float | None,
-    steps: int,
-) -> FitResult:
-    linear: Any = tuple(name in trained for name in space.LINEAR)
-    if type(model) is not OptimizedLinDistFlow or not (linear[2] or set(trained) <= {"d_r", "d_x"}):
-        raise UnsupportedError(
-            'method="lstsq" fits d_r, d_x and gamma of OptimizedLinDistFlow. For other models, '
-            'or for rho and varrho without gamma, use "tnc" or an optax optimizer.'
-        )
-    values, history, converged = least_squares(
-        model, data, loss.node_weights, linear, regularization, steps
-    )
-    fitted = space.with_parameters(model, dict(zip(space.LINEAR, values, strict=True)))
-    return FitResult(fitted, history, converged)
-
-
-def _touching(model: Any, data: Scenarios, loss: Loss) -> Any:
+def _touching(model: Predictor, data: Scenarios, loss: Loss) -> Predictor:
     """Move each node's offset until the model just stays on its side of the data."""
     known = ~jnp.isnan(data.vm) & (loss.node_weights > 0)
     slack = jnp.where(known, loss.side * (model(data.p, data.q) - data.vm**2), jnp.inf).min(axis=0)
     shift = jnp.where(known.any(axis=0), 8 * jnp.finfo(slack.dtype).eps - slack, 0)
-    return space.with_parameters(model, {"gamma": model.gamma + loss.side * shift})
+    return with_parameters(model, {"gamma": parameters(model)["gamma"] + loss.side * shift})

@@ -1,7 +1,6 @@
 """What `fit` minimizes."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxdist.errors import JaxdistError, unknown
 from jaxdist.operators.data import Scenarios
-from jaxdist.operators.prediction import magnitude
+from jaxdist.operators.fitting import entry_weights
+from jaxdist.operators.prediction import Predictor, magnitude
 from jaxdist.training.evaluate import squared_voltages
 
 LossFunction = Callable[[Array, Array], Array]
@@ -18,14 +18,6 @@ LossFunction = Callable[[Array, Array], Array]
 NAMES = ("squared", "absolute", "worst")
 _WORST_POWER = 64
 _WRONG_SIDE = 1e3
-
-
-def entry_weights(
-    node_weights: Float[Array, " nodes"], vm: Array
-) -> Float[Array, "scenarios nodes"]:
-    """Weights that sum to 1, with none on a gap."""
-    weights = jnp.where(jnp.isnan(vm), 0, node_weights)
-    return weights / jnp.maximum(weights.sum(), jnp.finfo(weights.dtype).tiny)
 
 
 class Loss(eqx.Module):
@@ -39,7 +31,7 @@ class Loss(eqx.Module):
         if not callable(self.kind) and self.kind not in NAMES:
             raise unknown("loss", self.kind, NAMES)
 
-    def __call__(self, model: Any, scenarios: Scenarios) -> Float[Array, ""]:
+    def __call__(self, model: Predictor, scenarios: Scenarios) -> Float[Array, ""]:
         return self.of(squared_voltages(model, scenarios), scenarios)
 
     def of(self, predicted: Float[Array, "scenarios nodes"], scenarios: Scenarios) -> Array:

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 
 @contextmanager
-def reporting(progress: Any, title: str, total: int | None) -> Iterator[Callable[..., None]]:
+def reporting(
+    progress: bool | Callable[..., None], title: str, total: int | None
+) -> Iterator[Callable[..., None]]:
     """A function of (steps done, loss if any): the user's own, a bar on stderr, or nothing."""
     if callable(progress) or not progress:
         yield progress or (lambda *_: None)

@@ -8,7 +8,6 @@ evaluation skip.
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,23 +22,57 @@ from jaxdist.operators.data import Scenarios
 from jaxdist.powerflow import inputs
 from jaxdist.powerflow.solve import solve_magnitudes
 
+Draw = Callable[[PRNGKeyArray, tuple[int, int], np.dtype], Array]
+
 
 def normal(
     net: Network, count: int, *, key: PRNGKeyArray, mean: float = 1.0, std: float = 0.35
 ) -> Scenarios:
-    """Independent normal multipliers. The defaults are the training set of Taheri et al."""
+    """Scale each load by its own normal multiplier.
+
+    The defaults are the training set of Taheri et al.
+
+    Args:
+        net: The network.
+        count: The number of scenarios.
+        key: A JAX random key.
+        mean, std: The multipliers' mean and standard deviation.
+
+    Returns:
+        The injections with their exact voltages.
+    """
     return _random(net, count, key, jax.random.normal, mean, std)
 
 
 def uniform(
     net: Network, count: int, *, key: PRNGKeyArray, low: float = 0.0, high: float = 1.5
 ) -> Scenarios:
-    """Independent uniform multipliers. The defaults are the random set of Taheri et al."""
+    """Scale each load by its own uniform multiplier.
+
+    The defaults are the random set of Taheri et al.
+
+    Args:
+        net: The network.
+        count: The number of scenarios.
+        key: A JAX random key.
+        low, high: The smallest and the largest multiplier.
+
+    Returns:
+        The injections with their exact voltages.
+    """
     return _random(net, count, key, jax.random.uniform, low, high - low)
 
 
 def scaled(net: Network, factors: Float[ArrayLike, " scenarios *ports"]) -> Scenarios:
-    """The feeder's load times each factor; with a second axis, one factor per port."""
+    """Scale the feeder's own injections by given factors.
+
+    Args:
+        net: The network.
+        factors: One for each scenario, `(scenarios,)`, or for each port, `(scenarios, ports)`.
+
+    Returns:
+        The injections with their exact voltages.
+    """
     factors = jnp.asarray(factors, net.p.dtype)
     factors = factors.reshape(-1, 1) if factors.ndim < 2 else factors
     if factors.shape[1:] not in ((1,), net.p.shape):
@@ -50,7 +83,15 @@ def scaled(net: Network, factors: Float[ArrayLike, " scenarios *ports"]) -> Scen
 
 
 def high_load(net: Network, count: int = 30) -> Scenarios:
-    """All loads together, in even steps over [-2, -1] and [1, 2]: the papers' high-load set."""
+    """Scale all loads together, in even steps over [-2, -1] and [1, 2]: the papers' high set.
+
+    Args:
+        net: The network.
+        count: The number of scenarios.
+
+    Returns:
+        The injections with their exact voltages.
+    """
     return scaled(
         net, np.r_[np.linspace(-2, -1, count // 2), np.linspace(1, 2, count - count // 2)]
     )
@@ -59,7 +100,16 @@ def high_load(net: Network, count: int = 30) -> Scenarios:
 def from_injections(
     net: Network, p: Float[ArrayLike, "*batch ports"], q: Float[ArrayLike, "*batch ports"]
 ) -> Scenarios:
-    """These injections, per unit and generation positive."""
+    """Solve given injections.
+
+    Args:
+        net: The network.
+        p, q: Injections `(..., ports)`, per unit and generation positive. The leading axes become
+            one.
+
+    Returns:
+        The injections with their exact voltages.
+    """
     p, q = inputs.injections(net, p, q)
     if p.ndim != 2 or p.shape != q.shape:
         p, q, _ = inputs.flatten(p, q, net.p.dtype)
@@ -81,9 +131,21 @@ def stream(
     *,
     key: PRNGKeyArray,
     batch_size: int | None = None,
-    **options: Any,
+    **options: object,
 ) -> Iterator[Scenarios]:
-    """`builder` (`normal` or `uniform`) a batch at a time, for more than fits in memory."""
+    """Draw scenarios a batch at a time, for more than fits in memory.
+
+    Args:
+        builder: A random builder, such as `uniform`.
+        net: The network.
+        count: The number of scenarios in all.
+        key: A JAX random key.
+        batch_size: The scenarios in a batch. By default a batch holds about two million voltages.
+        options: Further keywords for the builder.
+
+    Returns:
+        An iterator over the batches.
+    """
     size = max(1, 2**21 // len(net.nodes)) if batch_size is None else batch_size
     _check_count(min(count, size))
     for index, start in enumerate(range(0, count, size)):
@@ -95,7 +157,9 @@ def _check_count(count: int) -> None:
         raise JaxdistError(f"The number of scenarios is {count!r}; give a whole number from 1.")
 
 
-def _random(net: Network, count: int, key: Any, draw: Any, start: float, width: float) -> Scenarios:
+def _random(
+    net: Network, count: int, key: PRNGKeyArray, draw: Draw, start: float, width: float
+) -> Scenarios:
     _check_count(count)
     shape = (count, max(len(net.nodes), len(net.ports)))
     limits.check_dense("The scenarios", shape, "Use jd.scenarios.stream.")
@@ -108,7 +172,14 @@ def _random(net: Network, count: int, key: Any, draw: Any, start: float, width: 
 
 @partial(jax.jit, static_argnames=("draw", "shape"))
 def _draw(
-    key: Any, p: Array, q: Array, load: Array, start: float, width: float, draw: Any, shape: Any
+    key: PRNGKeyArray,
+    p: Array,
+    q: Array,
+    load: Array,
+    start: float,
+    width: float,
+    draw: Draw,
+    shape: tuple[int, int],
 ) -> tuple[Array, Array]:
     factors = (start + width * draw(key, shape, p.dtype))[:, load]
     return factors * p, factors * q

@@ -1,7 +1,7 @@
 """Fitted parameters on other topologies (Taheri et al., V-F), and one fit for many."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,27 +10,31 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdist.errors import JaxdistError
-from jaxdist.models.calibrated import without_bands
+from jaxdist.models.calibrated import Calibrated, without_bands
 from jaxdist.models.optimized import PARAMETERS, OptimizedLinDistFlow
 from jaxdist.network.network import Network, stack
 from jaxdist.operators.data import Scenarios, scored_nodes
 from jaxdist.operators.fixed import Fixed
+from jaxdist.operators.parameters import with_parameters
 from jaxdist.operators.prediction import Injections, Voltages, magnitude
 from jaxdist.operators.sparse_form import feeding_lines
-from jaxdist.training.coordinates import with_parameters
 from jaxdist.training.fit import fit
 
-Key = tuple[tuple[str, ...], str, str]
+
+class LineKey(NamedTuple):
+    branches: tuple[str, ...]
+    row_phase: str
+    column_phase: str
 
 
-def line_keys(model: OptimizedLinDistFlow) -> list[Key]:
+def line_keys(model: OptimizedLinDistFlow) -> list[LineKey]:
     """What each number of d_r belongs to, whichever way the line points: branches and phases."""
     net, buses = model.net, model.physical.buses
     feeding = feeding_lines(net, model.physical)
     phase = [node.rpartition(".")[2] if net.is_multiphase else "" for node in net.nodes] + ["none"]
     members, blocks = np.asarray(buses.node), np.asarray(buses.slot) // buses.k
     return [
-        (feeding[node] or ("source", net.nodes[node]), phase[node], phase[mate])
+        LineKey(feeding[node] or ("source", net.nodes[node]), phase[node], phase[mate])
         for node, block in enumerate(blocks)
         for mate in members[block]
     ]
@@ -46,14 +50,22 @@ class SharedParameters(eqx.Module):
     varrho: Float[Array, " ports"]
 
     @classmethod
-    def of(cls, fitted: Any, physical: Any, index: Int[Array, " entries"], size: int) -> Any:
+    def of(
+        cls,
+        fitted: OptimizedLinDistFlow,
+        physical: OptimizedLinDistFlow,
+        index: Int[Array, " entries"],
+        size: int,
+    ) -> Self:
         def spread(change: Array) -> Array:
             return jnp.zeros(size, change.dtype).at[index].set(change.ravel())
 
         changes = spread(fitted.d_r - physical.d_r), spread(fitted.d_x - physical.d_x)
         return cls(*changes, fitted.gamma, fitted.rho, fitted.varrho)
 
-    def on(self, physical: OptimizedLinDistFlow, index: Int[Array, " entries"]) -> Any:
+    def on(
+        self, physical: OptimizedLinDistFlow, index: Int[Array, " entries"]
+    ) -> OptimizedLinDistFlow:
         d_r = physical.d_r + self.change_r[index].reshape(physical.d_r.shape)
         d_x = physical.d_x + self.change_x[index].reshape(physical.d_x.shape)
         values = d_r, d_x, self.gamma, self.rho, self.varrho
@@ -66,23 +78,32 @@ def number_lines(
     """Each model's entries as indices into one list of all their lines, and its length."""
     if len({(model.net.nodes, model.net.ports, model.net.branches) for model in models}) != 1:
         raise JaxdistError("These are not topologies of one feeder. Make them with net.switch.")
-    numbers: dict[Key, int] = {}
+    numbers: dict[LineKey, int] = {}
     rows = [[numbers.setdefault(key, len(numbers)) for key in line_keys(m)] for m in models]
     return jnp.asarray(np.array(rows, np.int32)), len(numbers)
 
 
-def carry_over(model: OptimizedLinDistFlow, net: Network) -> OptimizedLinDistFlow:
-    """The model on another topology of its feeder.
+def carry_over(model: OptimizedLinDistFlow | Calibrated, net: Network) -> OptimizedLinDistFlow:
+    """Put a fitted model on another topology of its feeder.
 
     Lines that stay closed keep their fitted corrections, newly closed ones take their physical
-    values, and the biases are unchanged. Error bands are dropped.
+    values, and the biases are unchanged.
+
+    Args:
+        model: The fitted model. Its error bands are dropped.
+        net: The same feeder with other lines open, from `net.switch`.
+
+    Returns:
+        The model on `net`.
     """
-    model = without_bands(model)
-    if not isinstance(model, OptimizedLinDistFlow):
-        raise JaxdistError(f"carry_over takes an OptimizedLinDistFlow, not {type(model).__name__}.")
-    old, new = OptimizedLinDistFlow(model.net), OptimizedLinDistFlow(net)
+    fitted = without_bands(model)
+    if not isinstance(fitted, OptimizedLinDistFlow):
+        raise JaxdistError(
+            f"carry_over takes an OptimizedLinDistFlow, not {type(fitted).__name__}."
+        )
+    old, new = OptimizedLinDistFlow(fitted.net), OptimizedLinDistFlow(net)
     index, size = number_lines([old, new])
-    return SharedParameters.of(model, old, index[0], size).on(new, index[1])
+    return SharedParameters.of(fitted, old, index[0], size).on(new, index[1])
 
 
 class _Topologies(Fixed):
@@ -107,10 +128,18 @@ class _Joint(eqx.Module):
 def fit_jointly(
     nets: Sequence[Network], scenarios: Sequence[Scenarios], *, steps: int = 30
 ) -> list[OptimizedLinDistFlow]:
-    """Fit one parameter set to several topologies, each with its own scenarios, by TNC.
+    """Fit one parameter set to several topologies, by TNC.
 
-    It returns that set as a model on each network. Each topology's squared error counts relative
-    to LinDistFlow's there, so that the heavily loaded ones do not decide the fit alone.
+    Each topology's squared error counts relative to LinDistFlow's there, so that the heavily
+    loaded ones do not decide the fit alone.
+
+    Args:
+        nets: Radial configurations of one feeder.
+        scenarios: The training set of each.
+        steps: The most iterations.
+
+    Returns:
+        That parameter set as a model on each network.
     """
     if len(nets) != len(scenarios) or not len(nets):
         raise JaxdistError(f"Give scenarios for each network: {len(nets)} and {len(scenarios)}.")

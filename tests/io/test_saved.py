@@ -10,6 +10,7 @@ import jaxdist as jd
 from jaxdist import limits
 from jaxdist.io.saved import archive
 from tests.helpers import DATA, run_python
+from tests.own_models import BLANKS
 
 SAMPLES = sorted(DATA.glob("format*/*.npz"))
 
@@ -68,6 +69,15 @@ def test_a_users_own_model(tmp_path):
         jd.load_model(tmp_path / "own.npz")
     with pytest.raises(jd.JaxdistError, match="weights.gain"):
         jd.load_model(tmp_path / "own.npz", like=Own(net, blank.inner, {"gain": jnp.ones(2)}))
+
+
+@pytest.mark.parametrize("name", BLANKS)
+def test_users_own_models_from_version_1_open(name):
+    path = DATA / "own_models" / f"{name}.npz"
+    net = jd.load(path)
+    model = jd.load_model(path, like=BLANKS[name](net))
+    expected = json.loads((path.parent / "expected.json").read_text())[name]
+    np.testing.assert_allclose(model.vm(net.p, net.q), expected, atol=1e-10)
 
 
 def test_damaged_foreign_and_newer_files(tmp_path, monkeypatch):

@@ -5,9 +5,10 @@ import json
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxdist import limits
 from jaxdist.errors import JaxdistError
@@ -15,8 +16,11 @@ from jaxdist.io.files import PathLike, naming, read_bytes, replacing
 
 FORMAT_VERSION = 1
 
+Header = dict[str, Any]  # JSON from a file; `open_archive` reports a wrong type as damage
+Arrays = Mapping[str, np.ndarray | Array]
 
-def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+
+def write_archive(path: PathLike, header: Header, arrays: Arrays) -> None:
     text = json.dumps({"format": "jaxdist", "version": FORMAT_VERSION, **header})
     contents = {name: np.asarray(values) for name, values in arrays.items()}
     contents["header"] = np.frombuffer(text.encode(), np.uint8)
@@ -25,15 +29,17 @@ def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str
 
 
 @contextmanager
-def open_archive(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+def open_archive(path: PathLike) -> Iterator[tuple[Header, dict[str, np.ndarray]]]:
     """The header and the arrays. A part that the block finds missing counts as damage."""
     with naming(path):
         raw = read_bytes(path)
         try:
             arrays = _unpack(raw)
             header = json.loads(arrays.pop("header").tobytes())
-            version = header["version"] if header["format"] == "jaxdist" else None
-            newer = version > FORMAT_VERSION  # type: ignore[operator]
+            if header["format"] != "jaxdist":
+                raise ValueError("another program's header")
+            version = header["version"]
+            newer = version > FORMAT_VERSION
         except JaxdistError:
             raise
         except Exception as error:  # zipfile, zlib and NumPy each have their own kinds
@@ -67,7 +73,11 @@ def _widened(values: np.ndarray) -> np.ndarray:
     return values.astype(np.result_type(values, float)) if values.dtype.kind in "fc" else values
 
 
-def section(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, Any]:
-    """The arrays directly under `prefix/`."""
+def section(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, Array]:
+    """The arrays directly under `prefix/`, typed as the JAX arrays that they will become."""
     parts = ((name.rpartition("/"), values) for name, values in arrays.items())
-    return {name: values for (folder, _, name), values in parts if folder == prefix}
+    return {name: cast(Array, values) for (folder, _, name), values in parts if folder == prefix}
+
+
+def filed_under(prefix: str, arrays: Arrays) -> dict[str, np.ndarray | Array]:
+    return {f"{prefix}/{name}": values for name, values in arrays.items()}

@@ -1,42 +1,55 @@
 """Affine models as labelled linear equations, for Pyomo, JuMP and MATLAB."""
 
 import json
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 from scipy import sparse
 
 from jaxdist.errors import JaxdistError
 from jaxdist.io.files import PathLike, replacing
 from jaxdist.io.tables.delimited import csv_line, write_lines
-from jaxdist.models.calibrated import Calibrated, affine_model
-from jaxdist.operators.sparse_form import feeding_lines, sparse_form
+from jaxdist.models.calibrated import Calibrated
+from jaxdist.models.model import Model, linear_form_of
+from jaxdist.operators.linear_form import POWER, SQUARED_VOLTAGE, LinearRows, StateName
 
 EXPORT_VERSION = 1
-_UNITS = dict.fromkeys(("p", "q", "P", "Q", "p_nominal", "q_nominal"), "pu power")
-_UNITS |= dict.fromkeys(("v", "dv", "da"), "pu voltage^2")
-_UNITS |= dict.fromkeys(("lower_margin", "upper_margin"), "pu voltage")
-_COLUMNS = ("variable", "at", "term", "of", "coefficient", "unit", "line")
+_VOLTAGE = "pu voltage"
 
-Name = tuple[str, str]
+
+class _Term(NamedTuple):
+    """`coefficient` times (`term` at `of`) is part of (`variable` at `at`)."""
+
+    variable: str
+    at: str
+    term: str
+    of: str
+    coefficient: float
+    unit: str
+    line: str
 
 
 class _Equations(NamedTuple):
     """x = A x + B [p; q] + c."""
 
-    variables: list[Name]
-    inputs: list[Name]
-    A: Any
-    B: Any
+    variables: list[StateName]
+    inputs: list[StateName]
+    A: sparse.csr_array
+    B: sparse.csr_array
     c: np.ndarray
-    lines: dict[str, str]  # the branches that feed each node
 
 
-def export(model: Any, path: PathLike) -> None:
-    """Write an affine model's equations to a `.csv`, `.json` or `.mat` file.
+def export(model: Model, path: PathLike) -> None:
+    """Write a model's linear equations to a file, for Pyomo, JuMP or MATLAB.
 
-    Radial models are in sparse branch form, with a few coefficients per line and per node.
+    A model with a sparse form has a few coefficients per line and per node.
+
+    Args:
+        model: An affine model, with or without error bands.
+        path: The file, ending in `.csv`, `.json` or `.mat`.
     """
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".json", ".mat"):
@@ -45,67 +58,58 @@ def export(model: Any, path: PathLike) -> None:
     about = {"format": "jaxdist-export", "version": EXPORT_VERSION, "base_mva": net.base_mva}
     if suffix == ".csv":
         facts = [(key, "", "constant", "", about[key], "", "") for key in ("version", "base_mva")]
-        write_lines(path, map(csv_line, [_COLUMNS, *facts, *_terms(equations)]))
+        write_lines(path, map(csv_line, [_Term._fields, *facts, *_terms(equations)]))
         return
     with replacing(path) as file:
         if suffix == ".json":
-            terms = [dict(zip(_COLUMNS, term, strict=True)) for term in _terms(equations)]
+            terms = [term._asdict() for term in _terms(equations)]
             labels = {"feeder": net.name, "nodes": net.nodes, "ports": net.ports}
             file.write(json.dumps(about | labels | {"terms": terms}, indent=1).encode())
             return
         from scipy.io import savemat
 
-        variables, inputs = (np.array(n, object) for n in (equations.variables, equations.inputs))
-        units = np.array([_UNITS[kind] for kind, _ in equations.variables], object)
+        variables, inputs = (
+            np.array([name[:2] for name in names], object) for names in equations[:2]
+        )
+        units = np.array([name.unit for name in equations.variables], object)
         matrices = {"A": equations.A.tocsc(), "B": equations.B.tocsc(), "c": equations.c}
         labelled = {"variables": variables, "inputs": inputs, "units": units}
         savemat(file, about | matrices | labelled, oned_as="column")
 
 
-def _equations(model: Any) -> _Equations:
-    affine, net = affine_model(model, "export"), model.net
-    zero = np.zeros(len(net.ports), net.p.dtype)
-    constants = {"v": (net.nodes, affine(zero, zero))}
-    constants |= {"p_nominal": (net.ports, net.p), "q_nominal": (net.ports, net.q)}
+def _equations(model: Model) -> _Equations:
+    form, net = linear_form_of(model), model.net
+    count, width = len(form.state_names), form.index.matrix.shape[1]
+    variables, parts = list(form.state_names), [form.states] if form.states else []
+
+    def add(kind: str, places: Sequence[str], unit: str, rows: LinearRows | Array) -> None:
+        if not isinstance(rows, LinearRows):
+            rows = LinearRows(sparse.csr_array((len(places), width)), np.asarray(rows))
+        variables.extend(StateName(kind, place, unit) for place in places)
+        parts.append(rows)
+
+    add("v", net.nodes, SQUARED_VOLTAGE, form.index)
+    add("p_nominal", net.ports, POWER, net.p)
+    add("q_nominal", net.ports, POWER, net.q)
     if isinstance(model, Calibrated):
-        constants |= {
-            "lower_margin": (net.nodes, model.lower),
-            "upper_margin": (net.nodes, model.upper),
-        }
-    tree_map, lines = affine.tree_map(), {}
-    if tree_map is None:
-        kinds, A = [], sparse.csr_array((0, 0))
-        B = sparse.csr_array(np.hstack(affine.matrices()[:2]).astype(float))
-    else:
-        form = sparse_form(tree_map)
-        kinds = ["P", "Q", "dv", "da"][: 2 + tree_map.readout.shape[1]]
-        up, down = (sparse.eye_array(m.shape[0]) - m for m in (form.up, form.down))
-        A, B = (
-            sparse.block_array([[up, None], [form.drop, down], [None, form.readout]]),
-            form.inject,
-        )
-        lines = dict(zip(net.nodes, map(" ".join, feeding_lines(net, tree_map)), strict=True))
-    variables = [(kind, node) for kind in kinds for node in net.nodes]
-    c = np.concatenate([np.zeros(len(variables)), *(values for _, values in constants.values())])
-    variables += [(kind, label) for kind, (labels, _) in constants.items() for label in labels]
-    A, B = sparse.csr_array(A), sparse.csr_array(B)
-    A.resize(len(c), len(c))
-    B.resize(len(c), B.shape[1])
-    return _Equations(
-        variables, [(kind, port) for kind in "pq" for port in net.ports], A, B, c, lines
-    )
+        add("lower_margin", net.nodes, _VOLTAGE, model.lower)
+        add("upper_margin", net.nodes, _VOLTAGE, model.upper)
+    matrix = sparse.vstack([part.matrix for part in parts], format="csr")
+    A = matrix[:, :count]
+    A.resize(len(variables), len(variables))
+    inputs = [StateName(kind, port, POWER) for kind in "pq" for port in net.ports]
+    constants = np.concatenate([part.constant for part in parts])
+    return _Equations(variables, inputs, A, matrix[:, count:], constants)
 
 
-def _terms(equations: _Equations) -> list[tuple[Any, ...]]:
+def _terms(equations: _Equations) -> Iterator[_Term]:
     both = sparse.csr_array(sparse.hstack([equations.A, equations.B]))
-    names, terms = equations.variables + equations.inputs, []
-    for row, (kind, at) in enumerate(equations.variables):
-        line = equations.lines.get(at, "") if kind in ("P", "Q", "dv", "da") else ""
+    names = equations.variables + equations.inputs
+    for row, (kind, at, unit, line) in enumerate(equations.variables):
         span = slice(both.indptr[row], both.indptr[row + 1])
         if equations.c[row] or span.start == span.stop:
-            terms.append((kind, at, "constant", "", float(equations.c[row]), _UNITS[kind], line))
+            yield _Term(kind, at, "constant", "", float(equations.c[row]), unit, line)
         for column, value in zip(both.indices[span], both.data[span].tolist(), strict=True):
-            term, of = names[column]
-            unit = "1" if _UNITS[term] == _UNITS[kind] else f"{_UNITS[kind]} / {_UNITS[term]}"
-            terms.append((kind, at, term, of, value, unit, line))
-    return terms
+            term = names[column]
+            ratio = "1" if term.unit == unit else f"{unit} / {term.unit}"
+            yield _Term(kind, at, term.variable, term.at, value, ratio, line)

@@ -5,39 +5,48 @@ and γ. No matrix is formed: each step is one pass down the tree and one up.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxdist.kernels.schedule import multiply
-from jaxdist.models.optimized import OptimizedLinDistFlow
-from jaxdist.operators.data import Scenarios
-from jaxdist.training.losses import entry_weights
-from jaxdist.training.whitening import Changes, features, whiten, with_changes
+from jaxdist.operators.fitting import FitTask, entry_weights
+from jaxdist.operators.tree_map import TreeMap
+from jaxdist.operators.whitening import Changes, Trained, features, whiten
 
 
-@eqx.filter_jit
-def least_squares(
-    model: OptimizedLinDistFlow,
-    scenarios: Scenarios,
-    node_weights: Float[Array, " nodes"],
-    trained: tuple[bool, bool, bool],
-    regularization: float | None,
-    steps: int,
-) -> tuple[tuple[Array, Array, Array], Array, Array]:
-    """The new (d_r, d_x, gamma), the loss before and after, and whether it converged."""
-    tree_map = model.tree_map()
+class LinearFit(NamedTuple):
+    changes: Changes
+    offset: Float[Array, " nodes"]  # for γ, beside what the changes add to it
+    history: Float[Array, " 2"]  # the loss before and after
+    converged: Bool[Array, ""]
+
+
+class _Search(NamedTuple):
+    step: Array
+    x: Array
+    residual: Array
+    direction: Array
+    energy: Array  # the residual's squared size, as the preconditioner measures it
+
+
+def least_squares(tree_map: TreeMap, task: FitTask, trained: Trained) -> LinearFit:
+    scenarios = task.scenarios
     inputs = features(tree_map, scenarios)
-    weights = entry_weights(node_weights, scenarios.vm).T
+    weights = entry_weights(task.weights, scenarios.vm).T
     missing = jnp.nan_to_num(scenarios.vm.T) ** 2 - tree_map.voltages(
         (scenarios.p.T, scenarios.q.T)
     )
     whitening = whiten(
-        tree_map, inputs, weights.sum(axis=1), trained, regularization, (weights * missing**2).sum()
+        tree_map,
+        inputs,
+        weights.sum(axis=1),
+        trained,
+        task.regularization,
+        (weights * missing**2).sum(),
     )
 
     def effect(changes: Changes) -> Array:
@@ -48,23 +57,23 @@ def least_squares(
 
     def normal(changes: Changes) -> Changes:
         changes = whitening.used * changes
-        return whitening.used * (pull_back(effect(changes)) + whitening.price * changes)
+        return whitening.used * (pull_back(effect(changes)) + whitening.ridge_weight * changes)
 
     def precondition(changes: Changes) -> Changes:
         return whitening.changes(jax.linear_transpose(whitening.changes, changes)(changes)[0])
 
-    def solve(product: Any, right: Changes) -> tuple[Changes, Array]:
-        return _conjugate_gradients(product, precondition, right, steps)
+    def solve(product: Callable[[Changes], Changes], right: Changes) -> tuple[Changes, Array]:
+        return _conjugate_gradients(product, precondition, right, task.steps)
 
     right = whitening.used * pull_back(missing)
     changes, left = lax.custom_linear_solve(normal, right, solve, symmetric=True, has_aux=True)
-    fitted, errors = with_changes(model, changes), missing - effect(changes)
+    errors = missing - effect(changes)
     # Offsets along lines do not reach a neutral; its own mean error does.
     total = weights.sum(axis=1)
-    mean = trained[2] * (weights * errors).sum(axis=1) / jnp.where(total > 0, total, 1)
+    mean = trained.gamma * (weights * errors).sum(axis=1) / jnp.where(total > 0, total, 1)
     history = jnp.stack([(weights * e**2).sum() for e in (missing, errors - mean[:, None])])
     converged = (left <= 1e-4 * history[1] + _tolerance(right) * history[0]) & (history[1] >= 0)
-    return (fitted.d_r, fitted.d_x, fitted.gamma + mean), history, converged
+    return LinearFit(changes, mean, history, converged)
 
 
 def _tolerance(like: Array) -> float:
@@ -79,14 +88,14 @@ def _conjugate_gradients(
 ) -> tuple[Array, Array]:
     """The solution, and an estimate of how much further the quadratic could fall."""
 
-    def step(carry: Any) -> Any:
-        index, x, residual, direction, energy = carry
+    def step(search: _Search) -> _Search:
+        index, x, residual, direction, energy = search
         pushed = product(direction)
         length = energy / jnp.vdot(direction, pushed)
         residual = residual - length * pushed
         preferred = precondition(residual)
         new = jnp.vdot(residual, preferred)
-        return (
+        return _Search(
             index + 1,
             x + length * direction,
             residual,
@@ -96,9 +105,9 @@ def _conjugate_gradients(
 
     direction = precondition(right)
     energy = jnp.vdot(right, direction)
-    _, x, _, _, left = lax.while_loop(
-        lambda carry: (carry[0] < steps) & (carry[4] > _tolerance(right) * energy),
+    found = lax.while_loop(
+        lambda search: (search.step < steps) & (search.energy > _tolerance(right) * energy),
         step,
-        (jnp.array(0), jnp.zeros_like(right), right, direction, energy),
+        _Search(jnp.array(0), jnp.zeros_like(right), right, direction, energy),
     )
-    return x, left
+    return found.x, found.energy

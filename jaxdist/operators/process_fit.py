@@ -10,10 +10,11 @@ from jaxtyping import Array
 
 from jaxdist.errors import JaxdistError
 from jaxdist.kernels import sweeps
+from jaxdist.kernels.schedule import multiply
 from jaxdist.kernels.tnc import TNC, TNCState
-from jaxdist.models.parameterized import ParameterizedLinearPowerFlow, line_inputs
 from jaxdist.operators.data import Scenarios
 from jaxdist.operators.gaussian_process import GaussianProcesses
+from jaxdist.operators.prediction import Chunk
 from jaxdist.operators.tree_map import TreeMap
 
 # A process costs the cube of its points, so larger sets are thinned.
@@ -25,20 +26,20 @@ _LOWEST, _HIGHEST = np.log([0.05, 1e-2, 1e-4]), np.log([30, 1e2, 10])
 
 
 def fit_process(
-    model: ParameterizedLinearPowerFlow, scenarios: Scenarios, steps: int
-) -> tuple[ParameterizedLinearPowerFlow, TNCState]:
+    physical: TreeMap, pooled: bool, scored: np.ndarray, scenarios: Scenarios, steps: int
+) -> tuple[GaussianProcesses, TNCState]:
     """Choose the hyperparameters by marginal likelihood, and condition on the scenarios."""
-    nodes = len(model.net.nodes)
+    nodes = len(scored)
     most = max(min(_POINTS_PER_LINE, int((_KERNEL_ENTRIES / nodes) ** 0.5)), 20)
     scenarios = scenarios[_evenly(len(scenarios), most)]
-    if np.isnan(np.asarray(scenarios.vm)[:, model.net.labels.scored]).any():
+    if np.isnan(np.asarray(scenarios.vm)[:, scored]).any():
         raise JaxdistError(
             "ParameterizedLinearPowerFlow needs the voltage at every node, and the scenarios have "
             "gaps. Fit OptimizedLinDistFlow to partial measurements."
         )
-    seen, half_drop, excess = map(np.asarray, _observe(model.physical, model.pooled, scenarios))
+    seen, half_drop, excess = map(np.asarray, _observe(physical, pooled, scenarios))
     seen = seen.swapaxes(1, 2)
-    if model.pooled:
+    if pooled:
         informative = np.flatnonzero(half_drop)
         kept = np.random.default_rng(0).permutation(informative)[:_POOLED_POINTS]
         kept = kept if len(kept) else np.zeros(1, int)
@@ -66,8 +67,16 @@ def fit_process(
     found, state = solver.run(process.log_hyperparameters, sample)
     process = dataclasses.replace(process, log_hyperparameters=found)
     coefficients = eqx.filter_jit(GaussianProcesses.posterior_coefficients)(process)
-    process = dataclasses.replace(process, coefficients=coefficients)
-    return eqx.tree_at(lambda m: m.process, model, process, is_leaf=lambda x: x is None), state
+    return dataclasses.replace(process, coefficients=coefficients), state
+
+
+def line_inputs(physical: TreeMap, pooled: bool, chunk: Chunk) -> tuple[Array, Array]:
+    """Per node: what its process sees, `(nodes, 2, chunk)`, and its line's rP + xQ."""
+    buses, flows = physical.buses, physical.subtree_flows(chunk)
+    seen = physical.injected(chunk) if pooled else flows
+    seen = buses.to_nodes(seen.reshape(len(seen), 2, buses.k, -1).swapaxes(1, 2))
+    half_drop = buses.to_nodes(multiply(physical.drop[:, : buses.k, :, None], flows)) / 2
+    return seen, half_drop * buses.fed[:, None]
 
 
 def _evenly(count: int, most: int) -> np.ndarray:

@@ -7,7 +7,7 @@ at its end, less what the line above already explains. That is an incomplete Cho
 the normal equations, and it costs O(n).
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,15 +17,22 @@ from jaxtyping import Array, Float
 from jaxdist.kernels import sweeps
 from jaxdist.kernels.block_tree import BusTree
 from jaxdist.kernels.small_matrices import inverse_root
-from jaxdist.models.optimized import OptimizedLinDistFlow
 from jaxdist.operators.data import Scenarios
 from jaxdist.operators.tree_map import TreeMap
 
 Changes = Float[Array, "blocks k features"]
 
 # The offset is cheap beside the slopes, so that the slopes stay physical when either would do.
-_OFFSET_PRICE = 1e-2
-_RELATIVE_PRICE = 0.2
+_OFFSET_RIDGE = 1e-2
+_RELATIVE_RIDGE = 0.2
+
+
+class Trained(NamedTuple):
+    """Which of the parameters that enter linearly may change."""
+
+    d_r: bool
+    d_x: bool
+    gamma: bool
 
 
 class Whitening(eqx.Module):
@@ -35,7 +42,7 @@ class Whitening(eqx.Module):
     overlap: Float[Array, "blocks features features"]
     transfer: Float[Array, "blocks k k"]
     used: Float[Array, "blocks k features"]
-    price: Float[Array, "blocks k features"]
+    ridge_weight: Float[Array, "blocks k features"]
 
     def changes(self, z: Changes) -> Changes:
         total = jnp.einsum("bkij,bkj->bki", self.from_sphere, z)
@@ -45,7 +52,7 @@ class Whitening(eqx.Module):
 
     def penalty(self, changes: Changes) -> Float[Array, ""]:
         """The ridge that holds the parameters near their starting values."""
-        return (self.price * changes**2).sum()
+        return (self.ridge_weight * changes**2).sum()
 
 
 def features(tree_map: TreeMap, scenarios: Scenarios) -> Float[Array, "blocks features scenarios"]:
@@ -53,51 +60,45 @@ def features(tree_map: TreeMap, scenarios: Scenarios) -> Float[Array, "blocks fe
     return jnp.concatenate([flows, jnp.ones_like(flows[:, :1])], axis=1)
 
 
-def with_changes(model: OptimizedLinDistFlow, changes: Changes) -> OptimizedLinDistFlow:
-    physical, k = model.physical, model.physical.buses.k
-    slopes = physical.buses.to_nodes(changes)
-    new = (
-        model.d_r + slopes[:, :k].reshape(model.d_r.shape),
-        model.d_x + slopes[:, k:-1].reshape(model.d_x.shape),
-        model.gamma + physical.spread(changes[..., -1:])[:, 0],
-    )
-    return eqx.tree_at(lambda model: (model.d_r, model.d_x, model.gamma), model, new)
-
-
 def whiten(
     tree_map: TreeMap,
     features: Float[Array, "blocks features scenarios"],
     weights: Float[Array, " nodes"],
-    trained: tuple[bool, bool, bool],
+    trained: Trained,
     regularization: float | None,
     first_loss: Float[Array, ""],
 ) -> Whitening:
-    """For the loss Σ_nodes weights mean(error²). `trained` is for (d_r, d_x, gamma)."""
+    """For the loss Σ_nodes weights mean(error²)."""
     buses, tree, k = tree_map.buses, tree_map.buses.tree, tree_map.buses.k
     dtype, count = features.dtype, features.shape[-1]
     identity = jnp.eye(2 * k + 1, dtype=dtype)
-    chosen = jnp.array([trained[0]] * k + [trained[1]] * k + [trained[2]], dtype)
+    chosen = jnp.array([trained.d_r] * k + [trained.d_x] * k + [trained.gamma], dtype)
     transfer = tree_map.down[:, :k, :k]
     own = buses.to_blocks(weights * tree_map.readout[:, 0] ** 2)
     gain = (transfer**2).swapaxes(1, 2)
     below = sweeps.accumulate(tree, gain[..., None], own[..., None])[..., 0]
     active = buses.to_blocks(buses.fed) & (below > 1e-9 * own.max())
 
-    ridge_size: Any = regularization
-    if regularization is None:  # it alone decides what happens between meters
-        ridge_size = jnp.where((buses.fed & (weights == 0)).any(), 5e-5, 5e-6)
+    # Unmetered nodes are not in the loss, so only the ridge constrains their lines.
+    usual = jnp.where((buses.fed & (weights == 0)).any(), 5e-5, 5e-6)
+    ridge_size = usual if regularization is None else regularization
     size = (features[:, :-1] ** 2).mean(axis=(1, 2))
     size = jnp.where(size > 0, size, 1)[:, None].repeat(2 * k + 1, axis=1)
     ridge = jnp.maximum(ridge_size, 200 * jnp.finfo(dtype).eps) * size.at[:, -1].set(1)
-    ridge = ridge.at[:, -1].multiply(_OFFSET_PRICE)
+    ridge = ridge.at[:, -1].multiply(_OFFSET_RIDGE)
     # Nearly collinear flows can buy a sliver of loss with slopes many times a line's impedance,
     # which ruins the model off the training set. So a change also costs relative to that.
     impedance = (tree_map.drop[:, :k] ** 2).sum(axis=2).max(axis=1) / 4
     impedance = jnp.maximum(impedance, jnp.median(impedance))
-    reach = impedance * below.max(axis=1)
-    relative = _RELATIVE_PRICE * ridge_size * first_loss / jnp.where(reach > 0, reach, jnp.inf)
+    effect_of_doubling = impedance * below.max(axis=1)
+    relative = (
+        _RELATIVE_RIDGE
+        * ridge_size
+        * first_loss
+        / jnp.where(effect_of_doubling > 0, effect_of_doubling, jnp.inf)
+    )
     ridge = ridge.at[:, :-1].add(relative[:, None])
-    price = below[..., None] * ridge[:, None]
+    ridge_weight = below[..., None] * ridge[:, None]
 
     features, ridge, below, own = lax.stop_gradient((features * chosen[:, None], ridge, below, own))
     gram = jnp.einsum("bis,bjs->bij", features, features) / count
@@ -119,5 +120,5 @@ def whiten(
         overlap,
         lax.stop_gradient(transfer),
         used,
-        price,
+        ridge_weight,
     )
