@@ -14,7 +14,7 @@ from jaxdist.errors import JaxdistError
 
 PathLike = str | os.PathLike[str]
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -23,6 +23,7 @@ _MARKS = (
 
 
 def read_bytes(path: PathLike) -> bytes:
+    """The contents of a regular file, if it is within the size limit."""
     try:
         status = os.stat(path)
         if not stat.S_ISREG(status.st_mode):
@@ -39,7 +40,7 @@ def read_bytes(path: PathLike) -> bytes:
 def read_text(path: PathLike) -> str:
     """UTF-8, UTF-16 or UTF-32 as the file shows, else Windows-1252; lines end in LF."""
     raw = read_bytes(path)
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
     head = raw[:400]
     if encoding is None and head.count(0) > len(head) // 4:
         encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"

@@ -2,10 +2,10 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxdist.errors import JaxdistError, unknown
-from jaxdist.io.files import naming
+from jaxdist.io.files import PathLike, naming
 from jaxdist.io.matpower.reader import read_matpower
 from jaxdist.io.opendss.reader import read_opendss
 from jaxdist.io.pandapower.reader import from_pandapower, read_pandapower_json
@@ -13,11 +13,18 @@ from jaxdist.io.saved.archive import open_archive
 from jaxdist.io.saved.networks import decode_network
 from jaxdist.network.network import Network
 
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
 _BUILT_IN = Path(__file__).parent / "feeders"
 
 
 def cases() -> tuple[str, ...]:
-    """The names of the built-in feeders."""
+    """List the built-in feeders.
+
+    Returns:
+        The names that `load` accepts in place of a path, such as "case33bw" and "ieee13".
+    """
     found = (path.stem for path in _BUILT_IN.glob("*.npz"))
     return tuple(
         sorted(found, key=lambda name: (name[0], int("0" + "".join(filter(str.isdigit, name)))))
@@ -40,11 +47,23 @@ _READERS = {
 }
 
 
-def load(source: Any) -> Network:
-    """A network from a built-in name, a path, or a pandapower net.
+def load(source: "PathLike | Network | pandapowerNet") -> Network:
+    """Read a network from a built-in name, a file or a pandapower net.
 
-    A path ends in `.m` or `.mat` (MATPOWER), `.dss` (OpenDSS), `.json` (pandapower) or `.npz`
-    (saved by jaxdist).
+    Turn float64 on before loading: the network keeps the precision that JAX has at this call.
+
+    Args:
+        source: A name from `cases()`, a pandapower net, or a path. A path ends in `.m` or `.mat`
+            (MATPOWER), `.dss` (OpenDSS), `.json` (pandapower) or `.npz` (saved by jaxdist).
+            A `Network` is returned as it is.
+
+    Returns:
+        The network, per unit of its `base_mva`, with generation positive. Its `notes` say what
+        the reader assumed or left out.
+
+    Raises:
+        JaxdistError: The source is missing or is not a valid network.
+        UnsupportedError: The source holds something that jaxdist cannot represent.
     """
     if isinstance(source, Network):
         return source

@@ -1,7 +1,7 @@
 """Evaluates MATLAB arithmetic on real matrices, straight from the tokens."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -17,12 +17,13 @@ _FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 _CONSTANTS = {
     "pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan, "true": 1, "false": 0
 }  # fmt: skip
-_ELEMENTWISE: dict[str, Callable[[Any, Any], Any]] = {
+_ELEMENTWISE: dict[str, np.ufunc] = {
     "+": np.add, "-": np.subtract, ".*": np.multiply, "./": np.divide, ".^": np.power
 }  # fmt: skip
 
 
 def scalar(value: float) -> np.ndarray:
+    """A number as MATLAB holds it: a 1 x 1 matrix."""
     return np.full((1, 1), value, float)
 
 
@@ -43,6 +44,7 @@ class Expressions:
         raise JaxdistError(f"line {self.token.line}: {cause}.")
 
     def accept(self, *texts: str) -> str:
+        """Take the next token if it is one of `texts`, and return it; otherwise return ""."""
         if self.token.text not in texts:
             return ""
         self.at += 1
@@ -70,6 +72,7 @@ class Expressions:
         self._cells += int(cells)
 
     def expression(self, in_matrix: bool = False) -> np.ndarray:
+        """Evaluate a sum or a range. With `in_matrix`, white space can end it."""
         parts = [self._sum(in_matrix)]
         while len(parts) < 3 and self.accept(":"):
             parts.append(self._sum(in_matrix))
@@ -145,9 +148,9 @@ class Expressions:
         return value
 
     def _combine(self, operator: str, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        plain = {"*": 1 in (left.size, right.size), "/": right.size == 1}
+        acts_per_cell = {"*": 1 in (left.size, right.size), "/": right.size == 1}
         if operator not in _ELEMENTWISE:
-            if not plain.get(operator, left.size == right.size == 1):
+            if not acts_per_cell.get(operator, left.size == right.size == 1):
                 self.fail(f"matrix {operator} is not supported; write .{operator} for each cell")
             operator = f".{operator}"
         try:

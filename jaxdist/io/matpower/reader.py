@@ -5,6 +5,7 @@ import struct
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,16 +16,23 @@ from jaxdist.io.matpower.program import INDEX_FUNCTIONS, TABLES, run_case
 from jaxdist.network.arrays import from_arrays
 from jaxdist.network.network import Network
 
-# Per table: the function that names its columns, and the last column that is needed.
+
+class _Layout(NamedTuple):
+    index_function: str  # MATPOWER's function that names the table's columns
+    last_needed_column: str
+
+
 _LAYOUT = {
-    "bus": ("idx_bus", "BASE_KV"),
-    "gen": ("idx_gen", "GEN_STATUS"),
-    "branch": ("idx_brch", "BR_STATUS"),
+    "bus": _Layout("idx_bus", "BASE_KV"),
+    "gen": _Layout("idx_gen", "GEN_STATUS"),
+    "branch": _Layout("idx_brch", "BR_STATUS"),
 }
 _PV, _REFERENCE, _ISOLATED = 2, 3, 4
+_Columns = dict[str, np.ndarray]  # one table, by MATPOWER's column names
 
 
 def read_matpower(path: Path) -> Network:
+    """The balanced network in a `.m` or `.mat` case file."""
     tables = _read_mat(path) if path.suffix.lower() == ".mat" else run_case(read_text(path))
     with np.errstate(all="ignore"):
         return _network(tables, path.stem)
@@ -71,7 +79,7 @@ def _check_unpacked_size(raw: bytes) -> None:
         raise JaxdistError(f"it unpacks to {total:,} bytes; the limit is {limits.FILE_BYTES:,}.")
 
 
-def _columns(tables: Mapping[str, np.ndarray], name: str) -> dict[str, np.ndarray]:
+def _columns(tables: Mapping[str, np.ndarray], name: str) -> _Columns:
     function, last = _LAYOUT[name]
     index, table = INDEX_FUNCTIONS[function], tables[name]
     if table.size == 0:
@@ -89,6 +97,17 @@ def _columns(tables: Mapping[str, np.ndarray], name: str) -> dict[str, np.ndarra
     return columns
 
 
+def _check_codes(bus: _Columns, gen: _Columns, branch: _Columns) -> None:
+    """Check the bus types, the generators' buses and the branch statuses."""
+    if len(wrong := bus["BUS_I"][~np.isin(bus["BUS_TYPE"], [1, 2, 3, 4])].astype(int)):
+        raise JaxdistError(f"the type of bus {listing(wrong)} is not 1, 2, 3 or 4.")
+    if len(wrong := np.flatnonzero(~np.isin(gen["GEN_BUS"], bus["BUS_I"]))):
+        absent = listing(gen["GEN_BUS"][wrong].astype(int))
+        raise JaxdistError(f"generator {listing(wrong + 1)} is at bus {absent}, which is missing.")
+    if len(wrong := np.flatnonzero(~np.isin(branch["BR_STATUS"], [0, 1]))):
+        raise JaxdistError(f"the status of branch {listing(wrong + 1)} is neither 0 nor 1.")
+
+
 def _network(tables: Mapping[str, np.ndarray], name: str) -> Network:
     if missing := [table for table in TABLES[:4] if table not in tables]:
         raise JaxdistError(f"it defines no {listing(missing)}, so it is not a MATPOWER case.")
@@ -99,13 +118,7 @@ def _network(tables: Mapping[str, np.ndarray], name: str) -> Network:
         raise JaxdistError("baseMVA must be one number.")
     base = tables["baseMVA"].item()
     bus, gen, branch = (_columns(tables, table) for table in _LAYOUT)
-    if len(wrong := bus["BUS_I"][~np.isin(bus["BUS_TYPE"], [1, 2, 3, 4])].astype(int)):
-        raise JaxdistError(f"the type of bus {listing(wrong)} is not 1, 2, 3 or 4.")
-    if len(wrong := np.flatnonzero(~np.isin(gen["GEN_BUS"], bus["BUS_I"]))):
-        absent = listing(gen["GEN_BUS"][wrong].astype(int))
-        raise JaxdistError(f"generator {listing(wrong + 1)} is at bus {absent}, which is missing.")
-    if len(wrong := np.flatnonzero(~np.isin(branch["BR_STATUS"], [0, 1]))):
-        raise JaxdistError(f"the status of branch {listing(wrong + 1)} is neither 0 nor 1.")
+    _check_codes(bus, gen, branch)
 
     isolated = bus["BUS_I"][bus["BUS_TYPE"] == _ISOLATED].astype(int)
     bus = {key: values[bus["BUS_TYPE"] != _ISOLATED] for key, values in bus.items()}

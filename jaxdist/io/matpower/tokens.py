@@ -29,6 +29,7 @@ class Token(NamedTuple):
 
 
 def tokenize(text: str) -> list[Token]:
+    """The tokens without comments or white space. The last has the kind "end"."""
     text = _without_block_comments(text) + "\n"
     tokens: list[Token] = []
     open_brackets: list[Token] = []
@@ -55,7 +56,7 @@ def tokenize(text: str) -> list[Token]:
             kind, word = "string", match[0]
         if kind not in ("space", "comment"):
             tokens.append(Token(kind, word, line, spaced))
-            _track(open_brackets, tokens[-1])
+            _match_brackets(open_brackets, tokens[-1])
         at, line, spaced = match.end(), line + word.count("\n"), kind == "space"
     if open_brackets:
         bracket = open_brackets[-1]
@@ -63,7 +64,7 @@ def tokenize(text: str) -> list[Token]:
     return [*tokens, Token("end", "", line, False)]
 
 
-def _track(open_brackets: list[Token], token: Token) -> None:
+def _match_brackets(open_brackets: list[Token], token: Token) -> None:
     if token.text in ("(", "[", "{"):
         open_brackets.append(token)
         if len(open_brackets) > limits.EXPRESSION_DEPTH:

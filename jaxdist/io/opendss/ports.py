@@ -1,31 +1,83 @@
 """OpenDSS loads, generators, PV systems and storage as ports."""
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float, Int
+from numpy.typing import ArrayLike
 
 from jaxdist.errors import UnsupportedError
 from jaxdist.network.load_model import CONSTANT_POWER, LoadModel
 
+if TYPE_CHECKING:
+    from dss.ICircuit import ICircuit
+    from dss.ILoads import ILoads
+
 KINDS = ("load", "generator", "pvsystem", "storage")
 
 
+class Curve(NamedTuple):
+    """How power depends on voltage: the fields of `LoadModel`, for one port or stacked for all."""
+
+    rated: ArrayLike
+    low: ArrayLike
+    minimum: ArrayLike
+    maximum: ArrayLike
+    collapsed: ArrayLike
+    sag: ArrayLike
+    zip: ArrayLike
+    above: ArrayLike
+    exponent: ArrayLike
+    cutoff: ArrayLike
+
+
+_CONSTANT_CURVE = Curve(**CONSTANT_POWER)
+
+
 class Device(NamedTuple):
-    """One element at the engine's solution. Volts, amperes and volt-amperes."""
+    """One load, generator, PV system or storage unit, at the engine's solution.
+
+    Attributes:
+        name: The engine's name in lower case, such as "load.671".
+        nodes: The node of each conductor; -1 is the ground.
+        pairs: For each phase, the two conductors that it lies between.
+        rated_volts: The rated voltage across one phase.
+        curve: How the power of each phase depends on its voltage.
+        declared_va: The injection per phase, or NaN to take it from the solution.
+        voltages: The voltage of each conductor to ground, in volts.
+        currents: The current into each conductor, in amperes.
+        holds_voltage: Whether it is a generator that controls its voltage.
+    """
 
     name: str
-    nodes: np.ndarray  # per conductor; -1 is the ground
-    pairs: list[tuple[int, int]]  # conductors, per phase
-    rated: float
-    curve: dict[str, Any]
-    declared: complex  # injection per phase, or NaN to take it from the solution
-    voltages: np.ndarray
-    currents: np.ndarray
+    nodes: Int[np.ndarray, " conductors"]
+    pairs: list[tuple[int, int]]
+    rated_volts: float
+    curve: Curve
+    declared_va: complex
+    voltages: Complex[np.ndarray, " conductors"]
+    currents: Complex[np.ndarray, " conductors"]
     holds_voltage: bool
 
 
-def read_device(circuit: Any, name: str) -> Device:
+class Ports(NamedTuple):
+    """One port for each phase of each device.
+
+    Attributes:
+        names: The device's name and the number of the phase, such as "load.671.1".
+        nodes: The two nodes of each port; the number of nodes stands for the ground.
+        power: The injection p + jq at rated voltage, per unit, generation positive.
+        load: How that injection depends on the voltage.
+    """
+
+    names: list[str]
+    nodes: Int[np.ndarray, "2 ports"]
+    power: Complex[np.ndarray, " ports"]
+    load: LoadModel
+
+
+def read_device(circuit: "ICircuit", name: str) -> Device:
     """Describe the active element."""
     element = circuit.ActiveCktElement
 
@@ -39,10 +91,8 @@ def read_device(circuit: Any, name: str) -> Device:
     pairs = [(k, (k + 1) % conductors if delta else conductors - 1) for k in range(phases)]
     rated = 1e3 * float(text("kv")) / (1 if delta or phases == 1 else math.sqrt(3))
     band = float(text("vminpu")), float(text("vmaxpu"))
-    declared, holds_voltage = (
-        complex(np.nan),
-        name.startswith("generator.") and text("model") == "3",
-    )
+    declared = complex(np.nan)
+    holds_voltage = name.startswith("generator.") and text("model") == "3"
     if name.startswith("load."):
         load = circuit.Loads
         load.Name = name.partition(".")[2]
@@ -60,7 +110,7 @@ def read_device(circuit: Any, name: str) -> Device:
     )
 
 
-def _load_curve(load: Any, low: float, minimum: float, maximum: float) -> dict[str, Any]:
+def _load_curve(load: "ILoads", low: float, minimum: float, maximum: float) -> Curve:
     model = int(load.Model)
     impedance, current, power = np.eye(3)
     mix = {2: (impedance, impedance), 3: (power, impedance), 5: (current, current)}
@@ -71,45 +121,43 @@ def _load_curve(load: Any, low: float, minimum: float, maximum: float) -> dict[s
     minimum = max(minimum, 1e-9)
     at_minimum = outside.T @ [minimum, 1, 1 / minimum]
     slope = (at_minimum - low * outside.sum(axis=0)) / ((minimum - low) or 1)
-    curve = CONSTANT_POWER | {
-        "low": low,
-        "minimum": minimum,
-        "maximum": maximum,
-        "zip": in_band,
-        "sag": [low * (outside.sum(axis=0) - slope), slope],
-        "above": outside.T @ [1, 1 / maximum, 1 / maximum**2],
-    }
+    curve = _CONSTANT_CURVE._replace(
+        low=low,
+        minimum=minimum,
+        maximum=maximum,
+        zip=in_band,
+        sag=[low * (outside.sum(axis=0) - slope), slope],
+        above=outside.T @ [1, 1 / maximum, 1 / maximum**2],
+    )
     if model == 4:
-        curve["exponent"] = [load.CVRwatts, load.CVRvars]
-    elif model in (6, 7):
-        curve |= {"sag": [[0, 0], [minimum**-2, 1]], "above": [maximum**-2, 1]}
-    elif model == 8:
-        curve["cutoff"] = load.ZIPV[6]
+        return curve._replace(exponent=[load.CVRwatts, load.CVRvars])
+    if model in (6, 7):
+        return curve._replace(sag=[[0.0, 0.0], [minimum**-2, 1.0]], above=[maximum**-2, 1])
+    if model == 8:
+        return curve._replace(cutoff=load.ZIPV[6])
     return curve
 
 
-def _generator_curve(name: str, model: int, minimum: float, maximum: float) -> dict[str, Any]:
+def _generator_curve(name: str, model: int, minimum: float, maximum: float) -> Curve:
     if model not in ((1, 2, 3, 4, 5, 7) if name.startswith("generator.") else (1, 2)):
         raise UnsupportedError(f"{name} uses model {model}, which is not supported.")
     if model == 3:  # its voltage control is frozen
-        return dict(CONSTANT_POWER)
+        return _CONSTANT_CURVE
     minimum = max(minimum, 1e-9)
-    curve = CONSTANT_POWER | {"minimum": minimum}
+    curve = _CONSTANT_CURVE._replace(minimum=minimum)
     if model == 7:  # a limited current, with the engine's sign
-        return curve | {"sag": [[1 / minimum, -1 / minimum], [0, 0]]}
-    follows = np.array([model == 2, model != 1])  # P and Q: an impedance outside the band
-    return curve | {
-        "maximum": maximum,
-        "zip": [[model == 2, model in (2, 5)], [0, 0], [model != 2, model not in (2, 5)]],
-        "sag": [[0, 0], np.where(follows, 1, minimum**-2)],
-        "above": np.where(follows, 1, maximum**-2),
-    }
+        return curve._replace(sag=[[1 / minimum, -1 / minimum], [0.0, 0.0]])
+    is_impedance = np.array([model == 2, model != 1])  # for P and Q, outside the band
+    return curve._replace(
+        maximum=maximum,
+        zip=np.array([[model == 2, model in (2, 5)], [0, 0], [model != 2, model not in (2, 5)]]),
+        sag=np.array([[0, 0], np.where(is_impedance, 1, minimum**-2)]),
+        above=np.where(is_impedance, 1, maximum**-2),
+    )
 
 
-def build_ports(
-    devices: list[Device], volts: np.ndarray, base_va: float
-) -> tuple[list[str], np.ndarray, np.ndarray, LoadModel]:
-    """Labels, node pairs, nominal injections and the load model, checked against the engine."""
+def build_ports(devices: list[Device], volts: Float[np.ndarray, " nodes"], base_va: float) -> Ports:
+    """The devices' ports, checked against the engine's currents. `volts` is each node's base."""
     size = len(volts)
     labels, ends, rated, across, curves = [], [], [], [], []
     for device in devices:
@@ -119,19 +167,12 @@ def build_ports(
                 raise UnsupportedError(f"phase {phase} of {device.name} is short-circuited.")
             labels.append(f"{device.name}.{phase}")
             ends.append((start, size if end < 0 else end))
-            rated.append(device.rated)
+            rated.append(device.rated_volts)
             across.append(device.voltages[pair[0]] - device.voltages[pair[1]])
             curves.append(device.curve)
-    fields: dict[str, Any] = {
-        key: np.moveaxis(np.reshape([c[key] for c in curves], (-1, *np.shape(like))), 0, -1) * 1.0
-        for key, like in CONSTANT_POWER.items()
-    }
     port_nodes = np.array(ends, np.int32).reshape(-1, 2).T
     base = volts[port_nodes[0]]
-    fields["rated"] = np.array(rated) / base
-    load = LoadModel(
-        **{k: v for k, v in fields.items() if v.any() or k not in ("exponent", "cutoff")}
-    )
+    load = _load_model(curves, np.array(rated) / base)
     voltage = np.array(across, complex)
     squared = np.abs(voltage / base)[:, None] ** 2
     factor = np.asarray(load.admittance(squared, np))[..., 0] * squared[:, 0]
@@ -140,16 +181,34 @@ def build_ports(
         _nominal_power(device, voltage[start:stop], factor[:, start:stop])
         for device, start, stop in zip(devices, bounds, bounds[1:], strict=False)
     ]
-    return labels, port_nodes, np.repeat(np.array(power, complex), np.diff(bounds)) / base_va, load
+    per_port = np.repeat(np.array(power, complex), np.diff(bounds))
+    return Ports(labels, port_nodes, per_port / base_va, load)
 
 
-def _nominal_power(device: Device, voltage: np.ndarray, factor: np.ndarray) -> complex:
+def _load_model(curves: list[Curve], rated: Float[np.ndarray, " ports"]) -> LoadModel:
+    """Stack the ports' curves along a last axis. `rated` is their rated voltage, per unit."""
+
+    def stacked(field: str) -> np.ndarray:
+        shape = np.shape(getattr(_CONSTANT_CURVE, field))
+        values = np.reshape([getattr(curve, field) for curve in curves], (-1, *shape))
+        return np.moveaxis(values, 0, -1) * 1.0
+
+    fields = Curve(*map(stacked, Curve._fields))._replace(rated=rated)._asdict()
+    for optional in ("exponent", "cutoff"):
+        if not fields[optional].any():
+            del fields[optional]  # so that the solver skips its term
+    return LoadModel(**fields)
+
+
+def _nominal_power(
+    device: Device, voltage: Complex[np.ndarray, " phases"], factor: Float[np.ndarray, "2 phases"]
+) -> complex:
     """The injection per phase at rated voltage that explains the engine's own currents."""
-    if np.abs(voltage).max() < 1e-6 * device.rated:
-        return 0 if np.isnan(device.declared) else device.declared
+    if np.abs(voltage).max() < 1e-6 * device.rated_volts:
+        return 0 if np.isnan(device.declared_va) else device.declared_va
     given = -(device.voltages * device.currents.conj()).sum()
     shares = np.where(np.abs(factor.sum(axis=1)) > 1e-9, factor.sum(axis=1), np.inf)
-    for power in (device.declared, complex(given.real / shares[0], given.imag / shares[1])):
+    for power in (device.declared_va, complex(given.real / shares[0], given.imag / shares[1])):
         actual = power.real * factor[0] + 1j * power.imag * factor[1]
         expected = np.zeros_like(device.currents)
         for (start, end), each, across in zip(device.pairs, actual, voltage, strict=True):

@@ -10,11 +10,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxdist import limits
 from jaxdist.errors import JaxdistError, UnsupportedError
 from jaxdist.io.files import read_text
+
+if TYPE_CHECKING:
+    from dss.IDSS import IDSS
 
 _RUN = frozenset(
     """new edit more m ~ select solve enable disable reset set open close next sample clear
@@ -34,12 +37,12 @@ _VALUE = r"""("[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,()\[\]{}"']+)"
 _SETTING = re.compile(rf"([\w%]+)\s*=\s*{_VALUE}")
 _FILE = re.compile(rf"(\b(?:csv|pqcsv|sng|dbl)?file\s*=\s*){_VALUE}", re.I)
 _FIRST_WORD = re.compile(r"\s*(~|[^\s,=]*)\s*(=?)")
-_CODE = re.compile(r"""(?:"[^"]*"|'[^']*'|[^!/]|/(?!/))*""")
+_BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|[^!/]|/(?!/))*""")
 _TOO_MANY_CONTROL_ITERATIONS = 485
 
 
 @contextmanager
-def running(path: Path) -> Iterator[Any]:
+def running(path: Path) -> Iterator["IDSS"]:
     """A private engine that has run the script. Whatever it writes goes to a temporary folder."""
     from dss import DSS, DSSException
 
@@ -74,7 +77,7 @@ def _unquoted(value: str) -> str:
 
 
 class _Script:
-    def __init__(self, engine: Any, scratch: Path) -> None:
+    def __init__(self, engine: "IDSS", scratch: Path) -> None:
         self.engine, self.scratch = engine, scratch
         executive = engine.Executive
         self.commands = [executive.Command(i + 1).lower() for i in range(executive.NumCommands)]
@@ -107,9 +110,10 @@ class _Script:
         self.open_files.pop()
 
     def _line(self, line: str) -> None:
-        line = _CODE.match(line)[0].strip()  # type: ignore[index]
-        first: Any = _FIRST_WORD.match(line)
-        if not line:
+        code = _BEFORE_COMMENT.match(line)
+        line = code[0].strip() if code else ""
+        first = _FIRST_WORD.match(line)
+        if not line or first is None:
             return
         command = "" if first[2] else _complete(first[1], self.commands)
         rest = line[first.end() :]

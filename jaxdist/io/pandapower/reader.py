@@ -3,15 +3,20 @@
 import copy
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Complex, Float, Int, Shaped
 
 from jaxdist.errors import JaxdistError, UnsupportedError, import_extra, listing
 from jaxdist.io.files import read_text
 from jaxdist.kernels.tree import reached
 from jaxdist.network.arrays import from_arrays
 from jaxdist.network.network import Network
+
+if TYPE_CHECKING:
+    import pandas
+    from pandapower import pandapowerNet
 
 _PURPOSE = "Reading a pandapower network"
 _UNSUPPORTED = (
@@ -22,7 +27,52 @@ _TRUSTED_MODULES = ("pandapower", "pandas", "numpy")
 _PLAIN_TYPES = ("tuple", "set", "frozenset", "complex")
 
 
+class _Switching(NamedTuple):
+    """What is switched on in the user's net. The keys are branch names, such as "line 3"."""
+
+    ideal_switches: "pandas.DataFrame"  # the rows of `net.switch` that join buses with no impedance
+    closed: dict[str, bool]
+    live_ends: dict[str, list[bool]]  # whether an open branch stays connected at (from, to)
+    bus_in_service: "pandas.Series"
+
+
+class _Case(NamedTuple):
+    """pandapower's conversion of the net: MATPOWER's tables, with some more columns."""
+
+    bus: Float[np.ndarray, "buses bus_columns"]
+    gen: Float[np.ndarray, "generators gen_columns"]
+    branch: Float[np.ndarray, "branches branch_columns"]
+    base_mva: float
+    row_of: Int[np.ndarray, " indices"]  # the row of `bus` for each index of `net.bus`
+
+
+class _Branches(NamedTuple):
+    """Per unit and radians, as `from_arrays` takes them. `start` and `end` are rows of buses."""
+
+    names: Shaped[np.ndarray, " branches"]
+    start: Int[np.ndarray, " branches"]
+    end: Int[np.ndarray, " branches"]
+    closed: Bool[np.ndarray, " branches"]
+    live_end: Bool[np.ndarray, "branches 2"]
+    r: Float[np.ndarray, " branches"]
+    x: Float[np.ndarray, " branches"]
+    charging: Complex[np.ndarray, "branches 2"]
+    tap: Float[np.ndarray, " branches"]
+    shift: Float[np.ndarray, " branches"]
+    rating: Float[np.ndarray, " branches"]
+
+
+class _Injections(NamedTuple):
+    """Generation is positive. The voltage set-points are per unit, by the row of their bus."""
+
+    mw: Float[np.ndarray, " buses"]
+    mvar: Float[np.ndarray, " buses"]
+    source_vm: dict[int, float]
+    held_vm: dict[int, float]
+
+
 def read_pandapower_json(path: Path) -> Network:
+    """The balanced network in a file that `pandapower.to_json` wrote."""
     text = read_text(path)
     try:
         document = json.loads(text)
@@ -41,7 +91,7 @@ def read_pandapower_json(path: Path) -> Network:
     return from_pandapower(net, path.stem)
 
 
-def _check_classes(value: Any) -> None:
+def _check_classes(value: object) -> None:
     """pandapower imports the modules that a file names, so only its own may be named."""
     if isinstance(value, str) and value[:1] in ("{", "[") and "_module" in value:
         value = json.loads(value)
@@ -58,33 +108,18 @@ def _check_classes(value: Any) -> None:
             _check_classes(item)
 
 
-def from_pandapower(original: Any, name: str = "") -> Network:
+def from_pandapower(original: "pandapowerNet", name: str = "") -> Network:
+    """The balanced network of a pandapower net, which is left unchanged."""
     import_extra("pandapower", _PURPOSE)
-    from pandapower.auxiliary import _init_runpp_options
-    from pandapower.pd2ppc import _pd2ppc
-
     net = copy.deepcopy(original)
     _refuse_unsupported(net)
-    switches, live_end, closed = _take_over_switches(net)
-    try:
-        _init_runpp_options(
-            net, algorithm="nr", calculate_voltage_angles=True, init="flat", max_iteration="auto",
-            tolerance_mva=1e-8, trafo_model="t", trafo_loading="current", enforce_q_lims=False,
-            check_connectivity=False, voltage_depend_loads=False, numba=False,
-            **({"enforce_p_lims": False} if _takes(_init_runpp_options, "enforce_p_lims") else {}),
-        )  # fmt: skip
-        ppc, _ = _pd2ppc(net)
-    except Exception as error:  # as above
-        raise JaxdistError(f"pandapower cannot convert the network ({error!r}).") from error
+    switching = _take_over_switches(net)
+    case = _convert(net)
     with np.errstate(all="ignore"):  # from_arrays names what is not finite
-        return _network(net, ppc, switches, live_end, closed, name or str(net.name or "pandapower"))
+        return _network(net, case, switching, name or str(net.name or "pandapower"))
 
 
-def _takes(function: Any, parameter: str) -> bool:
-    return parameter in function.__code__.co_varnames
-
-
-def _refuse_unsupported(net: Any) -> None:
+def _refuse_unsupported(net: "pandapowerNet") -> None:
     found = [
         f"{table} {index}"
         for table in _UNSUPPORTED
@@ -99,7 +134,7 @@ def _refuse_unsupported(net: Any) -> None:
         raise JaxdistError("there is no source: no ext_grid or slack generator is in service.")
 
 
-def _take_over_switches(net: Any) -> tuple[Any, dict[str, list[bool]], dict[str, bool]]:
+def _take_over_switches(net: "pandapowerNet") -> _Switching:
     """Keep ideal switches and open lines out of the conversion, which would renumber buses."""
     switch = net.switch
     ideal = (switch.et == "b") & ~(switch.z_ohm > 0)
@@ -122,106 +157,187 @@ def _take_over_switches(net: Any) -> tuple[Any, dict[str, list[bool]], dict[str,
             live_end[f"{table} {index}"] = [end and not all(live) for end in live]
         frame["in_service"] = True
     net.switch = switch[~ideal & ~switch.et.isin(["l", "t"])]
-    ideal_switches = switch[ideal]
-    net["_buses_on"], net.bus["in_service"] = buses_on.copy(), True
-    return ideal_switches, live_end, closed
+    switching = _Switching(switch[ideal], closed, live_end, buses_on.copy())
+    net.bus["in_service"] = True
+    return switching
 
 
-def _network(
-    net: Any,
-    ppc: dict[str, Any],
-    switches: Any,
-    live_ends: dict[str, list[bool]],
-    states: dict[str, bool],
-    name: str,
-) -> Network:
-    from pandapower.pypower import idx_brch as br
-    from pandapower.pypower import idx_bus as bu
-    from pandapower.pypower import idx_gen as ge
+def _convert(net: "pandapowerNet") -> _Case:
+    """Run the conversion that `runpp` starts with."""
+    from pandapower.auxiliary import _init_runpp_options
+    from pandapower.pd2ppc import _pd2ppc
 
-    bus, gen, branch, base = ppc["bus"].real, ppc["gen"].real, ppc["branch"].real, ppc["baseMVA"]
-    row_of = net._pd2ppc_lookups["bus"]
-    nodes = [f"internal {row}" for row in range(len(bus))]
-    for index in net.bus.index:
-        nodes[row_of[index]] = str(index)
-    labels = [f"branch {row}" for row in range(len(branch))]
-    for table, (start, stop) in net._pd2ppc_lookups["branch"].items():
-        if len(net[table]) == stop - start:
-            labels[start:stop] = [f"{table} {index}" for index in net[table].index]
-    closed = np.array(
-        [states.get(k, on > 0) for k, on in zip(labels, branch[:, br.BR_STATUS], strict=True)], bool
-    )
-    uneven = closed & branch[:, [br.BR_R_ASYM, br.BR_X_ASYM]].any(axis=1)
-    if uneven.any():
-        lopsided = listing(np.array(labels)[uneven])
-        raise UnsupportedError(f"{lopsided} differs by direction, which is not supported.")
-    y = branch[:, br.BR_G] + 1j * branch[:, br.BR_B]
-    charging = np.c_[y, y + branch[:, br.BR_G_ASYM] + 1j * branch[:, br.BR_B_ASYM]] / 2
-    rating = np.zeros(len(branch))
-    amps = net.line.max_i_ka * net.line.df * net.line.parallel
-    line_kv = net.bus.vn_kv[net.line.from_bus].to_numpy()
-    rating[: len(amps)] = np.nan_to_num(3**0.5 * amps.to_numpy(float) * line_kv / base, posinf=0)
-    columns: dict[str, Any] = {
-        "r": (branch[:, br.BR_R], 0),
-        "x": (branch[:, br.BR_X], 0),
-        "charging": (charging, [0, 0]),
-        "tap": (np.where(branch[:, br.TAP] == 0, 1, branch[:, br.TAP]), 1),
-        "shift": (np.radians(branch[:, br.SHIFT]), 0),
-        "rating": (rating, 0),
-        "live_end": (np.reshape([live_ends.get(k, [0, 0]) for k in labels], (-1, 2)), [0, 0]),
-    }
-    columns = {
-        key: np.concatenate([values, np.repeat([ideal], len(switches), axis=0)])
-        for key, (values, ideal) in columns.items()
-    }
-    labels += [f"switch {index}" for index in switches.index]
-    start = np.r_[branch[:, br.F_BUS], row_of[switches.bus.to_numpy(int)]].astype(int)
-    end = np.r_[branch[:, br.T_BUS], row_of[switches.element.to_numpy(int)]].astype(int)
-    on = np.ones(len(bus), bool)
-    on[row_of[net.bus.index]] = net["_buses_on"]
-    closed = np.r_[closed, switches.closed.to_numpy(bool)] & on[start] & on[end]
+    try:
+        # Only some versions of pandapower have this option.
+        has_p_limits = "enforce_p_lims" in _init_runpp_options.__code__.co_varnames
+        _init_runpp_options(
+            net, algorithm="nr", calculate_voltage_angles=True, init="flat", max_iteration="auto",
+            tolerance_mva=1e-8, trafo_model="t", trafo_loading="current", enforce_q_lims=False,
+            check_connectivity=False, voltage_depend_loads=False, numba=False,
+            **({"enforce_p_lims": False} if has_p_limits else {}),
+        )  # fmt: skip
+        ppc, _ = _pd2ppc(net)
+    except Exception as error:  # pandapower raises many kinds for an inconsistent net
+        raise JaxdistError(f"pandapower cannot convert the network ({error!r}).") from error
+    bus, gen, branch = (ppc[table].real for table in ("bus", "gen", "branch"))
+    return _Case(bus, gen, branch, ppc["baseMVA"], net._pd2ppc_lookups["bus"])
 
-    p, q = -bus[:, bu.PD], -bus[:, bu.QD]
-    set_points: dict[int, dict[int, float]] = {bu.PV: {}, bu.REF: {}}
-    for unit in gen[gen[:, ge.GEN_STATUS] > 0]:
-        row = int(unit[ge.GEN_BUS])
-        kind = int(bus[row, bu.BUS_TYPE])
-        p[row] += unit[ge.PG] * (kind != bu.REF)
-        set_points.get(kind, {})[row] = unit[ge.VG]
-    sources = [row for row in set_points[bu.REF] if on[row]]
-    supplied = reached(len(bus), start[closed], end[closed], np.array(sources, int))
 
-    # An open line whose far bus is left out still draws its charging current.
-    shunt = (bus[:, bu.GS] + 1j * bus[:, bu.BS]) / base
+def _network(net: "pandapowerNet", case: _Case, switching: _Switching, name: str) -> Network:
+    """The part of the converted net that a source supplies."""
+    from pandapower.pypower.idx_bus import BASE_KV, BS, GS, VA
+
+    size, user_rows = len(case.bus), case.row_of[net.bus.index]
+    in_service = np.ones(size, bool)
+    in_service[user_rows] = switching.bus_in_service
+    parts = _converted_branches(net, case, switching), _switch_branches(case, switching)
+    branches = _Branches(*map(np.concatenate, zip(*parts, strict=True)))
+    start, end = branches.start, branches.end
+    closed = branches.closed & in_service[start] & in_service[end]
+
+    injections = _injections(case)
+    sources = [row for row in injections.source_vm if in_service[row]]
+    supplied = reached(size, start[closed], end[closed], np.array(sources, int))
     kept = supplied[start] & supplied[end] & (start != end)
-    for row, side in zip(*np.nonzero(columns["live_end"] * ~kept[:, None]), strict=True):
-        near, far = columns["charging"][row, [side, 1 - side]]
-        seen = near + far / (1 + complex(columns["r"][row], columns["x"][row]) * far)
-        shunt[(start, end)[side][row]] += seen / (1 if side else columns["tap"][row] ** 2)
-    order = np.r_[row_of[net.bus.index], np.setdiff1d(np.arange(len(bus)), row_of[net.bus.index])]
-    left_out = [nodes[row] for row in order[: len(net.bus)] if not supplied[row]]
-    order, names = order[supplied[order]], np.array(nodes)
-    notes = [f"Bus {listing(left_out)} is out of service or unsupplied, and is left out."] * bool(
-        left_out
-    )
-    if len(net.get("controller", ())):
-        notes.append("Controllers do not act, as in runpp without run_control.")
+    shunt = (case.bus[:, GS] + 1j * case.bus[:, BS]) / case.base_mva
+    shunt = _with_dangling_branches(shunt, branches, ~kept)
+
+    # The user's buses come first, then those that the conversion added.
+    order = np.r_[user_rows, np.setdiff1d(np.arange(size), user_rows)]
+    order, names = order[supplied[order]], np.array(_bus_names(net, case))
     return from_arrays(
         names[start[kept]],
         names[end[kept]],
-        p=p[order] / base,
-        q=q[order] / base,
+        r=branches.r[kept],
+        x=branches.x[kept],
+        p=injections.mw[order] / case.base_mva,
+        q=injections.mvar[order] / case.base_mva,
         buses=names[order],
         source=names[sources],
-        source_vm=[set_points[bu.REF][row] for row in sources],
-        source_va=np.radians(bus[sources, bu.VA]),
-        base_mva=base,
-        base_kv=bus[order, bu.BASE_KV],
+        source_vm=[injections.source_vm[row] for row in sources],
+        source_va=np.radians(case.bus[sources, VA]),
+        base_mva=case.base_mva,
+        base_kv=case.bus[order, BASE_KV],
         shunt=shunt[order],
+        charging=branches.charging[kept],
+        tap=branches.tap[kept],
+        shift=branches.shift[kept],
         closed=closed[kept],
-        held_vm={nodes[row]: vm for row, vm in set_points[bu.PV].items() if supplied[row]},
-        branches=np.array(labels)[kept],
+        live_end=branches.live_end[kept],
+        rating=branches.rating[kept],
+        held_vm={str(names[row]): vm for row, vm in injections.held_vm.items() if supplied[row]},
+        branches=branches.names[kept],
         name=name,
-        notes=notes,
-        **{key: values[kept] for key, values in columns.items()},
+        notes=_notes(net, left_out=[names[row] for row in user_rows if not supplied[row]]),
     )
+
+
+def _bus_names(net: "pandapowerNet", case: _Case) -> list[str]:
+    names = [f"internal {row}" for row in range(len(case.bus))]
+    for index in net.bus.index:
+        names[case.row_of[index]] = str(index)
+    return names
+
+
+def _branch_names(net: "pandapowerNet", case: _Case) -> list[str]:
+    """The table and index of each branch, unless its element became several branches."""
+    names = [f"branch {row}" for row in range(len(case.branch))]
+    for table, (start, stop) in net._pd2ppc_lookups["branch"].items():
+        if len(net[table]) == stop - start:
+            names[start:stop] = [f"{table} {index}" for index in net[table].index]
+    return names
+
+
+def _converted_branches(net: "pandapowerNet", case: _Case, switching: _Switching) -> _Branches:
+    """The branches that pandapower converted, switched as in the user's net."""
+    from pandapower.pypower import idx_brch as column
+
+    branch, names = case.branch, np.array(_branch_names(net, case), str)
+    statuses = zip(names, branch[:, column.BR_STATUS], strict=True)
+    closed = np.array([switching.closed.get(name, status > 0) for name, status in statuses], bool)
+    asymmetric = closed & branch[:, [column.BR_R_ASYM, column.BR_X_ASYM]].any(axis=1)
+    if asymmetric.any():
+        raise UnsupportedError(
+            f"{listing(names[asymmetric])} differs by direction, which is not supported."
+        )
+    y_from = branch[:, column.BR_G] + 1j * branch[:, column.BR_B]
+    y_to = y_from + branch[:, column.BR_G_ASYM] + 1j * branch[:, column.BR_B_ASYM]
+    live_ends = [switching.live_ends.get(name, [False, False]) for name in names]
+    return _Branches(
+        names,
+        start=branch[:, column.F_BUS].astype(int),
+        end=branch[:, column.T_BUS].astype(int),
+        closed=closed,
+        live_end=np.array(live_ends, bool).reshape(-1, 2),
+        r=branch[:, column.BR_R],
+        x=branch[:, column.BR_X],
+        charging=np.c_[y_from, y_to] / 2,
+        tap=np.where(branch[:, column.TAP] == 0, 1, branch[:, column.TAP]),
+        shift=np.radians(branch[:, column.SHIFT]),
+        rating=_ratings(net, case),
+    )
+
+
+def _ratings(net: "pandapowerNet", case: _Case) -> Float[np.ndarray, " branches"]:
+    """The power limits of the lines, which are the first branches; 0 for the other branches."""
+    kiloamps = (net.line.max_i_ka * net.line.df * net.line.parallel).to_numpy(float)
+    kv = net.bus.vn_kv[net.line.from_bus].to_numpy()
+    rating = np.zeros(len(case.branch))
+    rating[: len(kiloamps)] = np.nan_to_num(3**0.5 * kiloamps * kv / case.base_mva, posinf=0)
+    return rating
+
+
+def _switch_branches(case: _Case, switching: _Switching) -> _Branches:
+    """The ideal switches, as branches with no impedance."""
+    switches, count = switching.ideal_switches, len(switching.ideal_switches)
+    return _Branches(
+        np.array([f"switch {index}" for index in switches.index], str),
+        start=case.row_of[switches.bus.to_numpy(int)],
+        end=case.row_of[switches.element.to_numpy(int)],
+        closed=switches.closed.to_numpy(bool),
+        live_end=np.zeros((count, 2), bool),
+        r=np.zeros(count),
+        x=np.zeros(count),
+        charging=np.zeros((count, 2), complex),
+        tap=np.ones(count),
+        shift=np.zeros(count),
+        rating=np.zeros(count),
+    )
+
+
+def _injections(case: _Case) -> _Injections:
+    from pandapower.pypower.idx_bus import BUS_TYPE, PD, PV, QD, REF
+    from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, VG
+
+    mw, mvar = -case.bus[:, PD], -case.bus[:, QD]
+    set_points: dict[int, dict[int, float]] = {PV: {}, REF: {}}
+    for unit in case.gen[case.gen[:, GEN_STATUS] > 0]:
+        row = int(unit[GEN_BUS])
+        kind = int(case.bus[row, BUS_TYPE])
+        mw[row] += unit[PG] * (kind != REF)
+        set_points.get(kind, {})[row] = unit[VG]
+    return _Injections(mw, mvar, source_vm=set_points[REF], held_vm=set_points[PV])
+
+
+def _with_dangling_branches(
+    shunt: Complex[np.ndarray, " buses"],
+    branches: _Branches,
+    left_out: Bool[np.ndarray, " branches"],
+) -> Complex[np.ndarray, " buses"]:
+    """An open branch whose far bus is left out still draws its charging current at the near one."""
+    shunt = shunt.copy()
+    for row, at_to_end in np.argwhere(branches.live_end & left_out[:, None]):
+        near, far = branches.charging[row, [at_to_end, 1 - at_to_end]]
+        admittance = near + far / (1 + complex(branches.r[row], branches.x[row]) * far)
+        bus = (branches.end if at_to_end else branches.start)[row]
+        shunt[bus] += admittance / (1 if at_to_end else branches.tap[row] ** 2)
+    return shunt
+
+
+def _notes(net: "pandapowerNet", left_out: list[str]) -> list[str]:
+    notes = []
+    if left_out:
+        notes.append(f"Bus {listing(left_out)} is out of service or unsupplied, and is left out.")
+    if len(net.get("controller", ())):
+        notes.append("Controllers do not act, as in runpp without run_control.")
+    return notes

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxdist.errors import JaxdistError
 from jaxdist.io.files import PathLike, as_cell, read_text, replacing
@@ -24,12 +25,19 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 class Table(NamedTuple):
-    """Gaps are NaN. `labels` is the text of the time columns, which is never interpreted."""
+    """The numbers in a file, one row a time step.
+
+    Attributes:
+        columns: The header of each column of numbers.
+        labels: The text of each row's time columns, which is never interpreted, or its number.
+        lines: Each row's line in the file, from 1.
+        values: The numbers. A gap is NaN.
+    """
 
     columns: list[str]
     labels: list[str]
     lines: list[int]
-    values: np.ndarray
+    values: Float[np.ndarray, "rows columns"]
 
 
 def read_table(path: PathLike, is_column: Callable[[str], bool]) -> Table:
@@ -41,7 +49,7 @@ def read_table(path: PathLike, is_column: Callable[[str], bool]) -> Table:
         itertools.chain(head[start:], lines), delimiter=delimiter, skipinitialspace=True
     )
     labels: list[str] = []
-    numbers, rows, marks = [], [], _Marks(delimiter)
+    line_numbers, rows, number_reader = [], [], _NumberReader(delimiter)
     try:
         header = [_tidy(cell) for cell in next(reader)]
         # A nameless column holds row labels if it comes first, and nothing otherwise.
@@ -63,15 +71,15 @@ def read_table(path: PathLike, is_column: Callable[[str], bool]) -> Table:
             label = " ".join(cells[i].strip() for i in timed).strip()
             if _SUMMARY.fullmatch(label):
                 raise JaxdistError(f"line {line} is a {label!r} row, not a time step; remove it.")
-            rows.append(marks.numbers([cells[i] for i in kept], line, header, kept))
+            rows.append(number_reader.read([cells[i] for i in kept], line, header, kept))
             labels.append(label if timed else str(len(labels)))
-            numbers.append(line)
+            line_numbers.append(line)
     except csv.Error as error:
         raise JaxdistError(f"line {start + reader.line_num}: {error}.") from error
-    marks.check()
+    number_reader.check_marks()
     if not rows or not kept:
         raise JaxdistError("there is no row of numbers under the header.")
-    return Table([header[i] for i in kept], labels, numbers, np.array(rows))
+    return Table([header[i] for i in kept], labels, line_numbers, np.array(rows))
 
 
 def _tidy(cell: str) -> str:
@@ -83,6 +91,7 @@ def _is_label(cell: str, is_column: Callable[[str], bool]) -> bool:
 
 
 def _find_header(head: Sequence[str], is_column: Callable[[str], bool]) -> tuple[int, str]:
+    """The index of the header among the first lines, and the delimiter."""
     splits = []
     for line in head:
         delimiter = max(_DELIMITERS, key=lambda mark: len(_split(line, mark)))
@@ -110,23 +119,21 @@ def _split(line: str, delimiter: str) -> list[str]:
         return []
 
 
-class _Marks:
+class _NumberReader:
     """Reads numbers, and keeps what is needed to tell a decimal mark from a thousands mark."""
 
     def __init__(self, delimiter: str) -> None:
-        self.unusual = "." if delimiter == ";" else ","
-        self.first: dict[str, tuple[int, str]] = {}
+        self.doubtful_mark = "." if delimiter == ";" else ","
+        self.first_use: dict[str, tuple[int, str]] = {}  # by mark: the line and the cell
         self.surely_decimal = False
 
-    def numbers(
-        self, cells: list[str], line: int, header: list[str], kept: list[int]
-    ) -> np.ndarray:
+    def read(self, cells: list[str], line: int, header: list[str], kept: list[int]) -> np.ndarray:
         text = " ".join(cells)
         for mark in ".,":
-            if mark in text and mark not in self.first:
-                self.first[mark] = line, next(cell.strip() for cell in cells if mark in cell)
-        if self.unusual in text and not self.surely_decimal:
-            marked = (cell.strip() for cell in cells if self.unusual in cell)
+            if mark in text and mark not in self.first_use:
+                self.first_use[mark] = line, next(cell.strip() for cell in cells if mark in cell)
+        if self.doubtful_mark in text and not self.surely_decimal:
+            marked = (cell.strip() for cell in cells if self.doubtful_mark in cell)
             self.surely_decimal = not all(map(_GROUPED.fullmatch, marked))
         if "_" not in text:  # Python would read 1_000
             try:
@@ -137,16 +144,17 @@ class _Marks:
                 pass
         return np.array([_number(c, line, header[i]) for c, i in zip(cells, kept, strict=True)])
 
-    def check(self) -> None:
-        places = [f"line {line} has {cell!r}" for line, cell in self.first.values()]
+    def check_marks(self) -> None:
+        places = [f"line {line} has {cell!r}" for line, cell in self.first_use.values()]
         if len(places) == 2:
             raise JaxdistError(
                 f"{' and '.join(places)}. Use one decimal mark, and no thousands separators."
             )
-        if self.unusual in self.first and not self.surely_decimal:
+        if self.doubtful_mark in self.first_use and not self.surely_decimal:
             raise JaxdistError(
-                f"{places[0]}, whose {self.unusual!r} could mark decimals or thousands. Save the "
-                "file with commas between cells, decimal points, and no thousands separators."
+                f"{places[0]}, whose {self.doubtful_mark!r} could mark decimals or thousands. "
+                "Save the file with commas between cells, decimal points, and no thousands "
+                "separators."
             )
 
 
@@ -180,7 +188,7 @@ def write_lines(path: PathLike, lines: Iterable[str]) -> None:
 
 
 def numeric_lines(
-    header: Sequence[str], labels: Sequence[str], values: np.ndarray
+    header: Sequence[str], labels: Sequence[str], values: Float[np.ndarray, "rows columns"]
 ) -> Iterator[str]:
     """A labelled table to eight decimals; NaN is an empty cell."""
     yield csv_line(header)

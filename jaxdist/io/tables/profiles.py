@@ -2,10 +2,12 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy import sparse
 
 from jaxdist import limits
@@ -21,27 +23,42 @@ _UNITS = {
     "multiplier": ("multiplier", 1.0), "vm": ("vm", 1.0),
 }  # fmt: skip
 _COLUMN = re.compile(rf"(.+?)[ _:(\[]+({'|'.join(_UNITS)})[)\]]?", re.I)
-_LARGEST_BARE_MULTIPLIER = 10
+_LARGEST_WITHOUT_UNIT = 10
 
 
 @dataclass(frozen=True, repr=False)
 class Profiles:
-    """Injections over time, held as compactly as the file had them.
+    """Injections over time, held as compactly as the file had them. `read_profiles` makes one.
+
+    Its length is the number of steps. A row of `values @ to_ports + constant` holds p at every
+    port and then q, per unit and generation positive.
 
     Attributes:
         times: The text of each row's time column, or its number.
+        values: The file's numbers in the file's units, `(steps, columns)`.
+        to_ports: The injections per unit of each column, `(columns, 2 * ports)`.
+        constant: The network's own injections where no column sets them, `(2 * ports,)`.
     """
 
     times: tuple[str, ...]
-    values: np.ndarray
+    values: Float[np.ndarray, "steps columns"]
     to_ports: sparse.csr_array
-    constant: np.ndarray
+    constant: Float[np.ndarray, " 2*ports"]
 
     def __len__(self) -> int:
         return len(self.times)
 
-    def injections(self, rows: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """p and q `(steps, ports)` for these rows, per unit and generation positive."""
+    def injections(
+        self, rows: slice | Sequence[int] | np.ndarray = slice(None)
+    ) -> tuple[Float[np.ndarray, "steps ports"], Float[np.ndarray, "steps ports"]]:
+        """Expand some steps to the injections at every port.
+
+        Args:
+            rows: The steps, as a slice, a sequence of indices or a mask. By default all.
+
+        Returns:
+            p and q, each `(steps, ports)`, per unit and generation positive.
+        """
         values = self.values[rows]
         limits.check_dense("The profile", (len(values), len(self.constant)), "Take fewer rows.")
         p, q = np.split(values @ self.to_ports + self.constant, 2, axis=-1)
@@ -52,23 +69,55 @@ class Profiles:
 
 
 class _Column(NamedTuple):
-    quantity: str
+    quantity: str  # p, q, multiplier or vm
     targets: list[int]  # ports; for vm, one node; empty for "all"
-    factor: float
-    bare: bool
+    factor: float  # from the column's unit to MW or Mvar
+    unit_omitted: bool
+
+
+class _ProfileFile(NamedTuple):
+    profiles: Profiles
+    columns: list[_Column]
+    table: Table
+
+
+class _Gain(NamedTuple):
+    """An injection is `coefficient` times the value in `column`."""
+
+    column: int
+    coefficient: float
 
 
 def read_profiles(path: PathLike, net: Network) -> Profiles:
-    """Read a CSV file with columns such as `18 kW`, `18 kvar`, `18 multiplier` or `all`.
+    """Read loads over time from a CSV file, one row a time step.
 
-    A load's kW and kvar are what it consumes; a generator's, what it produces. With kW alone,
+    A load's kW and kvar are what it consumes; a generator's are what it produces. With kW alone,
     the power factor stays. Whatever has no column keeps the network's own value.
+
+    Args:
+        path: The file. Each column names a bus, a load or a port, and a unit: `18 kW`, `18 kvar`,
+            `18 MW`, `18 Mvar` or `18 multiplier`. A column with no unit is a multiplier, and
+            `all` multiplies the loads that no other column sets. A time column is optional.
+        net: The network whose buses, loads and ports the columns name.
+
+    Returns:
+        The profiles. Their `injections()` are per unit, with generation positive.
     """
-    return _read(path, net)[0]
+    return _read(path, net).profiles
 
 
 def read_measurements(path: PathLike, net: Network) -> Scenarios:
-    """Read a profile that also has columns such as `18 vm`, per unit. Those may have gaps."""
+    """Read metered injections and voltages from a CSV file, as data for `fit` and `evaluate`.
+
+    Args:
+        path: A file as for `read_profiles`, which also has columns such as `18 vm`: the voltage
+            magnitude at a node, per unit. Only those columns may have gaps.
+        net: The network whose nodes, buses, loads and ports the columns name.
+
+    Returns:
+        One scenario per row. `p` and `q` are `(steps, ports)`, per unit and generation positive.
+        `vm` is `(steps, nodes)`, with NaN at gaps and at nodes that have no column.
+    """
     profiles, columns, table = _read(path, net)
     metered = [index for index, column in enumerate(columns) if column.quantity == "vm"]
     if not metered:
@@ -84,7 +133,7 @@ def read_measurements(path: PathLike, net: Network) -> Scenarios:
     return Scenarios(*profiles.injections(), vm, labels=net.labels)
 
 
-def _read(path: PathLike, net: Network) -> tuple[Profiles, list[_Column], Table]:
+def _read(path: PathLike, net: Network) -> _ProfileFile:
     names = _Names(net)
     with naming(path):
         try:
@@ -96,7 +145,8 @@ def _read(path: PathLike, net: Network) -> tuple[Profiles, list[_Column], Table]
             if str(error).startswith("Cannot read"):
                 raise
             raise JaxdistError(f"{error}\n{names.example()}") from error
-    return Profiles(tuple(table.labels), table.values, to_ports, constant), columns, table
+    profiles = Profiles(tuple(table.labels), table.values, to_ports, constant)
+    return _ProfileFile(profiles, columns, table)
 
 
 class _Names:
@@ -167,19 +217,21 @@ def _check_values(table: Table, columns: list[_Column]) -> None:
             raise JaxdistError(
                 f"line {table.lines[row]}, column {name!r} has no value. Fill the gap."
             )
-        if column.bare and np.abs(values).max() > _LARGEST_BARE_MULTIPLIER:
+        if column.unit_omitted and np.abs(values).max() > _LARGEST_WITHOUT_UNIT:
             raise JaxdistError(
                 f"column {name!r} has no unit, so it is a multiplier, but it reaches "
                 f"{np.abs(values).max():g}. Name it '{name} kW' or '{name} multiplier'."
             )
 
 
-def _to_ports(net: Network, table: Table, columns: list[_Column]) -> tuple[Any, np.ndarray]:
+def _to_ports(
+    net: Network, table: Table, columns: list[_Column]
+) -> tuple[sparse.csr_array, Float[np.ndarray, " 2*ports"]]:
     """The matrix and the constant that turn a row of the table into [p, q]."""
     nominal, ports = np.array([net.p, net.q], float), len(net.ports)
     is_load = np.array([not net.is_multiphase or port.startswith("load.") for port in net.ports])
     owner: dict[tuple[str, int], int] = {}
-    gain: dict[tuple[int, int], tuple[int, float]] = {}  # (p or q, port): column, coefficient
+    gain: dict[tuple[int, int], _Gain] = {}  # by (0 for p or 1 for q, port)
     # Later entries replace earlier ones: "all", then multipliers, then kW, then kvar.
     ranks = [["multiplier", "p", "q", "vm"].index(c.quantity) + bool(c.targets) for c in columns]
     for index in np.argsort(ranks, kind="stable").tolist():
@@ -191,20 +243,19 @@ def _to_ports(net: Network, table: Table, columns: list[_Column]) -> tuple[Any, 
                 raise JaxdistError(f"columns {both} set the same thing.")
         if quantity == "multiplier":
             for port in targets or np.flatnonzero(is_load).tolist():
-                gain |= {(part, port): (index, nominal[part, port]) for part in (0, 1)}
+                gain |= {(part, port): _Gain(index, nominal[part, port]) for part in (0, 1)}
         elif quantity != "vm":
             part = "pq".index(quantity)
             size = np.abs(nominal[part, targets])
             shares = size / size.sum() if size.any() else np.full(len(size), 1 / len(size))
             for port, share in zip(targets, shares, strict=True):
                 value = share * factor / net.base_mva * (-1 if is_load[port] else 1)
-                gain[part, port] = index, value
+                gain[part, port] = _Gain(index, value)
                 if part == 0 and nominal[0, port]:
-                    gain[1, port] = index, value * nominal[1, port] / nominal[0, port]
+                    gain[1, port] = _Gain(index, value * nominal[1, port] / nominal[0, port])
     place = np.array([part * ports + port for part, port in gain], int)
     source, values = np.reshape(list(gain.values()), (-1, 2)).T
     constant = nominal.ravel()
     constant[place] = 0
-    return sparse.csr_array(
-        (values, (source.astype(int), place)), (len(columns), 2 * ports)
-    ), constant
+    matrix = sparse.csr_array((values, (source.astype(int), place)), (len(columns), 2 * ports))
+    return matrix, constant
