@@ -2,17 +2,22 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from jaxdist.applications.convex import squared_limits, to_cvxpy
+from jaxdist.applications.convex import CvxpyForm, squared_limits, to_cvxpy
 from jaxdist.applications.sites import Sites, loaded_buses, place_inverters
 from jaxdist.applications.voltage_limits import limited_nodes
 from jaxdist.errors import InfeasibleError, JaxdistError, UnsupportedError, import_extra, listing
 from jaxdist.models.calibrated import affine_model
 from jaxdist.models.lindistflow import LinDistFlow
+from jaxdist.models.model import Model
 from jaxdist.models.online import OnlineLinDistFlow
 from jaxdist.models.optimized import OptimizedLinDistFlow
 from jaxdist.models.taylor import FirstOrderTaylor
@@ -25,41 +30,55 @@ from jaxdist.training.fit import fit
 from jaxdist.training.scenarios import from_injections
 
 if TYPE_CHECKING:
+    import cvxpy
     import pandas
 
 _REFINEMENTS = 40
-_HOLDS = 1e-7
+_ALLOWED_VIOLATION = 1e-7  # per unit
+
+_SetPoints = Float[np.ndarray, "2 inverters"]  # p and q, per unit, generation positive
 
 
 @dataclass(frozen=True, repr=False)
 class HostingResult:
-    """Set-points per site, per unit, with what the model said and what really happens.
+    """The inverters' set-points, with what the model predicts and what the exact power flow gives.
 
     Attributes:
-        net: The network that `exact` is of; a multiphase one has a new port for each inverter.
-        injections: p and q at its ports, loads included.
-        voltage_violation, flow_violation: The most by which the exact power flow breaks a voltage
-            limit, and a line or substation limit. Per unit; infinite if it has no solution.
+        sites: The names of the sites.
+        p: The active power of each site `(sites,)`, per unit, generation positive.
+        q: The reactive power of each site, likewise.
+        predicted_vm: The voltage magnitudes that the model predicts, `(nodes,)`, per unit.
+        exact: The exact power flow at the set-points.
+        net: The network that `exact` is of. A multiphase one has a new port for each inverter.
+        injections: p and q at the ports of `net`, loads included, each `(ports,)` and per unit.
+        voltage_violation: The most by which `exact` breaks a voltage limit, per unit. It is 0 if
+            the limits hold, and infinite if the power flow has no solution.
+        flow_violation: The same for the apparent power limits of the lines and the substation.
         iterations: How many convex programs were solved.
     """
 
     sites: tuple[str, ...]
-    p: np.ndarray
-    q: np.ndarray
-    predicted_vm: np.ndarray
+    p: Float[np.ndarray, " sites"]
+    q: Float[np.ndarray, " sites"]
+    predicted_vm: Float[np.ndarray, " nodes"]
     exact: Solution
     net: Network
-    injections: tuple[np.ndarray, np.ndarray]
+    injections: tuple[Float[np.ndarray, " ports"], Float[np.ndarray, " ports"]]
     voltage_violation: float
     flow_violation: float
     iterations: int
 
     @property
     def total_kw(self) -> float:
+        """The active power generated at all sites together, in kW."""
         return float(self.p.sum() * self.net.base_mva * 1e3)
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """The set-points in kW and kvar."""
+        """Tabulate the set-points.
+
+        Returns:
+            A table with a row per site and the columns `kw` and `kvar`, generation positive.
+        """
         import pandas
 
         kilo = 1e3 * self.net.base_mva
@@ -73,41 +92,93 @@ class HostingResult:
         )
 
 
+class _FlowLimits(NamedTuple):
+    """Limits on apparent power, per unit: one for each rated branch, and one for the substation."""
+
+    from_branch_ends: sparse.csr_array  # sums the flows at [from ends; to ends] for each limit
+    rating: Float[np.ndarray, " limits"]
+    names: list[str]
+
+
 class _Problem(NamedTuple):
+    """The arguments of `hosting_capacity`, checked and per unit."""
+
     sites: Sites
-    rating: np.ndarray
+    rating: Float[np.ndarray, " inverters"]
     power_factor: float
     xi: float
-    band: tuple[float, float]
-    nodes: np.ndarray  # those with voltage limits
-    flows: sparse.csr_array  # the limited flows, from those at [from ends; to ends]
-    flow_limits: np.ndarray
-    flow_names: list[str]
+    vmin: float
+    vmax: float
+    limited_nodes: Int[np.ndarray, " limited"]
+    flow_limits: _FlowLimits
+
+
+class _Plan(NamedTuple):
+    """Set-points, and the magnitudes that a model predicts for them."""
+
+    set_points: _SetPoints
+    predicted_vm: Float[np.ndarray, " nodes"]
+
+
+class _Anchor(NamedTuple):
+    """The last iterate of a refinement, and the weight of the penalty for moving away from it."""
+
+    set_points: _SetPoints
+    exact: Solution
+    weight: float
+
+
+class _Excess(NamedTuple):
+    """By how much each of some limits is exceeded. A limit holds where that is not positive."""
+
+    amount: "cvxpy.Expression"
+    names: list[str]
 
 
 def hosting_capacity(
-    model: Any,
+    model: Network | Model,
     *,
     sites: Iterable[object] | None = None,
-    rating_kva: Any = 600.0,
+    rating_kva: ArrayLike = 600.0,
     power_factor: float = 0.98,
     xi: float = 0.02,
     vmin: float = 0.95,
     vmax: float = 1.05,
     substation_kva: float | None = 10_000.0,
-    line_kva: Any = None,
+    line_kva: ArrayLike | None = None,
     bands: bool = False,
     refine: bool = False,
 ) -> HostingResult:
-    """Minimize Σ (p̄ - p)²/p̄ + ξ q²/s̄ over inverters, within the limits. Defaults: the paper's.
+    """Find how much a set of inverters can generate together, within voltage and flow limits.
+
+    It minimizes Σ (p̄ - p)²/p̄ + ξ q²/s̄ over the inverters at the feeder's own load, and checks the
+    answer with the exact power flow. This is problem (15) of Taheri et al., and the defaults are
+    the paper's. It needs the `cvxpy` extra.
 
     Args:
-        model: An affine model, or a network to use LinDistFlow (Taylor if meshed).
-        sites: Buses or nodes. By default every bus with load.
-        rating_kva: s̄ per site, shared evenly by its phases. p̄ is `power_factor` times it.
-        line_kva: The limit per branch, 0 for none. By default `net.rating`.
-        bands: Tighten the voltage limits by a calibrated model's error bands.
-        refine: Linearize again at each solution, until the limits hold in the exact power flow.
+        model: An affine model, calibrated or not, with a port at every inverter. A network stands
+            for its `LinDistFlow`, or for its `FirstOrderTaylor` if it is meshed.
+        sites: The names of the buses or nodes with inverters. By default every bus with load.
+        rating_kva: The apparent power rating s̄ in kVA, as one number or `(sites,)`. A site's phases
+            share it evenly.
+        power_factor: The largest active power p̄ as a share of s̄, in (0, 1].
+        xi: The weight ξ of reactive power in the cost; not negative.
+        vmin: The lowest allowed voltage magnitude, per unit.
+        vmax: The highest allowed voltage magnitude, per unit.
+        substation_kva: The limit on the total flow at the sources, in kVA; None or 0 for none.
+        line_kva: The limit on each branch in kVA, as one number or `(branches,)`; 0 for none. By
+            default `net.rating`.
+        bands: Whether to tighten the voltage limits by a calibrated model's error bands.
+        refine: Whether to linearize again at each solution, until the limits hold in the exact
+            power flow.
+
+    Returns:
+        The set-points of each site, per unit with generation positive, and the exact power flow at
+        them. Without `refine`, that power flow may break a limit; the result says by how much.
+
+    Raises:
+        InfeasibleError: No set-points meet the limits.
+        UnsupportedError: The model is not affine, or there are flow limits and it has no flows.
     """
     net = model if isinstance(model, Network) else affine_model(model, "hosting_capacity").net
     placed = place_inverters(net, loaded_buses(net) if sites is None else sites)
@@ -116,48 +187,32 @@ def hosting_capacity(
         raise JaxdistError(
             "rating_kva must be positive, power_factor in (0, 1], and xi not negative."
         )
-    limits = _flow_limits(net, line_kva, substation_kva)
+    flow_limits = _flow_limits(net, line_kva, substation_kva)
     nodes = np.flatnonzero(limited_nodes(net))
-    problem = _Problem(placed, rating, power_factor, xi, (vmin, vmax), nodes, *limits)
-    ports = placed.twin
-    if model is net:
-        model, ports = (LinDistFlow if net.is_radial else FirstOrderTaylor)(placed.net), placed.port
+    problem = _Problem(placed, rating, power_factor, xi, vmin, vmax, nodes, flow_limits)
+    ports = placed.existing_port
+    if isinstance(model, Network):
+        model = LinDistFlow(placed.net) if net.is_radial else FirstOrderTaylor(placed.net)
+        ports = placed.port
     elif (ports < 0).any():
-        bare = listing(dict.fromkeys(placed.names[site] for site in placed.site[ports < 0]))
-        raise JaxdistError(f"The model has no port at {bare}. Use net.add_port before building it.")
+        without_port = listing(dict.fromkeys(placed.names[site] for site in placed.site[ports < 0]))
+        raise JaxdistError(
+            f"The model has no port at {without_port}. Use net.add_port before building it."
+        )
 
     try:
-        point, predicted = _optimize(problem, model, ports, bands)
+        plan = _optimize(problem, model, ports, bands=bands)
     except InfeasibleError:
         if not refine:
             raise
         # The first model may be what fails, so let the exact power flow decide.
-        point, predicted = np.zeros((2, len(ports))), np.zeros(len(net.nodes))
-    result = _check(problem, point, predicted, 1)
-    if not refine:
-        return result
-    online = OnlineLinDistFlow(placed.net) if net.is_radial else None
-    for iteration in range(2, _REFINEMENTS + 2):
-        if not result.exact.converged:
-            point = point / 2  # past collapse: back off until there is a point to linearize at
-            result = _check(problem, point, predicted, iteration)
-            continue
-        at, last = Measurement(*result.injections, result.exact.vm, result.exact.va), point  # type: ignore[arg-type, call-arg]
-        local = online.update(at) if online else FirstOrderTaylor(placed.net, at.p, at.q)
-        # The pull toward the last point grows, so that the iteration cannot cycle.
-        anchor = result, last, 0.05 * 1.3 ** (iteration - 2)
-        point, predicted = _optimize(problem, local, placed.port, False, anchor)
-        result = _check(problem, point, predicted, iteration)
-        settled = np.abs(point - last).max() <= 1e-3 * rating.max()
-        if settled and max(result.voltage_violation, result.flow_violation) <= _HOLDS:
-            return result
-    raise InfeasibleError(
-        f"After {_REFINEMENTS} refinements the exact power flow still breaks a limit by "
-        f"{max(result.voltage_violation, result.flow_violation):.2g} p.u. Widen the limits."
-    )
+        plan = _Plan(np.zeros((2, len(ports))), np.zeros(len(net.nodes)))
+    return _refine(problem, plan) if refine else _check(problem, plan, iterations=1)
 
 
-def fit_for_hosting(net: Network, result: HostingResult, *, count: int = 1000) -> Any:
+def fit_for_hosting(
+    net: Network, result: HostingResult, *, count: int = 1000
+) -> OptimizedLinDistFlow:
     """Optimized LinDistFlow for `net`, fitted on random set-points around those of `result`."""
     placed, rng = place_inverters(net, result.sites), np.random.default_rng(0)
     own = np.array([placed.net.p, placed.net.q])[:, None]
@@ -167,88 +222,163 @@ def fit_for_hosting(net: Network, result: HostingResult, *, count: int = 1000) -
     return fit(OptimizedLinDistFlow(placed.net), data, "lstsq").model
 
 
-def _per_unit(name: str, kva: Any, size: int, net: Network) -> np.ndarray:
+def _per_unit(name: str, kva: ArrayLike, size: int, net: Network) -> Float[np.ndarray, " size"]:
     values = np.asarray(kva, float)
     if values.shape not in ((), (size,)) or not (np.isfinite(values) & (values >= 0)).all():
         raise JaxdistError(f"{name} must be one number or {size}, finite and not negative.")
     return np.broadcast_to(values / (1e3 * net.base_mva), size)
 
 
-def _flow_limits(net: Network, line_kva: Any, substation_kva: float | None) -> tuple[Any, ...]:
+def _flow_limits(
+    net: Network, line_kva: ArrayLike | None, substation_kva: float | None
+) -> _FlowLimits:
     count, (ends, closed) = len(net.branches), branch_ends(net)
-    limits = net.rating if line_kva is None else _per_unit("line_kva", line_kva, count, net)
-    rated = np.flatnonzero((np.asarray(limits) > 0) & closed)
-    flows = sparse.eye_array(count, 2 * count, format="csr")[rated]
-    limits, names = np.asarray(limits)[rated], [f"branch {net.branches[row]}" for row in rated]
+    rating = np.asarray(
+        net.rating if line_kva is None else _per_unit("line_kva", line_kva, count, net)
+    )
+    rated = np.flatnonzero((rating > 0) & closed)
+    matrix = sparse.eye_array(count, 2 * count, format="csr")[rated]
+    rating, names = rating[rated], [f"branch {net.branches[row]}" for row in rated]
     if substation_kva:
-        leaving = np.isin(ends, net.labels.sources).reshape(1, -1) * 1.0
-        flows = sparse.csr_array(sparse.vstack([flows, sparse.csr_array(leaving)]))
-        limits = np.r_[limits, _per_unit("substation_kva", substation_kva, 1, net)]
+        at_source = np.isin(ends, net.labels.sources).reshape(1, -1) * 1.0
+        matrix = sparse.csr_array(sparse.vstack([matrix, sparse.csr_array(at_source)]))
+        rating = np.r_[rating, _per_unit("substation_kva", substation_kva, 1, net)]
         names.append("the substation")
-    return flows, limits, names
+    return _FlowLimits(matrix, rating, names)
 
 
-def _exact_flows(problem: _Problem, exact: Solution) -> np.ndarray:
+def _exact_flows(limits: _FlowLimits, exact: Solution) -> Float[np.ndarray, "2 limits"]:
+    """The active and the reactive flow that each limit applies to."""
     ends = np.r_[exact.p_from, exact.p_to], np.r_[exact.q_from, exact.q_to]
-    return np.array([problem.flows @ part for part in ends])
+    return np.array([limits.from_branch_ends @ part for part in ends])
+
+
+def _refine(problem: _Problem, plan: _Plan) -> HostingResult:
+    """Linearize at the plan and optimize again, until it settles and the exact limits hold."""
+    net, result = problem.sites.net, _check(problem, plan, iterations=1)
+    online = OnlineLinDistFlow(net) if net.is_radial else None
+    for iteration in range(2, _REFINEMENTS + 2):
+        if not result.exact.converged:
+            # Past voltage collapse: back off until there is a point to linearize at.
+            plan = plan._replace(set_points=plan.set_points / 2)
+            result = _check(problem, plan, iteration)
+            continue
+        p, q = map(jnp.asarray, result.injections)
+        point = Measurement(p, q, result.exact.vm, result.exact.va)
+        local = online.update(point) if online else FirstOrderTaylor(net, p, q)
+        # The pull toward the last set-points grows, so that the iteration cannot cycle.
+        anchor = _Anchor(plan.set_points, result.exact, weight=0.05 * 1.3 ** (iteration - 2))
+        plan = _optimize(problem, local, problem.sites.port, anchor=anchor)
+        result = _check(problem, plan, iteration)
+        settled = np.abs(plan.set_points - anchor.set_points).max() <= 1e-3 * problem.rating.max()
+        if settled and max(result.voltage_violation, result.flow_violation) <= _ALLOWED_VIOLATION:
+            return result
+    raise InfeasibleError(
+        f"After {_REFINEMENTS} refinements the exact power flow still breaks a limit by "
+        f"{max(result.voltage_violation, result.flow_violation):.2g} p.u. Widen the limits."
+    )
+
+
+def _cvxpy() -> ModuleType:
+    return import_extra("cvxpy", "Hosting capacity")
 
 
 def _optimize(
-    problem: _Problem, model: Any, ports: np.ndarray, bands: bool, anchor: Any = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The inverters' [p, q], and the magnitudes that the model predicts."""
-    cp = import_extra("cvxpy", "Hosting capacity")
-    net, rating, count = model.net, problem.rating, len(ports)
-    placing = sparse.csr_array((rating, (ports, np.arange(count))), (len(net.ports), count))
-    used = cp.Variable((2, count))  # as shares of the rating, which keeps the program well scaled
-    form = to_cvxpy(
-        model, np.asarray(net.p) + placing @ used[0], np.asarray(net.q) + placing @ used[1]
+    problem: _Problem,
+    model: Model,
+    ports: Int[np.ndarray, " inverters"],
+    *,
+    bands: bool = False,
+    anchor: _Anchor | None = None,
+) -> _Plan:
+    """Solve the convex program of one model, in whose network the inverters are at `ports`."""
+    cp, net, count = _cvxpy(), model.net, len(ports)
+    to_ports = sparse.csr_array(
+        (problem.rating, (ports, np.arange(count))), (len(net.ports), count)
     )
-    factor, weight = problem.power_factor, rating / rating.mean()
-    cost = weight @ (cp.square(factor - used[0]) / factor + problem.xi * cp.square(used[1]))
-    lowest, highest = squared_limits(model, *problem.band, bands)
-    v, nodes = form.v[problem.nodes], problem.nodes
-    excess = [lowest[nodes] - v, v - highest[nodes]]
-    names = [[f"{what} at {net.nodes[node]}" for node in nodes] for what in ("vmin", "vmax")]
-    if len(problem.flow_limits):
-        if form.p_from is None:
-            raise UnsupportedError(
-                f"{type(model).__name__} predicts no flows here. Pass substation_kva=None and "
-                "line_kva=0, or use FirstOrderTaylor."
-            )
-        # Models give the from end; the to end is its opposite, less a loss that refining restores.
-        lossless = problem.flows[:, : len(net.branches)] - problem.flows[:, len(net.branches) :]
-        flows = cp.vstack([lossless @ form.p_from, lossless @ form.q_from])
-        if anchor:
-            exact = anchor[0].exact
-            modelled = np.array(
-                [lossless @ np.asarray(part) for part in (exact.p_from, exact.q_from)]
-            )
-            flows += _exact_flows(problem, exact) - modelled
-        excess.append(cp.norm(flows, axis=0) - problem.flow_limits)
-        names.append([f"the rating of {name}" for name in problem.flow_names])
-    if anchor:
-        cost += anchor[2] * cp.sum(cp.square(used - anchor[1] / rating) @ weight)
-    fixed = [*form.constraints, used[0] >= 0, used[0] <= factor, cp.norm(used, axis=0) <= 1]
-    if _solved(cp, cost, fixed + [part <= 0 for part in excess]):
-        point = np.array([np.clip(used.value[0], 0, factor), used.value[1]]) * rating
-        return point, np.sqrt(np.maximum(form.v.value, 0))
-    if _solved(cp, sum(cp.sum(cp.pos(part)) for part in excess), fixed):
-        misses = np.concatenate([part.value for part in excess])
-        worst = [
-            name for miss, name in sorted(zip(-misses, sum(names, []), strict=True)) if miss < -1e-7
-        ]
-        if worst:
-            raise InfeasibleError(
-                f"No set-points meet all limits. The best ones still miss {listing(worst)}. "
+    shares = cp.Variable((2, count))  # p and q over the rating, which keeps the program well scaled
+    form = to_cvxpy(
+        model, np.asarray(net.p) + to_ports @ shares[0], np.asarray(net.q) + to_ports @ shares[1]
+    )
+    excesses = _voltage_excesses(problem, model, form, bands)
+    if problem.flow_limits.names:
+        excesses.append(_flow_excess(problem.flow_limits, model, form, anchor))
+    physical = [
+        *form.constraints,
+        shares[0] >= 0,
+        shares[0] <= problem.power_factor,
+        cp.norm(shares, axis=0) <= 1,
+    ]
+    within_limits = [excess.amount <= 0 for excess in excesses]
+    if not _minimize(_cost(problem, shares, anchor), physical + within_limits):
+        raise InfeasibleError(_why_infeasible(excesses, physical))
+    best = np.array([np.clip(shares.value[0], 0, problem.power_factor), shares.value[1]])
+    return _Plan(best * problem.rating, np.sqrt(np.maximum(np.asarray(form.v.value), 0)))
+
+
+def _cost(
+    problem: _Problem, shares: "cvxpy.Variable", anchor: _Anchor | None
+) -> "cvxpy.Expression":
+    """The paper's cost over the mean rating, plus the penalty for leaving the anchor."""
+    cp, factor, weight = _cvxpy(), problem.power_factor, problem.rating / problem.rating.mean()
+    cost = weight @ (cp.square(factor - shares[0]) / factor + problem.xi * cp.square(shares[1]))
+    if anchor is not None:
+        moves = shares - anchor.set_points / problem.rating
+        cost += anchor.weight * cp.sum(cp.square(moves) @ weight)
+    return cost
+
+
+def _voltage_excesses(
+    problem: _Problem, model: Model, form: CvxpyForm, bands: bool
+) -> list[_Excess]:
+    """The excesses of the lower and of the upper limits, in squared magnitudes."""
+    lowest, highest = squared_limits(model, problem.vmin, problem.vmax, bands)
+    nodes = problem.limited_nodes
+    v, names = form.v[nodes], [model.net.nodes[node] for node in nodes]
+    return [
+        _Excess(lowest[nodes] - v, [f"vmin at {name}" for name in names]),
+        _Excess(v - highest[nodes], [f"vmax at {name}" for name in names]),
+    ]
+
+
+def _flow_excess(
+    limits: _FlowLimits, model: Model, form: CvxpyForm, anchor: _Anchor | None
+) -> _Excess:
+    if form.p_from is None:
+        raise UnsupportedError(
+            f"{type(model).__name__} predicts no flows here. Pass substation_kva=None and "
+            "line_kva=0, or use FirstOrderTaylor."
+        )
+    cp, branches = _cvxpy(), len(model.net.branches)
+    # Models give the from end; the to end is its opposite, less a loss that refining restores.
+    lossless = limits.from_branch_ends[:, :branches] - limits.from_branch_ends[:, branches:]
+    flows = cp.vstack([lossless @ form.p_from, lossless @ form.q_from])
+    if anchor is not None:
+        exact = anchor.exact
+        modelled = np.array([lossless @ np.asarray(part) for part in (exact.p_from, exact.q_from)])
+        flows += _exact_flows(limits, exact) - modelled
+    names = [f"the rating of {name}" for name in limits.names]
+    return _Excess(cp.norm(flows, axis=0) - limits.rating, names)
+
+
+def _why_infeasible(excesses: list[_Excess], physical: list["cvxpy.Constraint"]) -> str:
+    """Name the limits that are still missed when the total excess is least, the worst first."""
+    cp = _cvxpy()
+    if _minimize(sum(cp.sum(cp.pos(excess.amount)) for excess in excesses), physical):
+        margins = -np.concatenate([np.asarray(excess.amount.value) for excess in excesses])
+        names = [name for excess in excesses for name in excess.names]
+        ranked = sorted(zip(margins, names, strict=True))
+        if missed := [name for margin, name in ranked if margin < -1e-7]:
+            return (
+                f"No set-points meet all limits. The best ones still miss {listing(missed)}. "
                 "Widen those limits, or add sites or larger inverters."
             )
-    raise InfeasibleError(
-        "Clarabel could not solve the program; the limits may be barely feasible."
-    )
+    return "Clarabel could not solve the program; the limits may be barely feasible."
 
 
-def _solved(cp: Any, cost: Any, constraints: list[Any]) -> bool:
+def _minimize(cost: "cvxpy.Expression | float", constraints: list["cvxpy.Constraint"]) -> bool:
+    """Whether Clarabel finds an optimum, which it then leaves in the variables."""
+    cp = _cvxpy()
     program = cp.Problem(cp.Minimize(cost), constraints)
     try:
         program.solve(solver=cp.CLARABEL)
@@ -257,26 +387,23 @@ def _solved(cp: Any, cost: Any, constraints: list[Any]) -> bool:
     return program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 
-def _check(
-    problem: _Problem, point: np.ndarray, predicted: np.ndarray, iterations: int
-) -> HostingResult:
-    sites, (vmin, vmax) = problem.sites, problem.band
-    p, q = np.array([sites.net.p, sites.net.q]) + sites.spread(point)
+def _check(problem: _Problem, plan: _Plan, iterations: int) -> HostingResult:
+    """Solve the exact power flow at the plan, and measure by how much it breaks the limits."""
+    sites, limits = problem.sites, problem.flow_limits
+    p, q = np.array([sites.net.p, sites.net.q]) + sites.spread(plan.set_points)
     exact = solve(sites.net, p, q)
-    vm = np.asarray(exact.vm)[problem.nodes]
-    overload = np.hypot(*_exact_flows(problem, exact)) - problem.flow_limits
-    violations = np.maximum(vmin - vm, vm - vmax).max(initial=0), overload.max(initial=0)
-    voltage, flow = map(float, violations if exact.converged else (np.inf, np.inf))
-    active, reactive = (np.bincount(sites.site, part) for part in point)
+    vm = np.asarray(exact.vm)[problem.limited_nodes]
+    out_of_band = np.maximum(problem.vmin - vm, vm - problem.vmax).max(initial=0)
+    overload = (np.hypot(*_exact_flows(limits, exact)) - limits.rating).max(initial=0)
     return HostingResult(
-        sites.names,
-        active,
-        reactive,
-        predicted,
-        exact,
-        sites.net,
-        (p, q),
-        voltage,
-        flow,
-        iterations,
+        sites=sites.names,
+        p=np.bincount(sites.site, plan.set_points[0]),
+        q=np.bincount(sites.site, plan.set_points[1]),
+        predicted_vm=plan.predicted_vm,
+        exact=exact,
+        net=sites.net,
+        injections=(p, q),
+        voltage_violation=float(out_of_band) if exact.converged else np.inf,
+        flow_violation=float(overload) if exact.converged else np.inf,
+        iterations=iterations,
     )

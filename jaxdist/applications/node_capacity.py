@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdist import limits
 from jaxdist.applications.sites import place_inverters
@@ -26,14 +26,21 @@ _GROWTH, _GROWTH_STEPS, _RESOLUTION = 1.5, 45, 1e-7
 def node_hosting_capacity(
     net: Network, sites: Iterable[object] | None = None, *, vmax: float = 1.05, ratings: bool = True
 ) -> "pandas.DataFrame":
-    """The most that one site can inject at unity power factor, with all sites in one batch.
+    """Find the most that each site can generate on its own, at unity power factor.
 
-    The table has `kw`, and the `limit` that ends it: "voltage", "line rating", "no solution", or
-    "none". A branch that the load alone overloads may not get worse.
+    It bisects on the exact power flow at the feeder's own load, with all sites in one batch.
 
     Args:
-        sites: Buses or nodes. By default every bus but the source.
-        ratings: Also keep flows within `net.rating`.
+        net: The network.
+        sites: The names of buses or nodes. A site's phases share its power evenly. By default
+            every bus but the source.
+        vmax: The highest allowed voltage magnitude, per unit.
+        ratings: Whether flows must also stay within `net.rating`. A branch that the load alone
+            overloads may not get worse.
+
+    Returns:
+        A table with a row per site. `kw` is the generation in kW, and `limit` is what ends it:
+        "voltage", "line rating", "no solution", or "none", for which `kw` is infinite.
     """
     import pandas
 
@@ -45,14 +52,16 @@ def node_hosting_capacity(
     shape = (len(placed.names), max(len(placed.net.ports), len(net.nodes)))
     limits.check_dense("The search", (8, *shape), "Name fewer sites.")
     direction = placed.spread((placed.site == np.arange(shape[0])[:, None]) * placed.share)
-    own = solve(placed.net)
-    if not own.converged:
+    base_case = solve(placed.net)
+    if not base_case.converged:
         raise JaxdistError(f"The power flow of {net.name} has no solution at its own load.")
-    rating = np.maximum(net.rating, np.hypot(own.p_from, own.q_from) * (1 + 1e-9))
+    rating = np.maximum(net.rating, np.hypot(base_case.p_from, base_case.q_from) * (1 + 1e-9))
     rating = np.where(ratings & (np.asarray(net.rating) > 0), rating, np.inf)
 
-    def broken(power: np.ndarray) -> np.ndarray:
-        return np.asarray(_broken(placed.net, power[:, None] * direction, limited, vmax, rating))
+    def broken(power: Float[np.ndarray, " sites"]) -> Int[np.ndarray, " sites"]:
+        return np.asarray(
+            _broken_limit(placed.net, power[:, None] * direction, limited, vmax, rating)
+        )
 
     # Grow slowly: past a point, more generation lowers the voltage again.
     low = np.zeros(shape[0])
@@ -73,7 +82,14 @@ def node_hosting_capacity(
 
 
 @jax.jit
-def _broken(net: Network, added: Array, limited: Array, vmax: float, rating: Array) -> Array:
+def _broken_limit(
+    net: Network,
+    added: Float[Array, "sites ports"],
+    limited: Bool[Array, " nodes"],
+    vmax: float,
+    rating: Float[Array, " branches"],
+) -> Int[Array, " sites"]:
+    """The limit that each row of added generation breaks, as an index into `_LIMITS`."""
     exact = solve(net, net.p + added)
     high = (limited & (exact.vm > vmax)).any(axis=1)
     overloaded = (jnp.hypot(exact.p_from, exact.q_from) > rating).any(axis=1)

@@ -1,12 +1,12 @@
 """Derivatives of the exact voltages and losses, with labels."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxdist import limits
 from jaxdist.network.network import Network
@@ -19,7 +19,17 @@ if TYPE_CHECKING:
 
 
 class Sensitivities(NamedTuple):
-    """Per unit, for injections. Tables have a row per node and a column per port."""
+    """Derivatives of the exact power flow with respect to the injections, with labels.
+
+    All are per unit, with generation positive: a positive value means that more generation, or
+    less load, raises the quantity.
+
+    Attributes:
+        vm_p: d|V|/dp, with a row per node and a column per port.
+        vm_q: d|V|/dq, in the same layout.
+        losses_p: The derivative of the total active losses with respect to each port's p.
+        losses_q: The same with respect to each port's q.
+    """
 
     vm_p: "pandas.DataFrame"
     vm_q: "pandas.DataFrame"
@@ -28,11 +38,26 @@ class Sensitivities(NamedTuple):
 
 
 def sensitivities(
-    net: Network, p: Any = None, q: Any = None, *, nodes: Iterable[object] | None = None
+    net: Network,
+    p: Float[ArrayLike, " ports"] | None = None,
+    q: Float[ArrayLike, " ports"] | None = None,
+    *,
+    nodes: Iterable[object] | None = None,
 ) -> Sensitivities:
-    """d|V|/dp, d|V|/dq and the same of the losses, by default at the feeder's own load.
+    """Differentiate the exact voltage magnitudes and losses at one operating point.
 
-    `nodes` names the nodes or buses wanted; each costs about one solve. By default all.
+    Args:
+        net: The network.
+        p: Active injections `(ports,)`, per unit, generation positive. By default `net.p`.
+        q: Reactive injections, likewise. By default `net.q`.
+        nodes: The names of the nodes or buses whose voltages are wanted. Each node costs about
+            one solve. By default all.
+
+    Returns:
+        The derivatives with respect to every port's p and q, per unit, as pandas tables.
+
+    Raises:
+        JaxdistError: The power flow has no solution at this point.
     """
     import pandas
 
@@ -54,7 +79,11 @@ def sensitivities(
 
 
 @jax.jit
-def _jacobian(net: Network, p: Array, q: Array, rows: Array) -> tuple[Array, Array]:
+def _jacobian(
+    net: Network, p: Float[Array, " ports"], q: Float[Array, " ports"], rows: Int[Array, " rows"]
+) -> tuple[Float[Array, "rows+1 ports"], Float[Array, "rows+1 ports"]]:
+    """The derivatives by p and by q of the magnitudes at `rows`, and last of the losses."""
+
     def outputs(p: Array, q: Array) -> Array:
         solution = solve(net, p, q)
         return jnp.append(solution.vm[rows], solution.losses)

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxdist.applications.voltage_limits import limited_nodes
 from jaxdist.errors import JaxdistError, listing
@@ -13,20 +14,30 @@ from jaxdist.network.places import find_nodes, node_buses, port_ends
 
 
 class Sites(NamedTuple):
-    """Each site has one inverter per phase. On a multiphase feeder those are new ports."""
+    """Each site has one inverter per phase. On a multiphase feeder those are new ports.
+
+    Attributes:
+        net: The network with a port for every inverter.
+        names: The sites, as the user named them.
+        site: Each inverter's index into `names`.
+        port: Each inverter's port in `net`.
+        existing_port: A port of the original network between the same nodes, or -1 for none.
+    """
 
     net: Network
     names: tuple[str, ...]
-    site: np.ndarray  # per inverter
-    port: np.ndarray  # in `net`
-    twin: np.ndarray  # a port of the original network between the same nodes, or -1
+    site: Int[np.ndarray, " inverters"]
+    port: Int[np.ndarray, " inverters"]
+    existing_port: Int[np.ndarray, " inverters"]
 
     @property
-    def share(self) -> np.ndarray:
+    def share(self) -> Float[np.ndarray, " inverters"]:
         """Each inverter's part of its site."""
         return 1 / np.bincount(self.site)[self.site]
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
+    def spread(
+        self, values: Float[np.ndarray, "*batch inverters"]
+    ) -> Float[np.ndarray, "*batch ports"]:
         """Values `(..., inverters)` at the ports of `net`."""
         result = np.zeros((*values.shape[:-1], len(self.net.ports)))
         result[..., self.port] = values
@@ -34,13 +45,17 @@ class Sites(NamedTuple):
 
 
 def loaded_buses(net: Network) -> list[str]:
+    """The buses that have both a load and voltage limits, in the order of the nodes."""
     buses, limited = node_buses(net), limited_nodes(net)
     nodes = port_ends(net)[0, np.asarray(net.p) < 0]
     return list(dict.fromkeys(buses[node] for node in np.sort(nodes) if limited[node]))
 
 
 def place_inverters(net: Network, places: Iterable[object], *, every_phase: bool = False) -> Sites:
-    """Inverters at buses or nodes. They are connected like the ports already there, if any."""
+    """Inverters at buses or nodes. They are connected like the ports already there, if any.
+
+    With `every_phase`, each phase of a site gets one, whatever ports are there.
+    """
     names = tuple(map(str, as_list(places)))
     groups = find_nodes(net, names)
     if not names or len({node for group in groups for node in group}) < sum(map(len, groups)):
@@ -50,14 +65,14 @@ def place_inverters(net: Network, places: Iterable[object], *, every_phase: bool
         return Sites(net, names, np.arange(len(names)), ports, ports)
 
     ends, ground, limited = port_ends(net), len(net.nodes), limited_nodes(net)
-    existing = {(int(a), int(b)): port for port, (a, b) in enumerate(ends.T)}
+    port_between = {(int(a), int(b)): port for port, (a, b) in enumerate(ends.T)}
     by_node: dict[int, list[tuple[int, int]]] = {}
-    for pair in existing:
+    for pair in port_between:
         by_node.setdefault(pair[0], []).append(pair)
     # A feeder whose loads all lie between phases has no ground to inject against.
-    three_wire = len(existing) > 0 and np.r_[limited, False][ends[1]].all()
+    three_wire = len(port_between) > 0 and np.r_[limited, False][ends[1]].all()
     new_ports: dict[str, str | tuple[str, str]] = {}
-    site, twin = [], []
+    site, existing_port = [], []
     for index, (name, nodes) in enumerate(zip(names, groups, strict=True)):
         pairs = [] if every_phase else [pair for node in nodes for pair in by_node.get(node, [])]
         phases = [node for node in nodes if limited[node]]
@@ -74,6 +89,6 @@ def place_inverters(net: Network, places: Iterable[object], *, every_phase: bool
                 label = f"new {label}"
             new_ports[label] = place
             site.append(index)
-            twin.append(existing.get((a, b), -1))
+            existing_port.append(port_between.get((a, b), -1))
     added = len(net.ports) + np.arange(len(site))
-    return Sites(net.add_ports(new_ports), names, np.array(site), added, np.array(twin))
+    return Sites(net.add_ports(new_ports), names, np.array(site), added, np.array(existing_port))

@@ -3,24 +3,40 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxdist.errors import JaxdistError
 from jaxdist.network.network import Network
 
 
 class Day(NamedTuple):
-    """p and q `(steps, ports)`, per unit, and the sunshine `(steps,)` from 0 to 1."""
+    """A day of load and sunshine, in even steps from midnight.
 
-    p: np.ndarray
-    q: np.ndarray
-    sun: np.ndarray
+    Attributes:
+        p: Active injections `(steps, ports)`, per unit, generation positive.
+        q: Reactive injections, likewise.
+        sun: The sunshine `(steps,)`, from 0 to 1, as a share of a PV system's peak output.
+    """
+
+    p: Float[np.ndarray, "steps ports"]
+    q: Float[np.ndarray, "steps ports"]
+    sun: Float[np.ndarray, " steps"]
 
 
 def synthetic_day(net: Network, steps: int = 1440, *, seed: int = 0) -> Day:
-    """A made-up day, in even steps from midnight.
+    """Make up a day of load and sunshine. No measurement is behind it.
 
     Load has a morning and an evening peak, the latter at the feeder's own load, and each load
     wanders by 10% over about half an hour. The sun is up from 6 to 18 h, behind passing clouds.
+
+    Args:
+        net: The network whose own injections are scaled.
+        steps: The number of even steps from midnight, two or more. The default is one a minute.
+        seed: The seed of the wandering and of the clouds.
+
+    Returns:
+        The injections `(steps, ports)`, per unit with generation positive, and the sunshine
+        `(steps,)`. The injections do not depend on the sunshine.
     """
     from scipy.signal import lfilter
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from jaxdist import limits
 from jaxdist.applications.voltage_limits import check_band, limited_nodes
@@ -26,28 +26,46 @@ _CHUNK_ENTRIES = 2**21
 
 @dataclass(frozen=True, repr=False)
 class TimeSeries:
-    """Per unit, one row a step. A step that did not converge is NaN.
+    """The exact power flow at every step of a profile.
+
+    Sources, neutrals and nodes that no source reaches are never `under` or `over`.
 
     Attributes:
-        under, over: `(steps, nodes)`: where the magnitude is below `vmin`, and above `vmax`.
+        times: The label of each step, as in the profile.
+        nodes: The names of the nodes.
+        vm: Voltage magnitudes `(steps, nodes)`, per unit. A step that failed is NaN.
+        losses: Total active losses `(steps,)`, per unit. A step that failed is NaN.
+        converged: Whether each step converged, `(steps,)`.
+        under: Where the magnitude is below `vmin`, `(steps, nodes)`.
+        over: Where the magnitude is above `vmax`, `(steps, nodes)`.
     """
 
     times: tuple[str, ...]
     nodes: tuple[str, ...]
-    vm: np.ndarray
-    losses: np.ndarray
-    converged: np.ndarray
-    under: np.ndarray
-    over: np.ndarray
+    vm: Float[np.ndarray, "steps nodes"]
+    losses: Float[np.ndarray, " steps"]
+    converged: Bool[np.ndarray, " steps"]
+    under: Bool[np.ndarray, "steps nodes"]
+    over: Bool[np.ndarray, "steps nodes"]
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """The magnitudes, by time and node."""
+        """Tabulate the voltage magnitudes.
+
+        Returns:
+            The magnitudes per unit, with a row per time and a column per node.
+        """
         import pandas
 
         return pandas.DataFrame(self.vm, pandas.Index(self.times, name="time"), list(self.nodes))
 
     def to_csv(self, path: PathLike) -> None:
-        """The magnitudes to eight decimals; a failed step has empty cells."""
+        """Write the voltage magnitudes per unit, with a row per time and a column per node.
+
+        Numbers have eight decimals, and a step that failed has empty cells.
+
+        Args:
+            path: The file to write. An existing one is replaced only once the new one is whole.
+        """
         write_lines(path, numeric_lines(["time", *self.nodes], self.times, self.vm))
 
     def __repr__(self) -> str:
@@ -65,7 +83,19 @@ def solve_profiles(
     vmax: float = 1.05,
     progress: bool | Callable[[int], None] = False,
 ) -> TimeSeries:
-    """Solve every step. `progress` shows a bar, or is called with the number of steps done."""
+    """Solve the exact power flow at every step of a profile, and flag voltages out of limits.
+
+    Args:
+        net: The network.
+        profiles: The loads over time, from `read_profiles` for this network.
+        vmin: The lowest allowed voltage magnitude, per unit.
+        vmax: The highest allowed voltage magnitude, per unit.
+        progress: True shows a progress bar. A function is called with the number of steps done.
+
+    Returns:
+        The magnitudes `(steps, nodes)` and the losses `(steps,)`, per unit, with the violations.
+        A step that does not converge is flagged and is NaN.
+    """
     check_band(vmin, vmax)
     if not isinstance(profiles, Profiles):
         raise JaxdistError("solve_profiles takes what jd.read_profiles(path, net) returns.")
@@ -77,7 +107,7 @@ def solve_profiles(
         for start in range(0, steps, size):
             # The last chunk overlaps, so that one compilation serves all.
             rows = slice(min(start, steps - size), start + size)
-            vm[rows], losses[rows] = _solve(net, *profiles.injections(rows))
+            vm[rows], losses[rows] = _vm_and_losses(net, *profiles.injections(rows))
             report(min(start + size, steps))
     limited = limited_nodes(net)
     violations = limited & (vm < vmin), limited & (vm > vmax)
@@ -85,6 +115,8 @@ def solve_profiles(
 
 
 @jax.jit
-def _solve(net: Network, p: Array, q: Array) -> tuple[Array, Array]:
+def _vm_and_losses(
+    net: Network, p: Float[Array, "steps ports"], q: Float[Array, "steps ports"]
+) -> tuple[Float[Array, "steps nodes"], Float[Array, " steps"]]:
     solution = solve(net, p, q)
     return solution.vm, solution.losses

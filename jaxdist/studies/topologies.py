@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxdist import limits
 from jaxdist.errors import JaxdistError
@@ -23,19 +24,24 @@ from jaxdist.training.topologies import SharedParameters, fit_jointly, number_li
 
 @dataclass(frozen=True, repr=False)
 class TopologyStudy:
-    """Mean errors of the magnitude, per unit, on each configuration.
+    """How well fitted parameters carry over between the radial configurations of a feeder.
+
+    Each error is the mean absolute error of the voltage magnitude on the test scenarios, per unit.
 
     Attributes:
-        cross: `[i, j]` is for the parameters fitted on configuration i, carried over to j.
-        joint: For one parameter set fitted on all.
-        failed: How many test scenarios have no solution, and are left out.
+        configurations: The radial networks, in the order of every axis below.
+        lindistflow: The error of LinDistFlow on each, `(configurations,)`.
+        cross: The errors `(configurations, configurations)`. Entry `[i, j]` is for the parameters
+            fitted on configuration i and carried over to j.
+        joint: The error on each of one parameter set fitted on all, `(configurations,)`.
+        failed: How many test scenarios have no solution and are left out, `(configurations,)`.
     """
 
     configurations: list[Network]
-    lindistflow: np.ndarray
-    cross: np.ndarray
-    joint: np.ndarray
-    failed: np.ndarray
+    lindistflow: Float[np.ndarray, " configurations"]
+    cross: Float[np.ndarray, "configurations configurations"]
+    joint: Float[np.ndarray, " configurations"]
+    failed: Int[np.ndarray, " configurations"]
 
     def __repr__(self) -> str:
         count, own = len(self.configurations), self.cross.diagonal()
@@ -46,10 +52,34 @@ class TopologyStudy:
         )
 
 
+class _Scores(NamedTuple):
+    """The fields of `TopologyStudy` for one tested configuration, or stacked for all."""
+
+    lindistflow: Float[Array, "*tested"]
+    by_fit: Float[Array, "*tested fits"]
+    joint: Float[Array, "*tested"]
+    failed: Int[Array, "*tested"]
+
+
 def topology_study(
     net: Network, switches: Iterable[object], *, train: int = 200, test: int = 10_000, seed: int = 0
 ) -> TopologyStudy:
-    """Solve, fit and cross-test all radial configurations, on the same uniform scenarios."""
+    """Fit `OptimizedLinDistFlow` on each radial configuration, and test every fit on all of them.
+
+    All configurations get the same scenarios, from `scenarios.uniform`. This is section V-F of
+    Taheri et al.
+
+    Args:
+        net: The network.
+        switches: The names of the lines that may open or close, from `net.lines`.
+        train: The number of scenarios to fit on.
+        test: The number of scenarios to test on.
+        seed: The seed of both sets of scenarios.
+
+    Returns:
+        The configurations, and the mean voltage errors per unit of LinDistFlow, of each
+        configuration's fit and of one joint fit.
+    """
     nets = radial_configurations(net, switches)
     if not nets:
         raise JaxdistError(f"No setting of these switches makes {net.name} radial and connected.")
@@ -58,35 +88,57 @@ def topology_study(
     models = [OptimizedLinDistFlow(each) for each in nets]
     index, size = number_lines(models)
     physical = stack(models)
-    keys = jax.random.split(jax.random.key(seed))
-    data, own = _fit_each(physical, index, keys[0], train, size)
-    each = [
+    train_key, test_key = jax.random.split(jax.random.key(seed))
+    data, own_fits = _fit_each(physical, index, train_key, train, size)
+    training_sets = [
         Scenarios(*rows, labels=net.labels)
         for rows in zip(*map(np.asarray, (data.p, data.q, data.vm)), strict=True)
     ]
-    baseline, cross, joint, failed = map(
-        np.asarray, _test_each(physical, index, own, stack(fit_jointly(nets, each)), keys[1], test)
+    joint_fit = stack(fit_jointly(nets, training_sets))
+    scores = _test_each(physical, index, own_fits, joint_fit, test_key, test)
+    return TopologyStudy(
+        configurations=nets,
+        lindistflow=np.asarray(scores.lindistflow),
+        cross=np.asarray(scores.by_fit).T,
+        joint=np.asarray(scores.joint),
+        failed=np.asarray(scores.failed),
     )
-    return TopologyStudy(nets, baseline, cross.T, joint, failed)
 
 
 @partial(jax.jit, static_argnums=(3, 4))
-def _fit_each(physical: Any, index: Array, key: Array, count: int, size: int) -> Any:
-    def one(each: tuple[Any, Array]) -> Any:
+def _fit_each(
+    physical: OptimizedLinDistFlow,
+    index: Int[Array, "configurations entries"],
+    key: PRNGKeyArray,
+    count: int,
+    size: int,
+) -> tuple[Scenarios, SharedParameters]:
+    """Each configuration's scenarios and fit, stacked like the unfitted models in `physical`."""
+
+    def fit_one(each: tuple[OptimizedLinDistFlow, Array]) -> tuple[Scenarios, SharedParameters]:
         model, lines = each
         data = scenarios.uniform(model.net, count, key=key)
         return data, SharedParameters.of(fit(model, data, "lstsq").model, model, lines, size)
 
-    return jax.lax.map(one, (physical, index))
+    return jax.lax.map(fit_one, (physical, index))
 
 
 @partial(jax.jit, static_argnums=5)
-def _test_each(physical: Any, index: Array, own: Any, joint: Any, key: Array, count: int) -> Any:
-    def one(each: tuple[Any, Array, Any]) -> Any:
-        model, lines, shared = each
-        data = scenarios.uniform(model.net, count, key=key)
-        cross = jax.lax.map(lambda fitted: evaluate(fitted.on(model, lines), data).mean, own)
-        failed = jax.numpy.isnan(data.vm[:, 0]).sum()
-        return evaluate(model, data).mean, cross, evaluate(shared, data).mean, failed
+def _test_each(
+    physical: OptimizedLinDistFlow,
+    index: Int[Array, "configurations entries"],
+    own_fits: SharedParameters,
+    joint_fit: OptimizedLinDistFlow,
+    key: PRNGKeyArray,
+    count: int,
+) -> _Scores:
+    """Test every fit on every configuration. The models and fits are stacked by configuration."""
 
-    return jax.lax.map(one, (physical, index, joint))
+    def test_one(each: tuple[OptimizedLinDistFlow, Array, OptimizedLinDistFlow]) -> _Scores:
+        model, lines, joint = each
+        data = scenarios.uniform(model.net, count, key=key)
+        by_fit = jax.lax.map(lambda fitted: evaluate(fitted.on(model, lines), data).mean, own_fits)
+        failed = jnp.isnan(data.vm[:, 0]).sum()
+        return _Scores(evaluate(model, data).mean, by_fit, evaluate(joint, data).mean, failed)
+
+    return jax.lax.map(test_one, (physical, index, joint_fit))
