@@ -1,14 +1,29 @@
 """The commands that put models to work."""
 
 import sys
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
 import jaxdist as jd
 from jaxdist.cli import common
 from jaxdist.cli.common import Feeder, Json, Plot, Sites, Vmax, Vmin, print_json, print_table
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class _HostingSummary(NamedTuple):
+    """One model's row in the table. The fields are also its keys in the JSON document."""
+
+    total_kw: float
+    predicted_max_vm: float
+    exact_min_vm: float
+    exact_max_vm: float
+    voltage_violation: float
+    overload_kva: float
 
 
 def hosting(
@@ -28,47 +43,70 @@ def hosting(
 ) -> None:
     """Find how much generation a feeder can host."""
     common.start(plot, None)
-    import numpy as np
-
     from jaxdist.applications.hosting import fit_for_hosting
-    from jaxdist.applications.voltage_limits import limited_nodes
 
     net = jd.load(feeder)
-    options: dict[str, Any] = {"sites": common.split(sites), "rating_kva": rating_kva, "xi": xi}
-    options |= {"power_factor": power_factor, "vmin": vmin, "vmax": vmax}
-    options |= {"substation_kva": substation_kva, "line_kva": line_kva}
-    refined, results = jd.hosting_capacity(net, refine=True, **options), {}
+    optimize = partial(
+        jd.hosting_capacity,
+        sites=common.split(sites),
+        rating_kva=rating_kva,
+        power_factor=power_factor,
+        xi=xi,
+        vmin=vmin,
+        vmax=vmax,
+        substation_kva=substation_kva,
+        line_kva=line_kva,
+    )
+    refined, results = optimize(net, refine=True), {}
     try:
-        first = jd.hosting_capacity(net, **options)
+        first = optimize(net)
         results["LinDistFlow" if net.is_radial else "FirstOrderTaylor"] = first
         if net.is_radial:
-            fitted = fit_for_hosting(net, first)
-            results["OptimizedLinDistFlow"] = jd.hosting_capacity(fitted, **options)
+            results["OptimizedLinDistFlow"] = optimize(fit_for_hosting(net, first))
     except jd.InfeasibleError as error:
         print(f"A linear model is left out. {error}", file=sys.stderr)
     results["refined"] = refined
     alone = jd.node_hosting_capacity(net, refined.sites, vmax=vmax)
     if plot:
         common.save_figure(jd.plot.hosting(results, vmin, vmax), plot)
-    limited, kilo = limited_nodes(net), 1e3 * net.base_mva
-    summary = {
-        name: {
-            "total_kw": result.total_kw,
-            "predicted_max_vm": result.predicted_vm[limited].max(),
-            "exact_min_vm": np.asarray(result.exact.vm)[limited].min(),
-            "exact_max_vm": np.asarray(result.exact.vm)[limited].max(),
-            "voltage_violation": result.voltage_violation,
-            "overload_kva": result.flow_violation * kilo,
-        }
+    summaries = _summarize_hosting(net, results)
+    if not as_json:
+        return _print_hosting(refined, alone, summaries)
+    kilo = 1e3 * net.base_mva
+    by_model = {
+        name: summaries[name]._asdict() | {"kw": result.p * kilo, "kvar": result.q * kilo}
         for name, result in results.items()
     }
-    if as_json:
-        for name, result in results.items():
-            summary[name] |= {"kw": result.p * kilo, "kvar": result.q * kilo}
-        own = {"kw": alone["kw"].tolist(), "limit": alone["limit"].tolist()}
-        return print_json(
-            {"feeder": net.name, "sites": refined.sites, "results": summary, "alone": own}
+    own = {"kw": alone["kw"].tolist(), "limit": alone["limit"].tolist()}
+    print_json({"feeder": net.name, "sites": refined.sites, "results": by_model, "alone": own})
+
+
+def _summarize_hosting(
+    net: "jd.Network", results: dict[str, "jd.HostingResult"]
+) -> dict[str, _HostingSummary]:
+    import numpy as np
+
+    from jaxdist.applications.voltage_limits import limited_nodes
+
+    limited, kilo = limited_nodes(net), 1e3 * net.base_mva
+    return {
+        name: _HostingSummary(
+            total_kw=result.total_kw,
+            predicted_max_vm=result.predicted_vm[limited].max(),
+            exact_min_vm=np.asarray(result.exact.vm)[limited].min(),
+            exact_max_vm=np.asarray(result.exact.vm)[limited].max(),
+            voltage_violation=result.voltage_violation,
+            overload_kva=result.flow_violation * kilo,
         )
+        for name, result in results.items()
+    }
+
+
+def _print_hosting(
+    refined: "jd.HostingResult", alone: "pandas.DataFrame", summaries: dict[str, _HostingSummary]
+) -> None:
+    """Print a table of the sites, and one of the models."""
+    kilo = 1e3 * refined.net.base_mva
     columns = zip(
         refined.sites, refined.p * kilo, refined.q * kilo, alone["kw"], alone["limit"], strict=True
     )
@@ -87,9 +125,7 @@ def hosting(
         "violation (p.u.)",
         "overload (kVA)",
     ]
-    print_table(
-        header, ([n, *map(str.format, layouts, row.values())] for n, row in summary.items())
-    )
+    print_table(header, ([n, *map(str.format, layouts, row)] for n, row in summaries.items()))
 
 
 def volt_var(

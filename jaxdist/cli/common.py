@@ -7,12 +7,17 @@ import os
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import jaxdist as jd
 from jaxdist.errors import JaxdistError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxdist.network.network import Network
 
 Feeder = Annotated[
     str, typer.Argument(help="A built-in name, or a .m, .mat, .dss, .json or .npz file.")
@@ -26,7 +31,7 @@ Vmin = Annotated[float, typer.Option(help="Lowest allowed voltage, p.u.")]
 Vmax = Annotated[float, typer.Option(help="Highest allowed voltage, p.u.")]
 
 
-def start(plot: Path | None = None, out: Path | None = None, *inputs: Any) -> None:
+def start(plot: Path | None = None, out: Path | None = None, *inputs: str | Path | None) -> None:
     """Check where results go before any work is done, and set JAX up."""
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise JaxdistError(f"{plot} must end in .png, .pdf or .svg.")
@@ -48,14 +53,14 @@ def start(plot: Path | None = None, out: Path | None = None, *inputs: Any) -> No
         jd.use_all_cores()
 
 
-def expect_work(net: Any, scenarios: int) -> None:
+def expect_work(net: "Network", scenarios: int) -> None:
     """A small job takes longer to compile than to run, so then compile it without optimizing."""
     import jax
 
     jax.config.update("jax_disable_most_optimizations", scenarios * len(net.nodes) < 200_000)
 
 
-def save_figure(figure: Any, path: Path) -> None:
+def save_figure(figure: "Figure", path: Path) -> None:
     from matplotlib import pyplot
 
     from jaxdist.io.files import replacing
@@ -67,20 +72,22 @@ def save_figure(figure: Any, path: Path) -> None:
 
 
 def split(names: str | None) -> list[str] | None:
+    """The names in an option that separates them by commas; None if it was not given."""
     return None if names is None else [name.strip() for name in names.split(",") if name.strip()]
 
 
-def print_json(document: Any) -> None:
-    print(json.dumps(_plain(document), indent=1, allow_nan=False))
+def print_json(document: object) -> None:
+    print(json.dumps(_as_json(document), indent=1, allow_nan=False))
 
 
-def _plain(value: Any) -> Any:
+def _as_json(value: object) -> object:
+    """The value with lists for arrays, and None for numbers that JSON cannot hold."""
     if hasattr(value, "tolist"):
-        return _plain(value.tolist())
+        return _as_json(value.tolist())
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_as_json(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

@@ -42,6 +42,7 @@ def main() -> None:
 
 
 def run(arguments: list[str]) -> None:
+    """Run one command. Warnings, and errors that input causes, go to standard error."""
     if "--plot" in arguments:
         after = arguments.index("--plot") + 1
         if after == len(arguments) or arguments[after].startswith("--"):

@@ -1,13 +1,31 @@
 """What the plots share."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal
 
 import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 
-def figure(rows: int = 1, height: float = 3.4, **options: Any) -> tuple[Any, Any]:
-    return plt.subplots(rows, figsize=(9, height * rows), layout="constrained", **options)
+def figure(
+    rows: int = 1,
+    *,
+    height: float = 3.4,
+    sharex: bool = False,
+    height_ratios: Sequence[float] | None = None,
+) -> tuple[Figure, list[Axes]]:
+    """A figure with one column of panels, from the top down. `height` is in inches per panel."""
+    fig, panels = plt.subplots(
+        rows,
+        figsize=(9, height * rows),
+        layout="constrained",
+        squeeze=False,
+        sharex=sharex,
+        height_ratios=height_ratios,
+    )
+    return fig, list(panels[:, 0])
 
 
 def literal(text: str) -> str:
@@ -15,7 +33,8 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def label_places(axes: Any, names: Sequence[str], title: str) -> None:
+def label_places(axes: Axes, names: Sequence[str], title: str) -> None:
+    """Name the places at 0, 1, 2... on the x axis, skipping some if there are many."""
     shown = range(0, len(names), -(-len(names) // 33))
     turn = 90 if max(map(len, names)) > 2 else 0
     axes.set_xticks(shown, [literal(names[index]) for index in shown], rotation=turn, fontsize=8)
@@ -23,6 +42,11 @@ def label_places(axes: Any, names: Sequence[str], title: str) -> None:
     axes.grid(alpha=0.25)
 
 
-def legend(axes: Any, lines: Sequence[Any], names: Sequence[str], **options: Any) -> None:
-    """Given explicitly, since matplotlib would hide a name that starts with an underscore."""
-    axes.legend(lines, [literal(name) for name in names], fontsize=8, **options)
+def legend(
+    axes: Axes,
+    lines: Sequence[Line2D],
+    names: Sequence[str],
+    loc: Literal["lower left"] | None = None,
+) -> None:
+    """Name the lines explicitly, since matplotlib hides a label that starts with an underscore."""
+    axes.legend(lines, [literal(name) for name in names], fontsize=8, loc=loc)

@@ -16,8 +16,16 @@ from jaxdist.studies.tracking import Tracking
 
 
 def comparison(result: Comparison) -> Figure:
-    """Each model's mean error against the load level."""
-    fig, axes = figure(height=5)
+    """Plot each model's mean voltage error against the load level.
+
+    Args:
+        result: What `jd.compare` returned.
+
+    Returns:
+        A figure with one line per model. Errors are per unit, on a logarithmic axis that draws
+        anything smaller than 1e-8 at that value.
+    """
+    fig, (axes,) = figure(height=5)
     lines = [
         axes.semilogy(result.levels, np.maximum(errors, 1e-8), ["-", "--", "-."][index % 3])[0]
         for index, errors in enumerate(result.level_errors.values())
@@ -31,15 +39,25 @@ def comparison(result: Comparison) -> Figure:
 
 
 def topologies(study: TopologyStudy) -> Figure:
-    """The cross-topology heat map, above the joint fit and LinDistFlow."""
+    """Plot the error of each configuration's fit on every configuration, as a heat map.
+
+    Args:
+        study: What `jd.topology_study` returned.
+
+    Returns:
+        A figure of the mean voltage errors per unit, with a row per fit and a column per tested
+        configuration. The rows of the joint fit and of LinDistFlow are below it.
+    """
     fig, (top, bottom) = figure(2, height=4, height_ratios=(9, 1), sharex=True)
     count, others = len(study.joint), np.array([study.joint, study.lindistflow])
     values = np.r_[study.cross.ravel(), others.ravel()]
-    style = {"norm": LogNorm(np.nanmin(values[values > 0]), np.nanmax(values)), "aspect": "auto"}
-    image = top.imshow(study.cross, extent=(0.5, count + 0.5, count + 0.5, 0.5), **style)
+    norm = LogNorm(np.nanmin(values[values > 0]), np.nanmax(values))
+    image = top.imshow(
+        study.cross, extent=(0.5, count + 0.5, count + 0.5, 0.5), norm=norm, aspect="auto"
+    )
     rows, columns = np.nonzero(study.cross < study.lindistflow)
     top.plot(columns + 1, rows + 1, "w.", ms=3)
-    bottom.imshow(others, extent=(0.5, count + 0.5, 1.5, -0.5), **style)
+    bottom.imshow(others, extent=(0.5, count + 0.5, 1.5, -0.5), norm=norm, aspect="auto")
     top.set(ylabel="fitted on configuration", title="A dot marks an error below LinDistFlow's")
     bottom.set(
         xlabel="tested on configuration", yticks=[0, 1], yticklabels=["joint fit", "LinDistFlow"]
@@ -49,7 +67,17 @@ def topologies(study: TopologyStudy) -> Figure:
 
 
 def hosting(results: Mapping[str, HostingResult], vmin: float = 0.95, vmax: float = 1.05) -> Figure:
-    """The exact voltages at each named result's set-points, and those set-points."""
+    """Plot hosting capacity results side by side.
+
+    Args:
+        results: One or more results of `jd.hosting_capacity` for the same feeder and sites, by
+            the name to show in the legend.
+        vmin: The lower voltage limit to draw, per unit.
+        vmax: The upper voltage limit to draw, per unit.
+
+    Returns:
+        A figure with the exact voltage at each node, per unit, above each site's generation in kW.
+    """
     fig, (top, bottom) = figure(2)
     first = next(iter(results.values()))
     shown, lines = np.flatnonzero(limited_nodes(first.net)), []
@@ -72,7 +100,14 @@ def hosting(results: Mapping[str, HostingResult], vmin: float = 0.95, vmax: floa
 
 
 def volt_var(result: VoltVarResult) -> Figure:
-    """The objective, and the lowest and highest voltage, over the day."""
+    """Plot how each Volt/VAr strategy does over the day.
+
+    Args:
+        result: What `jd.volt_var` returned.
+
+    Returns:
+        A figure with the objective at each hour, above the lowest and highest voltage per unit.
+    """
     fig, (top, bottom) = figure(2, sharex=True)
     lines = []
     for colour, (name, objective) in enumerate(result.objective.items()):
@@ -86,7 +121,15 @@ def volt_var(result: VoltVarResult) -> Figure:
 
 
 def tracking(result: Tracking) -> Figure:
-    """The percentage errors of voltages and flows at each step."""
+    """Plot each model's errors at each step of a tracking study.
+
+    Args:
+        result: What `jd.track` returned.
+
+    Returns:
+        A figure with the mean absolute percentage errors of the voltages, the active flows and
+        the reactive flows, in one panel each.
+    """
     fig, panels = figure(3, height=2.4, sharex=True)
     titles = {"vm": "voltage", "p": "active flow", "q": "reactive flow"}
     for axes, (quantity, title) in zip(panels, titles.items(), strict=True):

@@ -1,15 +1,16 @@
 """Voltages along a feeder."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike, Float, Int
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from jaxdist.applications.voltage_limits import limited_nodes
 from jaxdist.errors import JaxdistError
 from jaxdist.kernels.tree import search
+from jaxdist.models.model import Model
 from jaxdist.network.network import Network
 from jaxdist.network.places import branch_ends, node_buses
 from jaxdist.operators.data import Scenarios
@@ -19,22 +20,33 @@ from jaxdist.training.evaluate import evaluate
 
 
 def profile(
-    net: Network, models: Mapping[str, Any] | None = None, test: Scenarios | None = None
+    net: Network, models: Mapping[str, Model] | None = None, test: Scenarios | None = None
 ) -> Figure:
-    """The exact voltages at the feeder's own load, beside those of the named models.
+    """Plot the exact voltages at the feeder's own load, beside those that models predict.
 
-    With `test`, a second panel shows each node's mean and largest error on it.
+    Sources, neutrals and nodes that no source reaches are left out.
+
+    Args:
+        net: The network.
+        models: Models of that network, by the name to show in the legend. By default none.
+        test: Scenarios on which to evaluate the models, for a second panel.
+
+    Returns:
+        A figure with the voltage magnitude at each node, per unit. With `test`, a second panel
+        shows each model's mean and largest error at each node, per unit.
     """
-    fig, panels = figure(1 if test is None else 2, squeeze=False, sharex=True)
-    top, bottom = panels[0, 0], panels[-1, 0]
+    fig, panels = figure(1 if test is None else 2, sharex=True)
+    top, bottom = panels[0], panels[-1]
     shown, models = np.flatnonzero(limited_nodes(net)), models or {}
-    joined = "" if net.is_multiphase else "-"
-    lines = top.plot(np.asarray(solve(net).vm)[shown], f"ko{joined}", mfc="none", ms=5, lw=0.8)
+    line_style = "" if net.is_multiphase else "-"
+    lines = top.plot(np.asarray(solve(net).vm)[shown], f"ko{line_style}", mfc="none", ms=5, lw=0.8)
     for colour, model in enumerate(models.values()):
-        lines += top.plot(np.asarray(model.vm(net.p, net.q))[shown], f"C{colour}.{joined}", lw=0.8)
+        lines += top.plot(
+            np.asarray(model.vm(net.p, net.q))[shown], f"C{colour}.{line_style}", lw=0.8
+        )
         if test is not None:
             errors = evaluate(model, test)
-            bottom.semilogy(np.asarray(errors.node_mean)[shown], f"C{colour}.{joined}", lw=0.8)
+            bottom.semilogy(np.asarray(errors.node_mean)[shown], f"C{colour}.{line_style}", lw=0.8)
             bottom.semilogy(np.asarray(errors.node_max)[shown], f"C{colour}_", ms=5)
             bottom.set_ylabel("error (p.u.): mean • and largest –")
     legend(top, lines, ["exact", *models])
@@ -44,11 +56,17 @@ def profile(
     return fig
 
 
-def feeder(net: Network, vm: Any = None) -> Figure:
-    """The feeder coloured by voltage, at the file's coordinates or laid out as a tree.
+def feeder(net: Network, vm: Float[ArrayLike, " nodes"] | None = None) -> Figure:
+    """Draw the feeder coloured by voltage, at the file's coordinates or laid out as a tree.
 
-    `vm` is one scenario, by default the exact one at the feeder's own load. A bus shows the phase
-    that is furthest from 1 p.u.
+    Args:
+        net: The network.
+        vm: The voltage magnitudes of one scenario, `(nodes,)`, per unit. By default the exact
+            ones at the feeder's own load.
+
+    Returns:
+        A figure with a dot per bus and a square around each source. A bus has the colour of its
+        phase that is furthest from 1 p.u.
     """
     vm = np.asarray(solve(net).vm if vm is None else vm)
     if vm.shape != (len(net.nodes),):
@@ -60,11 +78,13 @@ def feeder(net: Network, vm: Any = None) -> Figure:
         value[bus[node]] = vm[node]
     ends, closed = branch_ends(net)
     ends = bus[ends[:, closed & (ends < len(bus)).all(axis=0)]]
-    place = _places(net, bus, *search(len(names), ends[0], ends[1], sources))
+    place = _bus_positions(net, bus, *search(len(names), ends[0], ends[1], sources))
 
-    fig, axes = figure(height=6)
+    fig, (axes,) = figure(height=6)
     axes.add_collection(LineCollection(list(place[ends.T]), colors="0.6", linewidths=0.8, zorder=1))
-    dots = axes.scatter(*place.T, c=value, s=np.clip(4000 / len(names), 3, 60), zorder=2)
+    dots = axes.scatter(
+        place[:, 0], place[:, 1], c=value, s=np.clip(4000 / len(names), 3, 60), zorder=2
+    )
     axes.plot(*place[sources].T, "ks", mfc="none", ms=13)
     for name, at in zip(names, place, strict=True) if len(names) <= 60 else ():
         axes.annotate(literal(name), at, xytext=(4, 6), textcoords="offset points", fontsize=7)
@@ -74,7 +94,13 @@ def feeder(net: Network, vm: Any = None) -> Figure:
     return fig
 
 
-def _places(net: Network, bus: np.ndarray, order: np.ndarray, parent: np.ndarray) -> np.ndarray:
+def _bus_positions(
+    net: Network,
+    bus: Int[np.ndarray, " nodes"],
+    order: Int[np.ndarray, " reached"],
+    parent: Int[np.ndarray, " buses"],
+) -> Float[np.ndarray, "buses 2"]:
+    """Where to draw each bus, given the tree that a search from the sources found."""
     size = len(parent)
     place = np.full((size + 1, 2), np.nan)
     if net.labels.coordinates is not None:
