@@ -300,7 +300,8 @@ def _optimize(
     form = to_cvxpy(
         model, np.asarray(net.p) + to_ports @ shares[0], np.asarray(net.q) + to_ports @ shares[1]
     )
-    excesses = _voltage_excesses(problem, model, form, bands)
+    assert form.v is not None  # the model is affine
+    excesses = _voltage_excesses(problem, model, form.v, bands)
     if problem.flow_limits.names:
         excesses.append(_flow_excess(problem.flow_limits, model, form, anchor))
     physical = [
@@ -329,12 +330,12 @@ def _cost(
 
 
 def _voltage_excesses(
-    problem: _Problem, model: Model, form: CvxpyForm, bands: bool
+    problem: _Problem, model: Model, squared_vm: "cvxpy.Expression", bands: bool
 ) -> list[_Excess]:
     """The excesses of the lower and of the upper limits, in squared magnitudes."""
     lowest, highest = squared_limits(model, problem.vmin, problem.vmax, bands)
     nodes = problem.limited_nodes
-    v, names = form.v[nodes], [model.net.nodes[node] for node in nodes]
+    v, names = squared_vm[nodes], [model.net.nodes[node] for node in nodes]
     return [
         _Excess(lowest[nodes] - v, [f"vmin at {name}" for name in names]),
         _Excess(v - highest[nodes], [f"vmax at {name}" for name in names]),
