@@ -11,11 +11,10 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from jaxdist.applications.convex import CvxpyForm, squared_limits, to_cvxpy
+from jaxdist.applications.convex import Embedding, squared_limits
 from jaxdist.applications.sites import Sites, loaded_buses, place_inverters
 from jaxdist.applications.voltage_limits import limited_nodes
 from jaxdist.errors import InfeasibleError, JaxdistError, UnsupportedError, import_extra, listing
-from jaxdist.models.calibrated import affine_model
 from jaxdist.models.lindistflow import LinDistFlow
 from jaxdist.models.model import Model
 from jaxdist.models.online import OnlineLinDistFlow
@@ -156,8 +155,8 @@ def hosting_capacity(
     the paper's. It needs the `cvxpy` extra.
 
     Args:
-        model: An affine model, calibrated or not, with a port at every inverter. A network stands
-            for its `LinDistFlow`, or for its `FirstOrderTaylor` if it is meshed.
+        model: A model with linear limits and a port at every inverter. A network stands for
+            its `LinDistFlow`, or for its `FirstOrderTaylor` if it is meshed.
         sites: The names of the buses or nodes with inverters. By default every bus with load.
         rating_kva: The apparent power rating s̄ in kVA, as one number or `(sites,)`. A site's phases
             share it evenly.
@@ -178,9 +177,11 @@ def hosting_capacity(
 
     Raises:
         InfeasibleError: No set-points meet the limits.
-        UnsupportedError: The model is not affine, or there are flow limits and it has no flows.
+        UnsupportedError: The model's limits are not linear, or it has no flows to limit.
     """
-    net = model if isinstance(model, Network) else affine_model(model, "hosting_capacity").net
+    if not isinstance(model, Network | Model):
+        raise UnsupportedError(f"hosting_capacity takes a network or a jd.Model, not {model!r}.")
+    net = model if isinstance(model, Network) else model.net
     placed = place_inverters(net, loaded_buses(net) if sites is None else sites)
     rating = _per_unit("rating_kva", rating_kva, len(placed.names), net)[placed.site] * placed.share
     if not (rating.all() and 0 < power_factor <= 1 and xi >= 0):
@@ -297,15 +298,13 @@ def _optimize(
         (problem.rating, (ports, np.arange(count))), (len(net.ports), count)
     )
     shares = cp.Variable((2, count))  # p and q over the rating, which keeps the program well scaled
-    form = to_cvxpy(
-        model, np.asarray(net.p) + to_ports @ shares[0], np.asarray(net.q) + to_ports @ shares[1]
-    )
-    assert form.v is not None  # the model is affine
-    excesses = _voltage_excesses(problem, model, form.v, bands)
+    p, q = np.asarray(net.p) + to_ports @ shares[0], np.asarray(net.q) + to_ports @ shares[1]
+    embedded = Embedding(model.linear_form(), p, q)
+    excesses = _voltage_excesses(problem, model, embedded, bands)
     if problem.flow_limits.names:
-        excesses.append(_flow_excess(problem.flow_limits, model, form, anchor))
+        excesses.append(_flow_excess(problem.flow_limits, model, embedded, anchor))
     physical = [
-        *form.constraints,
+        *embedded.equations,
         shares[0] >= 0,
         shares[0] <= problem.power_factor,
         cp.norm(shares, axis=0) <= 1,
@@ -314,7 +313,9 @@ def _optimize(
     if not _minimize(_cost(problem, shares, anchor), physical + within_limits):
         raise InfeasibleError(_why_infeasible(excesses, physical))
     best = np.array([np.clip(shares.value[0], 0, problem.power_factor), shares.value[1]])
-    return _Plan(best * problem.rating, np.sqrt(np.maximum(np.asarray(form.v.value), 0)))
+    form = embedded.form
+    v = embedded(form.index).value if form.is_affine else model(p.value, q.value)
+    return _Plan(best * problem.rating, np.sqrt(np.maximum(np.asarray(v), 0)))
 
 
 def _cost(
@@ -330,22 +331,27 @@ def _cost(
 
 
 def _voltage_excesses(
-    problem: _Problem, model: Model, squared_vm: "cvxpy.Expression", bands: bool
+    problem: _Problem, model: Model, embedded: Embedding, bands: bool
 ) -> list[_Excess]:
     """The excesses of the lower and of the upper limits, in squared magnitudes."""
     lowest, highest = squared_limits(model, problem.vmin, problem.vmax, bands)
     nodes = problem.limited_nodes
-    v, names = squared_vm[nodes], [model.net.nodes[node] for node in nodes]
+    names = [model.net.nodes[node] for node in nodes]
     return [
-        _Excess(lowest[nodes] - v, [f"vmin at {name}" for name in names]),
-        _Excess(v - highest[nodes], [f"vmax at {name}" for name in names]),
+        _Excess(
+            embedded(-embedded.form.excess(lowest)[nodes]), [f"vmin at {name}" for name in names]
+        ),
+        _Excess(
+            embedded(embedded.form.excess(highest)[nodes]), [f"vmax at {name}" for name in names]
+        ),
     ]
 
 
 def _flow_excess(
-    limits: _FlowLimits, model: Model, form: CvxpyForm, anchor: _Anchor | None
+    limits: _FlowLimits, model: Model, embedded: Embedding, anchor: _Anchor | None
 ) -> _Excess:
-    if form.p_from is None:
+    rows = embedded.form.flows
+    if rows is None:
         raise UnsupportedError(
             f"{type(model).__name__} predicts no flows here. Pass substation_kva=None and "
             "line_kva=0, or use FirstOrderTaylor."
@@ -353,7 +359,7 @@ def _flow_excess(
     cp, branches = _cvxpy(), len(model.net.branches)
     # Models give the from end; the to end is its opposite, less a loss that refining restores.
     lossless = limits.from_branch_ends[:, :branches] - limits.from_branch_ends[:, branches:]
-    flows = cp.vstack([lossless @ form.p_from, lossless @ form.q_from])
+    flows = cp.vstack([lossless @ embedded(rows[:branches]), lossless @ embedded(rows[branches:])])
     if anchor is not None:
         exact = anchor.exact
         modelled = np.array([lossless @ np.asarray(part) for part in (exact.p_from, exact.q_from)])

@@ -6,8 +6,7 @@ from typing import overload
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from jaxdist.errors import UnsupportedError
-from jaxdist.models.model import AffineModel, Model, linear_form_of
+from jaxdist.models.model import Model, linear_form_of
 from jaxdist.operators.fixed import FIXED
 from jaxdist.operators.linear_form import LinearForm
 from jaxdist.operators.prediction import Injections, Predictor, Voltages
@@ -64,15 +63,3 @@ def without_bands(model: Model) -> Model: ...
 def without_bands(model: Predictor) -> Predictor: ...
 def without_bands(model: Predictor) -> Predictor:
     return model.model if isinstance(model, Calibrated) else model
-
-
-def affine_model(model: Model, purpose: str) -> AffineModel:
-    """The model without its bands, if it is affine."""
-    inner = without_bands(model)
-    if not isinstance(inner, AffineModel):
-        frozen = "Call its freeze(), or use" if hasattr(inner, "freeze") else "Use"
-        raise UnsupportedError(
-            f"{purpose} needs a model that is affine in squared voltage, and "
-            f"{type(inner).__name__} is not. {frozen} a jd.AffineModel such as LinDistFlow."
-        )
-    return inner

@@ -48,6 +48,7 @@ def test_a_large_feeder_stays_sparse_and_bands_tighten_the_limits(feeder):
     assert plain.vm(scale.value * net.p, net.q).min() == pytest.approx(0.96, abs=1e-6)
 
 
+@pytest.mark.quick
 def test_hosting_capacity_solves_problem_15():
     net = jd.from_arrays([0, 1], [1, 2], [0.04, 0.08], [0.05, 0.06], [0, -0.1, -0.1])
     model, rating, peak = jd.LinDistFlow(net), 0.6, 0.98 * 0.6

@@ -25,6 +25,7 @@ def command(capsys, tmp_path, monkeypatch):
     return call
 
 
+@pytest.mark.quick
 def test_help_does_not_import_jax():
     text = run_python("""
         import atexit, sys
@@ -36,6 +37,7 @@ def test_help_does_not_import_jax():
     assert "volt-var" in text and text.endswith("False\n")
 
 
+@pytest.mark.quick
 def test_cases_and_info(command):
     assert [case["name"] for case in command("cases", "--json")] == list(jd.cases())
     assert "3,715" in command("cases")
@@ -43,6 +45,7 @@ def test_cases_and_info(command):
     assert "frozen" in text and "Tap of reg1: 1.05625" in text and "3,466.0 kW" in text
 
 
+@pytest.mark.quick
 def test_solve(command, tmp_path):
     result = command("solve", "case33bw", "--json", "--out", "v.csv", "--plot")
     assert result["losses_kw"] == pytest.approx(202.677, abs=1e-3)
@@ -105,6 +108,7 @@ def test_hosting_and_volt_var(command):
         ("solve case33bw --profiles loads.csv --out loads.csv", "also an input"),
     ],
 )
+@pytest.mark.quick
 def test_mistakes_give_one_message(arguments, message, command, tmp_path):
     (tmp_path / "loads.csv").write_text("all\n1\n")
     text = command(*arguments.split(), status=1)

@@ -48,6 +48,7 @@ def test_exported_files_rebuild_the_predictions(name, tmp_path):
         np.testing.assert_allclose(v, model(p, q), rtol=0, atol=1e-9)
 
 
+@pytest.mark.quick
 def test_a_lines_coefficient_is_labelled(tmp_path, feeder):
     net = feeder("case33bw")
     jd.export(jd.LinDistFlow(net), tmp_path / "model.csv")

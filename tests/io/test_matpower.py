@@ -9,6 +9,8 @@ from jaxdist import limits
 from jaxdist.io.matpower.program import run_case
 from tests.helpers import DATA
 
+pytestmark = pytest.mark.quick
+
 TEXT = (DATA / "small_case.m").read_text("utf-8")
 
 

@@ -76,6 +76,7 @@ def test_run_scripts_load_with_their_own_taps(script, feeders):
     assert taps["reg1a"] == pytest.approx(1.075 if "34" in script else 1.04375)
 
 
+@pytest.mark.quick
 def test_every_kind_of_element_matches_the_engine(feeder):
     net, engine = feeder("features"), opendss(FEATURES)
     assert net.is_radial
@@ -188,6 +189,7 @@ def test_windows_scripts_load_and_touch_nothing(tmp_path):
         ("Clear", "defines no circuit"),
     ],
 )
+@pytest.mark.quick
 def test_refusals_name_the_cause(extra, message, tmp_path):
     with pytest.raises(jd.JaxdistError, match=message):
         load_text(tmp_path, SMALL + extra)

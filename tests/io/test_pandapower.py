@@ -37,6 +37,7 @@ def test_networks_match_runpp(build):
     assert_matches(grid, jd.load(grid))
 
 
+@pytest.mark.quick
 def test_scaling_shunts_taps_outages_and_json(tmp_path):
     grid = networks.create_cigre_network_mv(with_der="pv_wind")
     grid.load.scaling, grid.sgen.scaling = 0.8, 0.5

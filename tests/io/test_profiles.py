@@ -5,6 +5,8 @@ import pytest
 
 import jaxdist as jd
 
+pytestmark = pytest.mark.quick
+
 CLEAN = "time,18 kW,18 kvar,25,33 kW\n"
 CLEAN += "2026-01-01 00:00,90.5,40,0.5,120\n2026-01-01 00:15,-30,0,1.25,30\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")

@@ -59,6 +59,7 @@ class Own(jd.Model):
         return self.inner(p, q) * self.weights["gain"]
 
 
+@pytest.mark.quick
 def test_a_users_own_model(tmp_path):
     net = jd.random_feeder(5)
     blank = Own(net, jd.OptimizedLinDistFlow(net), {"gain": jnp.ones(5)})
@@ -72,6 +73,7 @@ def test_a_users_own_model(tmp_path):
 
 
 @pytest.mark.parametrize("name", BLANKS)
+@pytest.mark.quick
 def test_users_own_models_from_version_1_open(name):
     path = DATA / "own_models" / f"{name}.npz"
     net = jd.load(path)
@@ -80,6 +82,7 @@ def test_users_own_models_from_version_1_open(name):
     np.testing.assert_allclose(model.vm(net.p, net.q), expected, atol=1e-10)
 
 
+@pytest.mark.quick
 def test_damaged_foreign_and_newer_files(tmp_path, monkeypatch):
     path, whole = tmp_path / "model.npz", (DATA / "format1" / "LinDistFlow.npz").read_bytes()
     for contents in (b"", b"text", whole[: len(whole) // 2], whole[:300] + bytes(50) + whole[350:]):

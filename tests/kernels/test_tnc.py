@@ -31,6 +31,7 @@ def test_the_iteration_limit_works(limit):
     assert (np.diff(state.history) < 0).all()
 
 
+@pytest.mark.quick
 def test_bounds_and_leaves_that_are_not_parameters():
     def distance(params):
         return ((params["a"] - jnp.array([3.0, -3.0])) ** 2).sum() + (params["b"] - 5) ** 2

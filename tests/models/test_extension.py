@@ -52,6 +52,7 @@ class ExpOfTotal(jd.Model):
         return jd.LinearForm(rows, index_at=lambda v: np.log(np.maximum(v, 1e-9)))
 
 
+@pytest.mark.quick
 def test_a_model_says_how_it_is_fitted_saved_and_optimized(net, data, tmp_path):
     model = jd.fit(ExpOfTotal(net, 0.5), data).model
     total = np.asarray(data.p + 0.5 * data.q).sum(axis=1)

@@ -23,6 +23,7 @@ def perturbed(model):
     return eqx.tree_at(fields, model, replace_fn=lambda x: x + 1e-3 * rng.normal(size=x.shape))
 
 
+@pytest.mark.quick
 def test_matrices_are_equation_3(feeder):
     net = feeder("case33bw")
     A, closed = incidence(net)
@@ -65,6 +66,7 @@ def test_autodiff_equals_the_analytic_sensitivities(name, feeder):
         np.testing.assert_allclose(getattr(automatic, parameter), analytic, rtol=0, atol=1e-10)
 
 
+@pytest.mark.quick
 def test_taps_and_shunts_give_equation_6_of_huang_et_al():
     case = random_case(0)
     net, Y = jd.from_arrays(**case), admittance_matrix(case)

@@ -47,6 +47,7 @@ def test_generalized_is_never_worse_than_fixed_point(seed):
     assert (generalized <= fixed + 1e-12).all() and generalized.mean() < fixed.mean()
 
 
+@pytest.mark.quick
 def test_meshed_models_are_their_formulas():
     case = random_case(0, loops=2)
     net, Y, source = jd.from_arrays(**case), admittance_matrix(case), case["source"]

@@ -3,6 +3,8 @@ import pytest
 
 import jaxdist as jd
 
+pytestmark = pytest.mark.quick
+
 CHAIN = {"from_bus": [1, 2], "to_bus": [2, 3], "r": 0.01, "x": 0.02, "p": [0, -0.1, -0.2]}
 
 

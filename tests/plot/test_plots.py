@@ -1,11 +1,13 @@
 import io
 
 import numpy as np
+import pytest
 from matplotlib import pyplot
 
 import jaxdist as jd
 
 
+@pytest.mark.quick
 def test_names_stay_text():
     buses = [r"$\nonsense{$", "_b", "$x$"]
     net = jd.from_arrays(buses[:2], buses[1:], 0.01, 0.01, -0.1, buses=buses, name="$^$")

@@ -24,6 +24,7 @@ def test_matpower_cases(case, feeder):
 
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(seed=st.integers(0, 10**6))
+@pytest.mark.quick
 def test_random_radial_feeders_match_a_dense_solver(seed):
     check_against_dense(random_case(seed), radial=True)
 

@@ -10,6 +10,7 @@ def loads(net, *shape):
     return net.p * np.random.default_rng(0).uniform(0, 1.5, (*shape, len(net.ports)))
 
 
+@pytest.mark.quick
 def test_batch_shapes_and_vmap(feeder):
     net = feeder("case33bw")
     p = loads(net, 3, 177)

@@ -62,6 +62,7 @@ def test_second_derivatives_match_finite_differences(name, feeder):
     assert dot(curvature, along) == pytest.approx(dot(expected, along), rel=1e-3)
 
 
+@pytest.mark.quick
 def test_reverse_over_reverse_equals_forward_over_reverse():
     net = jd.random_feeder(6)
 

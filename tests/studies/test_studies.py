@@ -34,6 +34,7 @@ def test_baselines_reproduce_the_published_errors(name, feeder):
             assert (part.mean(), part.max()) == pytest.approx(printed, abs=1)
 
 
+@pytest.mark.quick
 def test_the_tables_of_huang_et_al(feeder):
     rows = list(huang_rows("ieee13", feeder("ieee13")))
     assert len(rows) == 6 and rows[1].mean < rows[0].mean and rows[4].mean < rows[3].mean

@@ -39,6 +39,7 @@ def squared_loss(model, data):
     return float(((model(data.p, data.q) - data.vm**2)[:, 1:] ** 2).mean())
 
 
+@pytest.mark.quick
 def test_both_methods_reach_the_dense_least_squares_minimum(plain, data, best):
     def errors(parameters):
         model = eqx.tree_at(lambda m: (m.d_r, m.d_x, m.gamma), plain, tuple(parameters))
@@ -200,6 +201,7 @@ def test_bands_cover_all_nodes_at_once(net, best, fresh):
         ({"bounds": {"gamma": (1, 0)}}, "above its upper"),
     ],
 )
+@pytest.mark.quick
 def test_mistakes(options, message, plain, data):
     with pytest.raises(jd.JaxdistError, match=message):
         jd.fit(plain, data, **options)

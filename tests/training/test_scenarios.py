@@ -39,6 +39,7 @@ def test_a_stream_evaluates_like_its_batches_joined(feeder):
     np.testing.assert_allclose([streamed.mean, streamed.max], [errors.mean(), errors.max()])
 
 
+@pytest.mark.quick
 def test_mistakes(feeder):
     net, zeros = feeder("case33bw"), np.zeros((2, 33))
     data = jd.Scenarios(zeros, zeros, zeros + 1)
