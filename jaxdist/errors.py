@@ -12,7 +12,7 @@ FLOAT64_ADVICE = (
 
 
 class JaxdistError(Exception):
-    """Base of every error that a user's input can cause."""
+    """The base of every error that a user's input can cause."""
 
 
 class UnsupportedError(JaxdistError):
@@ -24,7 +24,7 @@ class InfeasibleError(JaxdistError):
 
 
 class JaxdistWarning(UserWarning):
-    """Something that a result does not show by itself, such as scenarios left out."""
+    """A warning of what a result does not show by itself, such as scenarios left out."""
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -14,6 +14,13 @@ SWITCH_COMBINATIONS = 10**6
 
 
 def check_dense(what: str, shape: tuple[int, ...], advice: str) -> None:
+    """Refuse a dense array that would hold more than `DENSE_ENTRIES` numbers.
+
+    Args:
+        what: The array's name, which starts the error message.
+        shape: The shape that it would have.
+        advice: A sentence that tells the user how to ask for less.
+    """
     entries = math.prod(shape)
     if entries > DENSE_ENTRIES:
         size = " x ".join(f"{extent:,}" for extent in shape)

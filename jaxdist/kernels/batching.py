@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -21,7 +21,13 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
 from jaxdist.kernels.devices import mesh_for
-from jaxdist.kernels.schedule import chosen_schedule, schedule
+from jaxdist.kernels.schedule import Schedule, chosen_schedule, schedule
+
+Shared = TypeVar("Shared")
+Batch = TypeVar("Batch")
+Result = TypeVar("Result")
+Item = TypeVar("Item")
+Other = TypeVar("Other")
 
 # The fewest and the most scenarios per chunk. Between them, a chunk is sized to fit the cache.
 _CHUNK = {"sequential": (112, 256), "levels": (16384, 16384)}
@@ -41,18 +47,18 @@ class _Kernel:
     batched_in: tuple[bool, ...]
     batched_out: tuple[bool, ...]
     outputs: tuple[jax.ShapeDtypeStruct, ...]  # without the scenario axis
-    schedule: str | None
+    schedule: Schedule | None
     footprint: int
 
 
-class _Parts(NamedTuple):
+class _ComplexParts(NamedTuple):
     real: Array
     imaginary: Array
 
 
 def map_scenarios(
-    kernel: Callable[[Any, Any], Any], shared: Any, batch: Any, footprint: int
-) -> Any:
+    kernel: Callable[[Shared, Batch], Result], shared: Shared, batch: Batch, footprint: int
+) -> Result:
     """`kernel(shared, chunk)` over arrays `(scenarios, ...)`; it sees them as `(..., chunk)`.
 
     The kernel must get every array through its arguments, and treat scenarios independently.
@@ -60,29 +66,32 @@ def map_scenarios(
     """
     arrays, static = eqx.partition(shared, eqx.is_array)
     # XLA aborts on a sum over devices of complex zeros, so complex arrays cross as real pairs.
-    arrays = jax.tree.map(lambda x: _Parts(x.real, x.imag) if jnp.iscomplexobj(x) else x, arrays)
+    arrays = jax.tree.map(
+        lambda x: _ComplexParts(x.real, x.imag) if jnp.iscomplexobj(x) else x, arrays
+    )
     leaves, structure = jax.tree.flatten((arrays, batch))
     shared_count = len(jax.tree.leaves(arrays))
     batched = tuple(index >= shared_count for index in range(len(leaves)))
 
     @jax.jit
-    def run(*leaves: Array) -> Any:
+    def run(*leaves: Array) -> Result:
         arrays, chunk = jax.tree.unflatten(structure, leaves)
         arrays = jax.tree.map(
-            lambda x: lax.complex(*x) if isinstance(x, _Parts) else x,
+            lambda x: lax.complex(*x) if isinstance(x, _ComplexParts) else x,
             arrays,
-            is_leaf=lambda x: isinstance(x, _Parts),
+            is_leaf=lambda x: isinstance(x, _ComplexParts),
         )
         return kernel(eqx.combine(arrays, static), chunk)
 
     chosen = chosen_schedule()
-    likely: Any = chosen or _backend_schedule()
-    size = _chunk_size(len(leaves[-1]), footprint, likely)
+    # The platform is known only at lowering. If it is the expected one, this trace is reused.
+    expected = chosen or _backend_schedule()
+    size = _chunk_size(len(leaves[-1]), footprint, expected)
     chunk = [
         jax.ShapeDtypeStruct((*leaf.shape[1:], size) if split else leaf.shape, leaf.dtype)
         for leaf, split in zip(leaves, batched, strict=True)
     ]
-    with schedule(likely):
+    with schedule(expected):
         results, result_structure = jax.tree.flatten(jax.eval_shape(run, *chunk))
     flat = _Kernel(
         lambda _, *leaves: jax.tree.leaves(run(*leaves)),
@@ -95,11 +104,13 @@ def map_scenarios(
     return jax.tree.unflatten(result_structure, _spread(flat, leaves))
 
 
-def _pick(items: Sequence[Any], keep: Sequence[bool]) -> tuple[Any, ...]:
+def _pick(items: Sequence[Item], keep: Sequence[bool]) -> tuple[Item, ...]:
     return tuple(item for item, kept in zip(items, keep, strict=True) if kept)
 
 
-def _merge(choice: Sequence[bool], chosen: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+def _merge(
+    choice: Sequence[bool], chosen: Sequence[Item], others: Sequence[Other]
+) -> list[Item | Other]:
     """`others`, with the next of `chosen` in each place where `choice` holds."""
     queue = iter(chosen)
     return [next(queue) if use else other for use, other in zip(choice, others, strict=True)]
@@ -113,9 +124,9 @@ def _spread(kernel: _Kernel, inputs: Sequence[Array]) -> Sequence[Array]:
     if mesh is None or total == 0:
         return _map.bind(*inputs, kernel=kernel)
     split = PartitionSpec(mesh.axis_names)
-    spare = -total % mesh.size
-    if spare:
-        padded = [jnp.concatenate([b, jnp.repeat(b[-1:], spare, axis=0)]) for b in batches]
+    padding = -total % mesh.size
+    if padding:
+        padded = [jnp.concatenate([b, jnp.repeat(b[-1:], padding, axis=0)]) for b in batches]
         inputs = _merge(kernel.batched_in, padded, inputs)
     results = jax.shard_map(
         partial(_map.bind, kernel=kernel),
@@ -124,10 +135,10 @@ def _spread(kernel: _Kernel, inputs: Sequence[Array]) -> Sequence[Array]:
         out_specs=split,
         check_vma=False,
     )(*inputs)
-    return [result[:total] for result in results] if spare else results
+    return [result[:total] for result in results] if padding else results
 
 
-def _chunk_size(total: int, footprint: int, name: str) -> int:
+def _chunk_size(total: int, footprint: int, name: Schedule) -> int:
     total = max(total, 1)
     (fewest, most), footprint = _CHUNK[name], max(footprint, 1)
     wanted = min(max(_CACHE_NUMBERS // footprint, fewest), most, _MOST_NUMBERS // footprint)
@@ -135,14 +146,14 @@ def _chunk_size(total: int, footprint: int, name: str) -> int:
     return min(total, 8 * math.ceil(total / chunks / 8))
 
 
-def _loop(*inputs: Array, kernel: _Kernel, default: str) -> list[Array]:
-    name: Any = kernel.schedule or default
+def _loop(*inputs: Array, kernel: _Kernel, default: Schedule) -> list[Array]:
+    name = kernel.schedule or default
     batches = _pick(inputs, kernel.batched_in)
     total = len(batches[0])
     size = _chunk_size(total, kernel.footprint, name)
     chunks = math.ceil(total / size)
 
-    def run(start: Any, first_fresh: Any) -> list[Array]:
+    def run(start: int | Array, first_fresh: int | Array) -> list[Array]:
         chunk = [jnp.moveaxis(lax.dynamic_slice_in_dim(b, start, size), 0, -1) for b in batches]
         fresh = start + jnp.arange(size) >= first_fresh
         with schedule(name):
@@ -167,7 +178,7 @@ def _loop(*inputs: Array, kernel: _Kernel, default: str) -> list[Array]:
     return lax.fori_loop(0, chunks, step, empty) if chunks else empty
 
 
-def _shapes(*inputs: Any, kernel: _Kernel) -> list[Any]:
+def _shapes(*inputs: Array | jax.core.ShapedArray, kernel: _Kernel) -> list[jax.core.ShapedArray]:
     total = _pick(inputs, kernel.batched_in)[0].shape[0]
     return [
         jax.core.ShapedArray((total, *output.shape) if batched else output.shape, output.dtype)
@@ -175,33 +186,39 @@ def _shapes(*inputs: Any, kernel: _Kernel) -> list[Any]:
     ]
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, kernel: _Kernel) -> Any:
-    moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
-    smooth = [jnp.issubdtype(output.dtype, jnp.inexact) for output in kernel.outputs]
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, kernel: _Kernel
+) -> tuple[Sequence[Array], list[Array | ad.Zero]]:
+    perturbed = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    differentiable = [jnp.issubdtype(output.dtype, jnp.inexact) for output in kernel.outputs]
 
     def run(fresh: Array, *inputs: Array) -> Sequence[Array]:
         fixed, directions = inputs[: len(primals)], inputs[len(primals) :]
         return jax.jvp(
-            lambda *varied: _pick(kernel.run(fresh, *_merge(moving, varied, fixed)), smooth),
-            _pick(fixed, moving),
+            lambda *varied: _pick(
+                kernel.run(fresh, *_merge(perturbed, varied, fixed)), differentiable
+            ),
+            _pick(fixed, perturbed),
             directions,
         )[1]
 
     derivative = _Kernel(
         run,
-        kernel.batched_in + _pick(kernel.batched_in, moving),
-        _pick(kernel.batched_out, smooth),
-        _pick(kernel.outputs, smooth),
+        kernel.batched_in + _pick(kernel.batched_in, perturbed),
+        _pick(kernel.batched_out, differentiable),
+        _pick(kernel.outputs, differentiable),
         kernel.schedule,
         kernel.footprint,
     )
     results = _map.bind(*primals, kernel=kernel)
-    changes = _map.bind(*primals, *_pick(tangents, moving), kernel=derivative)
+    changes = _map.bind(*primals, *_pick(tangents, perturbed), kernel=derivative)
     zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
-    return results, _merge(smooth, changes, zeros)
+    return results, _merge(differentiable, changes, zeros)
 
 
-def _transpose(cotangents: Sequence[Any], *inputs: Any, kernel: _Kernel) -> list[Any]:
+def _transpose(
+    cotangents: Sequence[Array | ad.Zero], *inputs: Array | ad.UndefinedPrimal, kernel: _Kernel
+) -> list[Array | None]:
     linear = [ad.is_undefined_primal(value) for value in inputs]
     known = [not unknown for unknown in linear]
     used = [not isinstance(cotangent, ad.Zero) for cotangent in cotangents]
@@ -215,19 +232,20 @@ def _transpose(cotangents: Sequence[Any], *inputs: Any, kernel: _Kernel) -> list
 
     def run(fresh: Array, *given: Array) -> Sequence[Array]:
         fixed = _merge(known, given[: sum(known)], [None] * len(known))
-        pulls = tuple(
-            jnp.where(fresh, pull, 0) if split and not all(batched) else pull
-            for pull, split in zip(
+        output_cotangents = tuple(
+            jnp.where(fresh, cotangent, 0) if split and not all(batched) else cotangent
+            for cotangent, split in zip(
                 given[sum(known) :], _pick(kernel.batched_out, used), strict=True
             )
         )
-        likes = [
+        linear_inputs = [
             jax.ShapeDtypeStruct(output.shape + fresh.shape * split, output.dtype)
             for output, split in zip(outputs, batched, strict=True)
         ]
         return jax.linear_transpose(
-            lambda *varied: _pick(kernel.run(fresh, *_merge(linear, varied, fixed)), used), *likes
-        )(pulls)
+            lambda *varied: _pick(kernel.run(fresh, *_merge(linear, varied, fixed)), used),
+            *linear_inputs,
+        )(output_cotangents)
 
     batched_in = _pick(kernel.batched_in, known) + _pick(kernel.batched_out, used)
     transposed = _Kernel(run, batched_in, batched, outputs, kernel.schedule, kernel.footprint)
@@ -235,7 +253,9 @@ def _transpose(cotangents: Sequence[Any], *inputs: Any, kernel: _Kernel) -> list
     return _merge(linear, results, [None] * len(inputs))
 
 
-def _batch(inputs: Sequence[Array], axes: Sequence[int | None], *, kernel: _Kernel) -> Any:
+def _batch(
+    inputs: Sequence[Array], axes: Sequence[int | None], *, kernel: _Kernel
+) -> tuple[Sequence[Array], list[int]]:
     mapped = [axis is not None for axis in axes]
     leading = [
         value if axis is None else jnp.moveaxis(value, axis, 0)
@@ -260,7 +280,7 @@ def _batch(inputs: Sequence[Array], axes: Sequence[int | None], *, kernel: _Kern
     return results, [0] * len(results)
 
 
-def _backend_schedule() -> str:
+def _backend_schedule() -> Schedule:
     return "sequential" if jax.default_backend() == "cpu" else "levels"
 
 

@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
 
 from jaxdist.errors import JaxdistError
 
@@ -18,10 +19,16 @@ _cores: list[Mesh] = []
 
 
 def use_all_cores(cores: int | None = None) -> None:
-    """Split every large batch over the CPU's cores. Call it before JAX's first computation.
+    """Split every large batch over the CPU's cores, by making one JAX device of each.
 
-    It makes one JAX device of each core, or of `cores` of them. It has no effect on the solver
-    when the default device is an accelerator.
+    Call it before JAX's first computation. It has no effect on the solver when the default
+    device is an accelerator.
+
+    Args:
+        cores: How many cores to use. By default, all that this process may run on.
+
+    Raises:
+        JaxdistError: If JAX has already started with another number of devices.
     """
     if cores is None:
         affinity = getattr(os, "sched_getaffinity", None)
@@ -37,16 +44,23 @@ def use_all_cores(cores: int | None = None) -> None:
     _cores[:] = [_mesh(devices)] if len(devices) > 1 and devices[0].platform == "cpu" else []
 
 
-def shard(batch: Batch, devices: Sequence[Any] | None = None) -> Batch:
-    """Spread arrays, or `Scenarios`, over devices by their first axis; by default over all.
+def shard(batch: Batch, devices: Sequence[jax.Device] | None = None) -> Batch:
+    """Spread a batch of scenarios over devices.
 
-    `solve`, models, `evaluate` and `fit` then work on each part where it lies. With several
-    processes, each passes the same whole batch. A batch that does not divide evenly is copied to
-    every device; the work is split all the same.
+    `solve`, models, `evaluate` and `fit` then work on each part where it lies. A batch that does
+    not divide evenly is copied to every device; the work is split all the same.
+
+    Args:
+        batch: An array `(scenarios, ...)`, or a pytree of them such as `Scenarios`. With several
+            processes, each passes the same whole batch.
+        devices: The devices to use. By default, all of `jax.devices()`.
+
+    Returns:
+        The same structure and values, with every array split along its first axis.
     """
     mesh = _mesh(jax.devices() if devices is None else devices)
 
-    def place(leaf: Any) -> Any:
+    def place(leaf: object) -> object:
         if not eqx.is_array(leaf):
             return leaf
         host = np.asarray(leaf)
@@ -57,7 +71,7 @@ def shard(batch: Batch, devices: Sequence[Any] | None = None) -> Batch:
     return jax.tree.map(place, batch)
 
 
-def mesh_for(batches: Sequence[Any], footprint: int) -> Any:
+def mesh_for(batches: Sequence[Array], footprint: int) -> Mesh | AbstractMesh | None:
     """The mesh to split these scenario arrays over, or None to stay on one device."""
     if jax.sharding.get_abstract_mesh().manual_axes:
         return None
@@ -75,5 +89,5 @@ def mesh_for(batches: Sequence[Any], footprint: int) -> Any:
     return _cores[0] if _cores[0].size > 2 or len(batches[0]) % 2 == 0 else None
 
 
-def _mesh(devices: Sequence[Any]) -> Mesh:
+def _mesh(devices: Sequence[jax.Device]) -> Mesh:
     return Mesh(np.array(devices), ("scenarios",), axis_types=(AxisType.Auto,))

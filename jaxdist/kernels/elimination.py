@@ -51,9 +51,9 @@ def plan_elimination(size: int, rows: np.ndarray, columns: np.ndarray) -> Elimin
                 f"{limits.ELIMINATION_STEPS:,} steps."
             )
         if later[pivot]:
-            heir = min(later[pivot], key=rank.__getitem__)
-            later[heir] |= later[pivot] - {heir}
-            height[heir] = max(height[heir], height[pivot] + 1)
+            parent = min(later[pivot], key=rank.__getitem__)
+            later[parent] |= later[pivot] - {parent}
+            height[parent] = max(height[parent], height[pivot] + 1)
     return _tabulate(later, np.array(height), rows, columns)
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, Literal, TypeVar
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,41 +13,58 @@ from jaxtyping import Array, Int
 from jaxdist.errors import unknown
 
 State = TypeVar("State")
+Schedule = Literal["sequential", "levels"]
 
 # Part of the key of JAX's caches, so a function is traced again under another schedule.
-_chosen: Any = jax.make_user_context(default_value=None)
+_chosen = jax.make_user_context(default_value=None)
+
+
+class _Loop(NamedTuple, Generic[State]):
+    counter: Int[Array, ""]
+    state: State
 
 
 def schedule(name: Literal["auto", "sequential", "levels"]) -> AbstractContextManager[None]:
     """Choose how solvers and models traverse a feeder, inside a `with` block.
 
-    "sequential" takes one node a step, which is fastest on a CPU. "levels" takes all nodes of
-    one depth a step, which suits accelerators. "auto", the default, goes by the platform.
+    Args:
+        name: "sequential" takes one node a step, which is fastest on a CPU. "levels" takes all
+            nodes of one depth a step, which suits accelerators. "auto" goes by the platform, as
+            jaxdist does outside any block.
+
+    Returns:
+        A context manager. A jitted function is compiled again under another schedule.
     """
     if name not in ("auto", "sequential", "levels"):
         raise unknown("schedule", name, ["auto", "sequential", "levels"])
     return _chosen(None if name == "auto" else name)
 
 
-def chosen_schedule() -> Any:
+def chosen_schedule() -> Schedule | None:
+    """The schedule of the enclosing `with` block; None leaves the choice to the platform."""
     return _chosen.value
 
 
 def by_schedule(sequential: Callable[[], State], levels: Callable[[], State]) -> State:
+    """Run the alternative that the chosen schedule, or else the platform, asks for."""
     if _chosen.value is None:
         return lax.platform_dependent(cpu=sequential, default=levels)
     return sequential() if _chosen.value == "sequential" else levels()
 
 
 def count(
-    start: Any, stop: Any, step: int, body: Callable[[Array, State], State], state: State
+    start: int | Array,
+    stop: int | Array,
+    step: int,
+    body: Callable[[Array, State], State],
+    state: State,
 ) -> State:
     """A counted loop whose index needs no arithmetic: each operation in a body costs a call."""
     return lax.while_loop(
-        lambda carry: carry[0] != stop,
-        lambda carry: (carry[0] + step, body(*carry)),
-        (jnp.int32(start), state),
-    )[1]
+        lambda loop: loop.counter != stop,
+        lambda loop: _Loop(loop.counter + step, body(loop.counter, loop.state)),
+        _Loop(jnp.int32(start), state),
+    ).state
 
 
 def waves(
@@ -65,14 +82,16 @@ def waves(
     size = len(level)
     width = math.ceil(size / (4 * math.log2(size + 1)))
 
-    def advance(carry: tuple[Array, State]) -> tuple[Array, State]:
-        done, state = carry
+    def advance(loop: _Loop[State]) -> _Loop[State]:
+        done, state = loop
         ahead = done + jnp.arange(width, dtype=jnp.int32)
         step = size - 1 - ahead if reverse else ahead
         taken = (ahead < size) & (level.at[step].get(mode="clip") == level[step[0]])
-        return done + taken.sum(dtype=jnp.int32), body(jnp.where(taken, step, size), state)
+        return _Loop(done + taken.sum(dtype=jnp.int32), body(jnp.where(taken, step, size), state))
 
-    return lax.while_loop(lambda carry: carry[0] < size, advance, (jnp.int32(0), state))[1]
+    return lax.while_loop(
+        lambda loop: loop.counter < size, advance, _Loop(jnp.int32(0), state)
+    ).state
 
 
 def take(array: Array, index: Array, *part: int) -> Array:
@@ -87,12 +106,14 @@ def take(array: Array, index: Array, *part: int) -> Array:
 
 
 def put(array: Array, index: Array, value: Array) -> Array:
+    """Set row `index` to `value`. In a vector of indices, those too large are skipped."""
     if index.ndim:
         return array.at[index].set(value, mode="drop")
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
 def add(array: Array, index: Array, value: Array) -> Array:
+    """Like `put`, but `value` is added to the row."""
     if index.ndim:
         return array.at[index].add(value, mode="drop")
     return put(array, index, take(array, index) + value)

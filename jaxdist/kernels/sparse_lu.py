@@ -5,7 +5,6 @@ a matrix that all scenarios share has length 1 there.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -27,9 +26,16 @@ class SparseLU(eqx.Module):
     matrix: Blocks
     factors: Blocks
     size: int = eqx.field(static=True)
-    change: Any  # a further linear term that is zero in value, but has a derivative
+    # A further linear term that is zero in value, but has a derivative.
+    change: Callable[[Pairs], Pairs] | None
 
-    def __init__(self, plan: Elimination, matrix: Blocks, size: int, change: Any = None) -> None:
+    def __init__(
+        self,
+        plan: Elimination,
+        matrix: Blocks,
+        size: int,
+        change: Callable[[Pairs], Pairs] | None = None,
+    ) -> None:
         self.plan, self.matrix, self.size, self.change = plan, matrix, size, change
         self.factors = _factor(plan, lax.stop_gradient(matrix))
 
@@ -53,9 +59,9 @@ class SparseLU(eqx.Module):
 
         def eliminate(x: Pairs, slot: Array, column: Array) -> Array:
             first, second = (take(x, column, j)[..., None, :] for j in range(2))
-            return take(by_column[0], slot) * first + take(by_column[1], slot) * second
+            return take(first_column, slot) * first + take(second_column, slot) * second
 
-        by_column = scaled[:, :, 0], scaled[:, :, 1]
+        first_column, second_column = scaled[:, :, 0], scaled[:, :, 1]
         halfway = _run(self.plan.forward, eliminate, right)
         return multiply(pivots, _run(self.plan.backward, eliminate, halfway))
 

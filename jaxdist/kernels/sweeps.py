@@ -1,6 +1,7 @@
 """Passes over a tree. Arrays are in tree order, with the scenarios on the last axis."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -16,6 +17,11 @@ Blocks = Float[Array, "n m m #scenarios"]
 Vectors = Float[Array, "n m scenarios"]
 
 
+class _UpwardCarry(NamedTuple):
+    table: Table
+    unwritten_row: Float[Array, "values scenarios"]  # of the node that was visited last
+
+
 def empty_table(values: int, like: Float[Array, "n scenarios"]) -> Table:
     """Room for a sweep's results. The extra row stays zero: it is the missing neighbour."""
     return jnp.zeros((like.shape[0] + 1, values, like.shape[1]), like.dtype)
@@ -27,17 +33,17 @@ def sweep_up(tree: Tree, step: Step, table: Table, passed: int) -> Table:
     Only the values after the first `passed` can be read from the result.
     """
 
-    def visit(node: Array, carry: tuple[Table, Array]) -> tuple[Table, Array]:
+    def visit(node: Array, carry: _UpwardCarry) -> _UpwardCarry:
         # Write the last step's row first and read after: the other order copies the table.
-        table = put(carry[0], node + 1, carry[1])
+        table = put(carry.table, node + 1, carry.unwritten_row)
         child, sibling = take(tree.first_child, node), take(tree.next_sibling, node)
         values = step(node, [take(table, child, j) for j in range(passed)])
         running = [values[j] + take(table, sibling, j) for j in range(passed)]
-        return table, rows(*running, *values[passed:])
+        return _UpwardCarry(table, rows(*running, *values[passed:]))
 
     def sequential() -> Table:
-        visited, last = count(tree.size - 1, -1, -1, visit, (table, jnp.zeros_like(table[0])))
-        return put(visited, jnp.int32(0), last)
+        end = count(tree.size - 1, -1, -1, visit, _UpwardCarry(table, jnp.zeros_like(table[0])))
+        return put(end.table, jnp.int32(0), end.unwritten_row)
 
     def visit_level(nodes: Array, table: Table) -> Table:
         values = step(nodes, [take(table, nodes, j) for j in range(passed)])

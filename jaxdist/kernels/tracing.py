@@ -1,11 +1,10 @@
 """Telling values that can be read from those that JAX is tracing."""
 
-from typing import Any
-
 import jax
+from jaxtyping import PyTree
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: PyTree) -> bool:
     """Whether the values can be read here: not traced, and not spread over other processes."""
     return not any(
         isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)

@@ -1,5 +1,7 @@
 """A forest in breadth-first order, as the sweeps need it."""
 
+from typing import cast
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Int
@@ -54,14 +56,23 @@ def build_tree(order: np.ndarray, parent: np.ndarray) -> Tree:
     above = position[parent[order]]
     first_child, next_sibling = [size] * (size + 1), [size] * size
     depth = [0] * size + [-1]
-    for child, father in enumerate(above.tolist()):
-        depth[child] = depth[father] + 1
-    for child, father in reversed(list(enumerate(above.tolist()))):
-        next_sibling[child], first_child[father] = first_child[father], child
+    for child, its_parent in enumerate(above.tolist()):
+        depth[child] = depth[its_parent] + 1
+    for child, its_parent in reversed(list(enumerate(above.tolist()))):
+        next_sibling[child], first_child[its_parent] = first_child[its_parent], child
     fields = (order, position[:size], above, first_child[:size], next_sibling, depth[:size])
     return Tree(*map(indices, fields))
 
 
+def host_array(values: np.ndarray) -> Array:
+    """A NumPy array, typed as the JAX array that it becomes when its network moves to the device.
+
+    Converting it here would round it to float32 before the topology is analysed, unless float64
+    is on, and would cost one transfer per array.
+    """
+    return cast(Array, values)
+
+
 def indices(values: object) -> Array:
     """Index data as the kernels take it. It moves to the device with its network."""
-    return np.asarray(values, np.int32)  # type: ignore[return-value]
+    return host_array(np.asarray(values, np.int32))
