@@ -1,7 +1,7 @@
 """The commands that describe and solve feeders."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -13,7 +13,7 @@ from jaxdist.errors import JaxdistError, listing
 _LONGEST_TABLE = 300
 
 
-def _facts(net: Any) -> dict[str, Any]:
+def _facts(net: "jd.Network") -> dict[str, object]:
     import numpy as np
 
     kilo = 1e3 * net.base_mva
@@ -45,14 +45,12 @@ def cases(as_json: Json = False) -> None:
 def info(feeder: Feeder, as_json: Json = False) -> None:
     """Describe a feeder."""
     common.start()
-    from jaxdist.network.network import why_not_radial
-
     net = jd.load(feeder)
     facts = _facts(net) | {"sources": net.sources, "source_vm": net.source_vm}
     facts |= {"open_lines": net.open_lines, "taps": net.taps, "capacitors": net.capacitors}
     if as_json:
         return print_json(facts)
-    shape = "radial" if net.is_radial else f"with {why_not_radial(net.grid)}"
+    shape = "radial" if net.is_radial else f"with {net.why_not_radial}"
     print(f"{net.name}: {facts['kind']}, {shape}")
     print(f"{len(net.nodes)} nodes, {len(net.ports)} ports, {len(net.branches)} branches")
     print(f"Net load: {facts['load_kw']:,.1f} kW and {facts['load_kvar']:,.1f} kvar")
@@ -123,7 +121,7 @@ def solve(
 
 
 def _solve_profiles(
-    net: Any, path: Path, out: Path | None, band: tuple[float, float], as_json: bool
+    net: "jd.Network", path: Path, out: Path | None, band: tuple[float, float], as_json: bool
 ) -> None:
     import numpy as np
 
@@ -138,7 +136,7 @@ def _solve_profiles(
     if out:
         series.to_csv(out)
     failed = [series.times[step] for step in np.flatnonzero(~series.converged)]
-    summary: dict[str, Any] = {"feeder": net.name, "steps": len(profiles), "failed": failed}
+    summary: dict[str, object] = {"feeder": net.name, "steps": len(profiles), "failed": failed}
     summary["mean_losses_kw"] = np.nanmean(series.losses) * 1e3 * net.base_mva
     lines = [
         f"{len(profiles):,} steps, {len(failed):,} failed{': ' * bool(failed)}{listing(failed)}"
@@ -147,7 +145,8 @@ def _solve_profiles(
         ("under", series.under, 1, band[0]),
         ("over", series.over, -1, band[1]),
     ):
-        found = summary[word] = {"steps": mask.any(axis=1).sum(), "nodes": mask.any(axis=0).sum()}
+        found = {"steps": mask.any(axis=1).sum(), "nodes": mask.any(axis=0).sum()}
+        summary[word] = found
         lines.append(
             f"{word.title()} {limit:g} p.u.: {found['steps']:,} steps, {found['nodes']:,} nodes"
         )

@@ -1,29 +1,33 @@
 """Balanced networks from plain arrays. Every balanced reader ends here."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxdist.errors import JaxdistError, listing
-from jaxdist.kernels.tree import indices
+from jaxdist.kernels.tree import host_array, indices
 from jaxdist.network.balanced import BalancedData
 from jaxdist.network.labels import Labels, Names, as_list, names
 from jaxdist.network.network import Network, assemble
 
+BusName = TypeVar("BusName")  # a string or a number
+OneOrMoreNames = Iterable[object] | int
+
 
 def from_arrays(
-    from_bus: Any,
-    to_bus: Any,
+    from_bus: OneOrMoreNames,
+    to_bus: OneOrMoreNames,
     r: ArrayLike,
     x: ArrayLike,
     p: ArrayLike = 0.0,
     q: ArrayLike = 0.0,
     *,
-    buses: Any = None,
-    source: Any = None,
+    buses: OneOrMoreNames | None = None,
+    source: OneOrMoreNames | None = None,
     source_vm: ArrayLike = 1.0,
     source_va: ArrayLike = 0.0,
     base_mva: float = 1.0,
@@ -35,29 +39,48 @@ def from_arrays(
     closed: ArrayLike = True,
     live_end: ArrayLike = False,
     rating: ArrayLike = 0.0,
-    held_vm: Mapping[Any, float] | None = None,
-    branches: Any = None,
+    held_vm: Mapping[BusName, float] | None = None,
+    branches: Iterable[object] | None = None,
     name: str = "network",
     notes: Sequence[str] = (),
 ) -> Network:
-    """Build a balanced network. Values are per unit and radians; one number stands for all.
+    """Build a balanced network from plain arrays, and check them.
+
+    Wherever there is a value per bus, branch or source, one number stands for all.
 
     Args:
-        from_bus, to_bus: The buses at the ends of each branch, by name or number.
-        r, x: Series impedance per branch.
-        p, q: Injection per bus, in the order of `buses`. A load is negative.
-        buses: All buses. By default those of the branches, sorted.
+        from_bus: The bus at the from end of each branch, by name or number.
+        to_bus: The bus at the to end of each branch.
+        r: The series resistance `(branches,)`, per unit.
+        x: The series reactance `(branches,)`, per unit.
+        p: The active injection `(buses,)` in the order of `buses`, per unit. A load is negative.
+        q: The reactive injection `(buses,)`, in the same order, unit and sign.
+        buses: The names of all buses. By default those of the branches, sorted.
         source: The source bus, or several. By default the first of `buses`.
-        source_vm, source_va: The voltage of each source.
-        shunt: Admittance g + jb to ground per bus; a capacitor has b > 0.
-        charging: Total admittance g + jb to ground per branch, half at each end; or shape
-            `(branches, 2)` for the from end and the to end.
-        tap, shift: The ideal transformer at the from end, as in MATPOWER.
-        closed: Which branches are in service.
-        live_end: Shape `(branches, 2)`: the end at which an open branch stays connected.
-        rating: Apparent power limit per branch; 0 for none.
-        held_vm: The magnitude at each bus where a generator holds it, by bus.
-        branches: Names of the branches. By default "1", "2", and so on.
+        source_vm: The voltage magnitude `(sources,)`, per unit.
+        source_va: The voltage angle `(sources,)`, in radians.
+        base_mva: The power in MVA that is 1 p.u.
+        base_kv: The voltage in kV that is 1 p.u., `(buses,)`; 0 if it is not known.
+        shunt: The admittance g + jb to ground `(buses,)`, per unit. A capacitor has b > 0.
+        charging: The total admittance g + jb to ground `(branches,)`, per unit, half of which
+            lies at each end; or `(branches, 2)` for the from end and the to end.
+        tap: The ratio `(branches,)` of an ideal transformer at the from end, as in MATPOWER.
+            A line has 1.
+        shift: That transformer's phase shift `(branches,)`, in radians. The to end lags by it.
+        closed: Whether each branch is in service, `(branches,)`.
+        live_end: Whether an open branch stays connected at its from end and at its to end,
+            `(branches, 2)`. It then draws its charging current there.
+        rating: The apparent power limit `(branches,)`, per unit; 0 for none.
+        held_vm: The magnitude, per unit, at each bus where a generator holds it, by bus.
+        branches: The names of the branches. By default "1", "2", and so on.
+        name: The network's name, for messages and plots.
+        notes: Sentences on where the data comes from, kept as `net.notes`.
+
+    Returns:
+        The network, with one node and one port for each bus.
+
+    Raises:
+        JaxdistError: If a value is invalid, or a bus has no path to a source.
     """
     starts, ends = _bus_names(from_bus), _bus_names(to_bus)
     if len(starts) != len(ends):
@@ -74,17 +97,17 @@ def from_arrays(
     if not 0 < base_mva < np.inf:
         raise JaxdistError(f"The base power is {base_mva} MVA; it must be positive.")
 
-    def find(what: str, wanted: Sequence[str], owners: Sequence[str]) -> Any:
+    def find(what: str, wanted: Sequence[str], owners: Sequence[str]) -> Array:
         found = [nodes.get(bus) for bus in wanted]
         if None in found:
             at = found.index(None)
             raise JaxdistError(f"{what} {owners[at]} names bus {wanted[at]}, which does not exist.")
         return indices(found)
 
-    def per_bus(field: str, values: ArrayLike, dtype: type = float) -> Any:
+    def per_bus(field: str, values: ArrayLike, dtype: type = float) -> Array:
         return _column(field, values, "bus", nodes, dtype)
 
-    def per_branch(field: str, values: ArrayLike, dtype: type = float, *inner: int) -> Any:
+    def per_branch(field: str, values: ArrayLike, dtype: type = float, *inner: int) -> Array:
         return _column(field, values, "branch", lines, dtype, inner)
 
     start, end = find("Branch", starts, lines), find("Branch", ends, lines)
@@ -99,7 +122,7 @@ def from_arrays(
     if both := set(held) & set(sources):
         raise JaxdistError(f"Bus {listing(both)} is a source, so it cannot be in held_vm.")
 
-    def set_points(field: str, values: ArrayLike, owners: Names) -> Any:
+    def set_points(field: str, values: ArrayLike, owners: Names) -> Array:
         return _positive(field, _column(field, values, "bus", owners), "bus", owners)
 
     data = BalancedData(
@@ -124,7 +147,7 @@ def from_arrays(
     return assemble(data, labels, *columns, per_branch("rating", rating))
 
 
-def _bus_names(buses: Any) -> Names:
+def _bus_names(buses: OneOrMoreNames) -> Names:
     """Bus 7 and bus 7.0 are both "7"."""
     items = as_list(buses.tolist() if hasattr(buses, "tolist") else buses)
     return names(int(b) if isinstance(b, float) and b.is_integer() else b for b in items)
@@ -143,7 +166,7 @@ def _column(
     owners: Names,
     dtype: type = float,
     inner: tuple[int, ...] = (),
-) -> Any:
+) -> Array:
     shape = (len(owners), *inner)
     if dtype is not complex and np.iscomplexobj(values):
         raise JaxdistError(f"{field} must be real.")
@@ -157,14 +180,14 @@ def _column(
     bad = np.flatnonzero(~np.isfinite(column).reshape(len(owners), -1).all(axis=1))
     if len(bad):
         raise JaxdistError(f"{field} is not finite at {kind} {listing(owners[i] for i in bad)}.")
-    return column
+    return host_array(column)
 
 
-def _positive(field: str, values: np.ndarray, kind: str, owners: Names) -> Any:
+def _positive(field: str, values: Array, kind: str, owners: Names) -> Array:
     if len(bad := np.flatnonzero(values <= 0)):
         raise JaxdistError(f"{field} is not positive at {kind} {listing(owners[i] for i in bad)}.")
     return values
 
 
-def _unless_all(default: object, values: np.ndarray) -> Any:
-    return None if (values == default).all() else values
+def _unless_all(default: object, values: Array) -> Array | None:
+    return None if np.all(values == default) else values

@@ -8,8 +8,9 @@ from scipy.sparse.linalg import spsolve
 
 from jaxdist.errors import JaxdistError, listing
 from jaxdist.kernels.elimination import Elimination, plan_elimination
-from jaxdist.kernels.tree import Tree, build_tree, indices, reached, search
-from jaxdist.network.labels import Labels
+from jaxdist.kernels.tree import Tree, build_tree, host_array, indices, reached, search
+from jaxdist.network.grid import AbstractGrid, BranchEnds
+from jaxdist.network.labels import Labels, Names
 
 
 class BalancedData(eqx.Module):
@@ -50,9 +51,49 @@ class MeshedTopology(eqx.Module):
     reason: str = eqx.field(static=True)  # why the grid is not radial
 
 
-class BalancedGrid(eqx.Module):
+class BalancedGrid(AbstractGrid):
+    """Every bus is one node and one port, and every branch is one element."""
+
     data: BalancedData
     topology: RadialTopology | MeshedTopology
+
+    @property
+    def is_multiphase(self) -> bool:
+        return False
+
+    @property
+    def why_not_radial(self) -> str:
+        return self.topology.reason if isinstance(self.topology, MeshedTopology) else ""
+
+    @property
+    def holds_voltage(self) -> bool:
+        return self.data.held is not None
+
+    def port_ends(self, labels: Labels) -> Int[np.ndarray, "2 ports"]:
+        size = len(labels.nodes)
+        return np.array([np.arange(size), np.full(size, size)])
+
+    def branch_ends(self, labels: Labels) -> BranchEnds:
+        data = self.data
+        return BranchEnds(np.array([data.from_node, data.to_node]), np.asarray(data.closed))
+
+    def wired_nodes(self, labels: Labels) -> Bool[np.ndarray, " nodes"]:
+        return np.ones(len(labels.nodes), bool)  # `analyse_balanced` refuses islands
+
+    def node_buses(self, labels: Labels) -> Names:
+        return labels.nodes
+
+    def branch_elements(self, labels: Labels) -> list[str]:
+        return list(labels.branches)
+
+    def lines(self, labels: Labels) -> Names:
+        return labels.branches
+
+    def elements_of_kind(self, labels: Labels, kind: str) -> dict[str, int]:
+        return {}  # a branch's name says nothing of its kind
+
+    def find_element(self, labels: Labels, kind: str, name: object) -> int:
+        return labels.elements.find(kind, name)
 
 
 def analyse_balanced(data: BalancedData, labels: Labels) -> BalancedGrid:
@@ -92,15 +133,17 @@ def analyse_balanced(data: BalancedData, labels: Labels) -> BalancedGrid:
     pairs = np.sort(np.c_[data.from_node, data.to_node], axis=1).astype(int) @ [size, 1]
     # Open branches count too, so that every configuration has the same static structure.
     has_parallel = len(np.unique(pairs)) < len(pairs)
-    fields: tuple = (indices(lines), indices(lead), backwards, has_parallel)
-    return BalancedGrid(data, RadialTopology(tree, *fields))
+    topology = RadialTopology(
+        tree, indices(lines), indices(lead), host_array(backwards), has_parallel
+    )
+    return BalancedGrid(data, topology)
 
 
 def meshed_grid(data: BalancedData, size: int, reason: str) -> BalancedGrid:
     """The grid as a sparse matrix: entries ff, ft, tf and tt of every branch, in that order."""
     start, end = np.asarray(data.from_node), np.asarray(data.to_node)
     rows, columns = np.r_[start, start, end, end], np.r_[start, end, start, end]
-    guess: Array = _no_load_guess(data, size)  # type: ignore[assignment]
+    guess = host_array(_no_load_guess(data, size))
     return BalancedGrid(data, MeshedTopology(plan_elimination(size, rows, columns), guess, reason))
 
 
@@ -122,8 +165,8 @@ def _no_load_guess(data: BalancedData, size: int) -> np.ndarray:
         result[fixed] = values
         free = np.setdiff1d(np.arange(size), fixed)
         if len(free):
-            pull = incidence.T @ (weight * steps) - laplacian @ result
-            result[free] = spsolve(sparse.csc_array(laplacian[free][:, free]), pull[free])
+            right_side = incidence.T @ (weight * steps) - laplacian @ result
+            result[free] = spsolve(sparse.csc_array(laplacian[free][:, free]), right_side[free])
         return result
 
     fixed, vm = np.asarray(data.source), np.asarray(data.source_vm)

@@ -8,9 +8,16 @@ from jaxdist.network.network import Network
 
 
 def random_feeder(buses: int, *, seed: int = 0, reach: int | None = None) -> Network:
-    """A balanced radial feeder whose lowest voltage is near 0.95 p.u. at its own load.
+    """Make a random balanced radial feeder.
 
-    Each bus hangs on one of the `reach` buses before it: 1 gives a chain, None a bushy tree.
+    Args:
+        buses: The number of buses, two or more. Bus "0" is the source.
+        seed: The seed of the topology, the impedances and the loads.
+        reach: Each bus hangs on one of this many buses before it. 1 gives a chain; None allows
+            all of them, which gives a bushy tree.
+
+    Returns:
+        A network with about 1 p.u. of load in all, at which its lowest voltage is near 0.95 p.u.
     """
     if buses < 2 or (reach is not None and reach < 1):
         raise JaxdistError("A feeder needs two or more buses, and a reach of one or more.")

@@ -1,10 +1,14 @@
 """How the power of a port depends on its voltage, in and outside its voltage band."""
 
-from typing import Any
+import dataclasses
+from types import ModuleType
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
+
+_UNREACHED_VOLTAGE = 9  # times the rated one
 
 
 class LoadModel(eqx.Module):
@@ -32,7 +36,7 @@ class LoadModel(eqx.Module):
     cutoff: Float[Array, " ports"] | None = None
 
     def admittance(
-        self, squared: Float[ArrayLike, "ports scenarios"], xp: Any = jnp
+        self, squared: Float[ArrayLike, "ports scenarios"], xp: ModuleType = jnp
     ) -> Float[Array, "2 ports scenarios"]:
         """f / |V|² at squared port voltages: finite at zero voltage where f is.
 
@@ -54,8 +58,21 @@ class LoadModel(eqx.Module):
             factor = factor * xp.where(self.cutoff[:, None] > 0, step, 1)
         return xp.where(u <= self.low[:, None], self.collapsed[..., None], factor) * per_rated
 
+    def as_constant_power(self) -> "LoadModel":
+        """The same ports with f = 1, in a band that starts at zero voltage."""
+        zero = jnp.zeros_like(self.low)
+        return dataclasses.replace(
+            self,
+            low=zero,
+            minimum=zero,
+            maximum=zero + _UNREACHED_VOLTAGE,
+            zip=jnp.zeros_like(self.zip).at[2].set(1),
+            exponent=None,
+            cutoff=None,
+        )
 
-CONSTANT_POWER: dict[str, Any] = {
+
+CONSTANT_POWER: dict[str, npt.ArrayLike] = {
     "rated": 1.0,
     "low": 0.0,
     "minimum": 0.0,

@@ -2,17 +2,21 @@
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
+from jaxdist.errors import unknown
 from jaxdist.kernels.block_tree import BusTree
 from jaxdist.kernels.elimination import Elimination, plan_elimination
-from jaxdist.kernels.tree import reached
+from jaxdist.kernels.tree import host_array, reached
 from jaxdist.network.bus_tree import find_bus_tree
-from jaxdist.network.labels import Labels
+from jaxdist.network.grid import AbstractGrid, BranchEnds
+from jaxdist.network.labels import Labels, Names, names
 from jaxdist.network.multiphase_data import MultiphaseData
 
 
-class MultiphaseGrid(eqx.Module):
+class MultiphaseGrid(AbstractGrid):
+    """A node is one phase of a bus, and a branch is one conductor of an element."""
+
     data: MultiphaseData
     elimination: Elimination  # entries: the elements', then ff, ft, tf and tt of every port
     dead: Bool[Array, " nodes"]  # no path to a source
@@ -20,6 +24,62 @@ class MultiphaseGrid(eqx.Module):
     buses: BusTree | None
     reason: str = eqx.field(static=True)  # why there is no bus tree
     branch_count: int = eqx.field(static=True)
+
+    @property
+    def is_multiphase(self) -> bool:
+        return True
+
+    @property
+    def why_not_radial(self) -> str:
+        return self.reason
+
+    @property
+    def holds_voltage(self) -> bool:
+        return False
+
+    def port_ends(self, labels: Labels) -> Int[np.ndarray, "2 ports"]:
+        return np.asarray(self.data.port_nodes)
+
+    def branch_ends(self, labels: Labels) -> BranchEnds:
+        data, count = self.data, self.branch_count
+        terminal, branch = np.asarray(data.pin_terminal), np.asarray(data.pin_branch)
+        # The extra column collects the pins that belong to no branch.
+        ends, closed = np.full((2, count + 1), len(labels.nodes)), np.zeros(count + 1, bool)
+        np.minimum.at(ends, (np.minimum(terminal, 1), branch), np.asarray(data.pin_node))
+        closed[branch] = np.asarray(data.closed)[data.pin_element]
+        return BranchEnds(ends[:, :count], closed[:count])
+
+    def wired_nodes(self, labels: Labels) -> Bool[np.ndarray, " nodes"]:
+        data = self.data
+        pin, sign = np.asarray(data.entry_pin), np.asarray(data.entry_sign)
+        element, k = np.asarray(data.pin_element)[pin], data.r.shape[-1]
+        row, column = np.divmod(np.asarray(data.entry_series) % k**2, k)
+        conducts = np.where(sign != 0, row == column, np.asarray(data.y_closed) != 0)
+        active = conducts & np.asarray(data.closed)[element]
+        ends = np.asarray(data.pin_node)[pin][active], np.asarray(data.entry_node)[active]
+        return reached(len(labels.nodes), *ends, np.array(labels.sources))
+
+    def node_buses(self, labels: Labels) -> Names:
+        return names(node.rpartition(".")[0] for node in labels.nodes)
+
+    def branch_elements(self, labels: Labels) -> list[str]:
+        return [branch.rpartition(".")[0] for branch in labels.branches]
+
+    def lines(self, labels: Labels) -> Names:
+        return names(name for name in labels.elements if name.startswith("line."))
+
+    def elements_of_kind(self, labels: Labels, kind: str) -> dict[str, int]:
+        return {
+            name.partition(".")[2]: index
+            for index, name in enumerate(labels.elements)
+            if name.startswith(f"{kind}.")
+        }
+
+    def find_element(self, labels: Labels, kind: str, name: object) -> int:
+        index = labels.elements.get(f"{kind}.{str(name).lower().removeprefix(f'{kind}.')}")
+        if index is None:
+            raise unknown(kind, name, list(self.elements_of_kind(labels, kind)))
+        return index
 
 
 def analyse_multiphase(data: MultiphaseData, labels: Labels) -> MultiphaseGrid:
@@ -43,18 +103,5 @@ def analyse_multiphase(data: MultiphaseData, labels: Labels) -> MultiphaseGrid:
         size, np.r_[row, start, start, end, end], np.r_[column, start, end, start, end]
     )
     buses, reason = find_bus_tree(data, active, labels)
-    masks: tuple = (~powered, powered & ~wired & ~grounded)
-    return MultiphaseGrid(
-        data, elimination, masks[0], masks[1], buses, reason, len(labels.branches)
-    )
-
-
-def wired_nodes(data: MultiphaseData, labels: Labels) -> np.ndarray:
-    """The nodes that a conductor or a winding ties to a source, not just mutual coupling."""
-    pin, sign = np.asarray(data.entry_pin), np.asarray(data.entry_sign)
-    element, k = np.asarray(data.pin_element)[pin], data.r.shape[-1]
-    row, column = np.divmod(np.asarray(data.entry_series) % k**2, k)
-    conducts = np.where(sign != 0, row == column, np.asarray(data.y_closed) != 0)
-    active = conducts & np.asarray(data.closed)[element]
-    ends = np.asarray(data.pin_node)[pin][active], np.asarray(data.entry_node)[active]
-    return reached(len(labels.nodes), *ends, np.array(labels.sources))
+    dead, floating = host_array(~powered), host_array(powered & ~wired & ~grounded)
+    return MultiphaseGrid(data, elimination, dead, floating, buses, reason, len(labels.branches))

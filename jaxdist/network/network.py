@@ -2,31 +2,39 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdist.errors import JaxdistError, UnsupportedError, listing, unknown
-from jaxdist.network.balanced import BalancedData, BalancedGrid, MeshedTopology, analyse_balanced
+from jaxdist.errors import JaxdistError, UnsupportedError, listing
+from jaxdist.kernels.tree import host_array
+from jaxdist.network.balanced import BalancedData, BalancedGrid, analyse_balanced
+from jaxdist.network.grid import AbstractGrid
 from jaxdist.network.labels import Labels, Names, as_list, names
 from jaxdist.network.load_model import CONSTANT_POWER, LoadModel
-from jaxdist.network.multiphase import MultiphaseGrid, analyse_multiphase, wired_nodes
+from jaxdist.network.multiphase import MultiphaseGrid, analyse_multiphase
 from jaxdist.network.multiphase_data import MultiphaseData
 
+# A union, so that a type checker knows the fields of one kind once the other is ruled out.
 Grid = BalancedGrid | MultiphaseGrid
+Stackable = TypeVar("Stackable")
 
 
 class Network(eqx.Module):
     """A balanced or multiphase feeder. Get one from `load` or `from_arrays`.
 
+    It is immutable, and passes through `jit`, `vmap` and `grad` as an argument.
+
     Attributes:
-        p, q: Nominal injection per port, per unit of `base_mva`, generation positive.
-        base_kv: The voltage that is 1 p.u. at each node; 0 where the file gives none.
-        rating: Apparent power limit per branch, per unit; 0 for none.
+        p: The nominal active injection `(ports,)`, per unit of `base_mva`, generation positive.
+        q: The nominal reactive injection `(ports,)`, in the same unit and sign.
+        base_kv: The voltage in kV that is 1 p.u., `(nodes,)`; 0 where the file gives none.
+        rating: The apparent power limit `(branches,)`, per unit; 0 for none.
     """
 
     p: Float[Array, " ports"]
@@ -38,6 +46,7 @@ class Network(eqx.Module):
 
     @property
     def name(self) -> str:
+        """The network's name, as messages and plots show it."""
         return self.labels.name
 
     @property
@@ -47,77 +56,95 @@ class Network(eqx.Module):
 
     @property
     def base_mva(self) -> float:
+        """The power in MVA that is 1 p.u."""
         return self.labels.base_mva
 
     @property
     def nodes(self) -> Names:
-        """Every node, the source included, in the file's order."""
+        """The names of all nodes, sources included, in the file's order: the last axis of `vm`."""
         return self.labels.nodes
 
     @property
     def ports(self) -> Names:
-        """The places where power is injected."""
+        """The names of the places where power is injected: the last axis of `p` and `q`."""
         return self.labels.ports
 
     @property
     def branches(self) -> Names:
-        """The last axis of flows and currents: branches, or their conductors if multiphase."""
+        """The names of the branches (conductors if multiphase): the last axis of the flows."""
         return self.labels.branches
 
     @property
     def sources(self) -> tuple[str, ...]:
-        """The nodes of the source buses."""
+        """The names of the nodes of the source buses."""
         return tuple(self.nodes[node] for node in self.labels.sources)
 
     @property
     def lines(self) -> Names:
-        """The first axis of `r` and `x`; also what `switch` opens and closes."""
-        if not self.is_multiphase:
-            return self.branches
-        return names(name for name in self.labels.elements if name.startswith("line."))
+        """The names of the lines: the first axis of `r` and `x`, and what `switch` takes."""
+        return self.grid.lines(self.labels)
 
     @property
     def open_lines(self) -> tuple[str, ...]:
+        """The names of the `lines` that are open."""
         closed = np.asarray(self.grid.data.closed)
         return tuple(line for line in self.lines if not closed[self.line_index(line)])
 
     @property
     def r(self) -> Float[Array, " lines *k_k"]:
-        """Series resistance, per unit. Multiphase: one matrix a line, padded with the identity."""
+        """The series resistance of each line, per unit.
+
+        Its shape is `(lines,)` if balanced. If multiphase it is `(lines, k, k)`, with k the most
+        conductors of any line; smaller matrices are padded with the identity.
+        """
         return self.grid.data.r
 
     @property
     def x(self) -> Float[Array, " lines *k_k"]:
-        """Series reactance, per unit, shaped like `r`."""
+        """The series reactance of each line, per unit, shaped like `r`."""
         return self.grid.data.x
 
     @property
     def source_vm(self) -> Float[Array, " sources"]:
-        """The voltage magnitude of each source, per unit."""
+        """The voltage magnitude of each source, per unit, `(sources,)`."""
         return self.grid.data.source_vm
 
     @property
     def is_multiphase(self) -> bool:
-        return isinstance(self.grid, MultiphaseGrid)
+        """Whether each phase of a bus is a node of its own, as in an OpenDSS feeder."""
+        return self.grid.is_multiphase
 
     @property
     def is_radial(self) -> bool:
         """Whether there is no loop and no voltage-controlled generator."""
-        return not why_not_radial(self.grid)
+        return not self.why_not_radial
+
+    @property
+    def why_not_radial(self) -> str:
+        """What makes the network meshed, such as "a loop through branch 7"; empty if radial."""
+        return self.grid.why_not_radial
 
     @property
     def taps(self) -> dict[str, float]:
-        """The tap of every OpenDSS transformer, per unit; on winding 2 unless regulated."""
-        if not isinstance(self.grid, MultiphaseGrid):
+        """The tap of every OpenDSS transformer, per unit, by name; empty if balanced.
+
+        It is that of the regulated winding, or of winding 2 where there is no regulator.
+        """
+        transformers = self.grid.elements_of_kind(self.labels, "transformer")
+        if not transformers:
             return {}
-        taps = np.asarray(self.grid.data.tap)
-        return {name: float(taps[index]) for name, index in self._of_kind("transformer").items()}
+        taps = np.asarray(self._multiphase_data("Reading taps by name").tap)
+        return {name: float(taps[index]) for name, index in transformers.items()}
 
     @property
     def capacitors(self) -> dict[str, bool]:
-        """Whether each OpenDSS capacitor is on. A bank's further steps are `name#2`, and so on."""
+        """Whether each OpenDSS capacitor is on, by name; empty if balanced.
+
+        The further steps of a bank are named `name#2`, and so on.
+        """
         closed = np.asarray(self.grid.data.closed)
-        return {name: bool(closed[index]) for name, index in self._of_kind("capacitor").items()}
+        capacitors = self.grid.elements_of_kind(self.labels, "capacitor")
+        return {name: bool(closed[index]) for name, index in capacitors.items()}
 
     def replace(
         self,
@@ -128,14 +155,36 @@ class Network(eqx.Module):
         x: ArrayLike | None = None,
         source_vm: ArrayLike | None = None,
     ) -> "Network":
-        """A copy with these values. It works under `jit`, `vmap` and `grad`."""
+        """Change the network's numbers. It works under `jit`, `vmap` and `grad`.
+
+        Each value has the shape of the one that it replaces, or is one number for all entries.
+        What is not given stays as it is.
+
+        Args:
+            p: The nominal active injection `(ports,)`, per unit, generation positive.
+            q: The nominal reactive injection `(ports,)`, per unit, generation positive.
+            r: The series resistance, per unit, `(lines,)`; `(lines, k, k)` if multiphase.
+            x: The series reactance, per unit, shaped like `r`.
+            source_vm: The voltage magnitude `(sources,)`, per unit.
+
+        Returns:
+            A copy of the network with these values.
+        """
         changes = {"p": p, "q": q, "r": r, "x": x, "source_vm": source_vm}
         given = {name: value for name, value in changes.items() if value is not None}
         values = [_shaped_like(name, value, getattr(self, name)) for name, value in given.items()]
         return eqx.tree_at(lambda net: [getattr(net, name) for name in given], self, values)
 
     def with_taps(self, taps: Mapping[str, ArrayLike]) -> "Network":
-        """A copy with these transformer taps, per unit (1.0125, not step 2). Differentiable."""
+        """Set the taps of an OpenDSS feeder's transformers. It is differentiable in them.
+
+        Args:
+            taps: One tap for each transformer to change, by its name in `net.taps`. A tap is per
+                unit (1.0125, not step 2), from 0.5 to 1.5.
+
+        Returns:
+            A copy of the network with these taps.
+        """
         data = self._multiphase_data("Setting taps by name")
         values = data.tap
         for name, tap in taps.items():
@@ -145,12 +194,31 @@ class Network(eqx.Module):
         return eqx.tree_at(lambda net: net.grid.data.tap, self, values)
 
     def with_capacitors(self, states: Mapping[str, bool]) -> "Network":
-        """A copy with these capacitors on (True) or off (False)."""
+        """Switch the capacitors of an OpenDSS feeder. It runs on the host, so not under `jit`.
+
+        Args:
+            states: True (on) or False (off) for each capacitor to change, by its name in
+                `net.capacitors`.
+
+        Returns:
+            A copy of the network with these states.
+        """
         self._multiphase_data("Switching capacitors by name")
         return self._with_states({self._element("capacitor", n): on for n, on in states.items()})
 
     def switch(self, *, open: Iterable[object] = (), close: Iterable[object] = ()) -> "Network":
-        """A copy with these `lines` opened and closed. Cutting off a bus is an error."""
+        """Open and close lines. It runs on the host, so not under `jit`.
+
+        Args:
+            open: The name, or the names, of the `lines` to open.
+            close: The name, or the names, of the `lines` to close.
+
+        Returns:
+            A copy of the network with the new topology, which may be meshed.
+
+        Raises:
+            JaxdistError: If a node would be cut off from every source.
+        """
         opened = {self.line_index(line): False for line in as_list(open)}
         closed = {self.line_index(line): True for line in as_list(close)}
         if both := opened.keys() & closed.keys():
@@ -161,16 +229,35 @@ class Network(eqx.Module):
     def add_port(
         self, name: str, node: str, to: str | None = None, *, p: float = 0.0, q: float = 0.0
     ) -> "Network":
-        """A copy with one more constant-power port, last in `ports`.
+        """Add a constant-power port to an OpenDSS feeder. Every balanced bus is a port already.
 
-        It lies between `node` and the ground, or between `node` and `to` for a delta connection.
+        Args:
+            name: The name of the new port, which no other port may have.
+            node: The node that it connects to, such as "671.1".
+            to: Its second node, for a delta connection. By default it connects to the ground.
+            p: Its nominal active injection, per unit, generation positive.
+            q: Its nominal reactive injection, per unit, generation positive.
+
+        Returns:
+            A copy of the network with the new port last in `ports`.
         """
         return self.add_ports({name: node if to is None else (node, to)}, p=p, q=q)
 
     def add_ports(
         self, ports: Mapping[str, str | tuple[str, str]], *, p: ArrayLike = 0.0, q: ArrayLike = 0.0
     ) -> "Network":
-        """`add_port` for several at once: each name maps to a node, or to a pair of nodes."""
+        """Add several constant-power ports to an OpenDSS feeder at once.
+
+        Args:
+            ports: For each new name, the node of a port to the ground, or the pair of nodes of a
+                delta connection.
+            p: The nominal active injections, per unit, generation positive: one for each new
+                port, or one number for all.
+            q: The nominal reactive injections, given like `p`.
+
+        Returns:
+            A copy of the network with the new ports last in `ports`, in the order given.
+        """
         data = self._multiphase_data("Adding ports (every balanced bus is one already)")
         if taken := [name for name in ports if self.ports.get(name) is not None]:
             raise JaxdistError(f"There is a port named {listing(taken)} already.")
@@ -183,9 +270,9 @@ class Network(eqx.Module):
                     f"Port {name} joins node {self.nodes[ends[0, column]]} to itself."
                 )
 
-        def extended(old: Any, new: Any) -> Any:
+        def extended(old: Array, new: npt.ArrayLike) -> Array:
             added = np.broadcast_to(new, (*old.shape[:-1], len(ports)))
-            return np.concatenate([old, added], axis=-1)
+            return host_array(np.concatenate([old, added], axis=-1))
 
         load = {
             field: extended(old, np.asarray(value)[..., None])
@@ -208,28 +295,30 @@ class Network(eqx.Module):
         )
 
     def is_regulated(self, transformer: str) -> bool:
-        """Whether a regulator control set this transformer's tap at import."""
+        """Tell whether a transformer of an OpenDSS feeder has a regulator.
+
+        Args:
+            transformer: Its name in `taps`.
+
+        Returns:
+            Whether a regulator control set its tap at import.
+        """
         regulated = np.asarray(self._multiphase_data("A regulator").regulated)
         return bool(regulated[self._element("transformer", transformer)])
 
     def line_index(self, line: object) -> int:
+        """Find a line among the network's elements.
+
+        Args:
+            line: Its name in `lines`, in any case. The prefix "line." of OpenDSS may be left out.
+
+        Returns:
+            Its index in `labels.elements`.
+        """
         return self._element("line", line)
 
-    def _of_kind(self, kind: str) -> dict[str, int]:
-        return {
-            name.partition(".")[2]: index
-            for index, name in enumerate(self.labels.elements)
-            if self.is_multiphase and name.startswith(f"{kind}.")
-        }
-
     def _element(self, kind: str, name: object) -> int:
-        elements = self.labels.elements
-        if not self.is_multiphase:
-            return elements.find(kind, name)
-        index = elements.get(f"{kind}.{str(name).lower().removeprefix(f'{kind}.')}")
-        if index is None:
-            raise unknown(kind, name, list(self._of_kind(kind)))
-        return index
+        return self.grid.find_element(self.labels, kind, name)
 
     def _multiphase_data(self, action: str) -> MultiphaseData:
         if not isinstance(self.grid, MultiphaseGrid):
@@ -237,20 +326,24 @@ class Network(eqx.Module):
         return self.grid.data
 
     def _with_states(self, states: Mapping[int, bool]) -> "Network":
-        closed: Any = np.array(self.grid.data.closed)
+        closed = np.array(self.grid.data.closed)
         closed[list(states)] = list(states.values())
-        data = dataclasses.replace(self.grid.data, closed=closed)
+        data = dataclasses.replace(self.grid.data, closed=host_array(closed))
         new = assemble(data, self.labels, self.p, self.q, self.base_kv, self.rating)
-        if isinstance(data, MultiphaseData):
-            before = wired_nodes(self._multiphase_data("Switching"), self.labels)
-            if len(lost := np.flatnonzero(before & ~wired_nodes(data, self.labels))):
-                nodes = listing(self.nodes[node] for node in lost)
-                raise JaxdistError(f"No closed line would connect node {nodes} to a source.")
+        cut_off = self.grid.wired_nodes(self.labels) & ~new.grid.wired_nodes(self.labels)
+        if cut_off.any():
+            nodes = listing(self.nodes[node] for node in np.flatnonzero(cut_off))
+            raise JaxdistError(f"No closed line would connect node {nodes} to a source.")
         return new
 
 
 def assemble(
-    data: BalancedData | MultiphaseData, labels: Labels, p: Any, q: Any, base_kv: Any, rating: Any
+    data: BalancedData | MultiphaseData,
+    labels: Labels,
+    p: npt.ArrayLike,
+    q: npt.ArrayLike,
+    base_kv: npt.ArrayLike,
+    rating: npt.ArrayLike,
 ) -> Network:
     """Analyse the topology on the host, then move everything to the device."""
     data = jax.tree.map(np.asarray, data)
@@ -259,19 +352,35 @@ def assemble(
         grid = analyse_balanced(data, labels)
     else:
         grid = analyse_multiphase(data, labels)
-    arrays = (np.asarray(values, float) for values in (p, q, base_kv, rating))
-    return jax.device_put(Network(*arrays, grid, labels))  # type: ignore[call-arg, arg-type]
+    p, q, base_kv, rating = (
+        host_array(np.asarray(values, float)) for values in (p, q, base_kv, rating)
+    )
+    return jax.device_put(Network(p, q, base_kv, rating, grid, labels))
 
 
-def why_not_radial(grid: Grid) -> str:
+def why_not_radial(grid: AbstractGrid) -> str:
     """What makes a grid meshed, to follow "it has"; empty for a radial one."""
-    if isinstance(grid, MultiphaseGrid):
-        return grid.reason
-    return grid.topology.reason if isinstance(grid.topology, MeshedTopology) else ""
+    return grid.why_not_radial
 
 
-def stack(items: Sequence[Any]) -> Any:
-    """Networks, models or scenarios of one structure as one, with a leading axis for `vmap`."""
+def with_constant_power(net: Network) -> Network:
+    """A copy in which every port injects its p and q, whatever its voltage."""
+    if not net.is_multiphase:
+        return net
+    load = net._multiphase_data("A load model").load
+    return eqx.tree_at(lambda net: net.grid.data.load, net, load.as_constant_power())
+
+
+def stack(items: Sequence[Stackable]) -> Stackable:
+    """Join networks, models or scenarios into one, to map over with `jax.vmap`.
+
+    Args:
+        items: One or more items of the same structure and shapes, such as the radial
+            configurations of one feeder.
+
+    Returns:
+        One item of the same type, in which every array has a new first axis of `len(items)`.
+    """
     layouts = {
         (jax.tree.structure(item), tuple(map(np.shape, jax.tree.leaves(item)))) for item in items
     }

@@ -13,9 +13,15 @@ from jaxdist.network.places import branch_elements, branch_ends, node_buses
 
 
 def radial_configurations(net: Network, switches: Iterable[object]) -> list[Network]:
-    """Every way to set these `net.lines` that is radial and supplies all buses.
+    """Find every setting of some switches that is radial and supplies all buses.
 
-    The configurations nearest to the present one come first. See `open_lines` of each.
+    Args:
+        net: The network. Its other lines stay as they are.
+        switches: The names of up to 19 of `net.lines`, each of which may be open or closed.
+
+    Returns:
+        One network for each setting; its `open_lines` tell which. Those that take the fewest
+        switching operations from `net` come first.
     """
     lines = list(dict.fromkeys(net.labels.elements[net.line_index(s)] for s in as_list(switches)))
     if 2 ** len(lines) > limits.SWITCH_COMBINATIONS:
@@ -45,10 +51,13 @@ def radial_configurations(net: Network, switches: Iterable[object]) -> list[Netw
             joined = {z: first if g == second else g for z, g in group.items()}
             yield from ([lines[index], *rest] for rest in forests(index + 1, joined))
 
-    now = set(lines) - set(net.open_lines)
+    closed_now = set(lines) - set(net.open_lines)
     choices = list(forests(0, {z: z for z in needed.union(*links)}))
     choices.sort(
-        key=lambda c: (len(now ^ set(c)), [lines.index(s) for s in lines if s in now ^ set(c)])
+        key=lambda c: (
+            len(closed_now ^ set(c)),
+            [lines.index(s) for s in lines if s in closed_now ^ set(c)],
+        )
     )
     found = []
     for choice in choices:

@@ -1,13 +1,10 @@
 """The papers' tables, computed again."""
 
-import dataclasses
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxdist.errors import JaxdistError, unknown
@@ -18,11 +15,13 @@ from jaxdist.models.fixed_point import FixedPointLinearization
 from jaxdist.models.generalized import GeneralizedLinDistFlow
 from jaxdist.models.lindistflow import LinDistFlow
 from jaxdist.models.lossy import LossyDistFlow
+from jaxdist.models.model import Model
 from jaxdist.models.optimized import OptimizedLinDistFlow
 from jaxdist.models.parameterized import ParameterizedLinearPowerFlow
-from jaxdist.network.network import Network
+from jaxdist.network.network import Network, with_constant_power
+from jaxdist.operators.data import Scenarios
 from jaxdist.powerflow.solve import solve_magnitudes
-from jaxdist.studies.published import HUANG, HUANG_LOWEST_VM, TAHERI
+from jaxdist.studies.published import HUANG, HUANG_LOWEST_VM, TAHERI, Figures
 from jaxdist.training import scenarios
 from jaxdist.training.evaluate import evaluate
 from jaxdist.training.fit import fit
@@ -40,7 +39,19 @@ _TESTS = 10_000
 
 
 class Row(NamedTuple):
-    """Errors of the magnitude, per unit."""
+    """One model's errors in the voltage magnitude, beside those that a paper prints.
+
+    Attributes:
+        paper: The paper's first author, "Taheri" or "Huang".
+        test: The test scenarios. With `paper`, it is a key of `TITLES`.
+        feeder: The feeder's name.
+        model: The name of the model's class.
+        training: The scenarios that the model was fitted to, in words; empty if it is not fitted.
+        mean: The mean absolute error, per unit.
+        max: The largest absolute error, per unit.
+        published_mean: The paper's mean error, per unit.
+        published_max: The paper's largest error, per unit.
+    """
 
     paper: str
     test: str
@@ -56,7 +67,15 @@ class Row(NamedTuple):
 def reproduce(
     feeders: Sequence[str] = (), folder: PathLike | None = None
 ) -> tuple[list[Row], dict[str, str]]:
-    """The rows, and why any feeder is skipped. `folder` is searched for those not built in."""
+    """Compute the papers' tables again.
+
+    Args:
+        feeders: The names or the files of some of the papers' feeders. By default all of them.
+        folder: A folder that is searched, with its subfolders, for feeders that are not built in.
+
+    Returns:
+        The rows of the tables, and for each feeder that was skipped the reason, by name.
+    """
     rows: list[Row] = []
     known, skipped = list(TAHERI["base"]), {}
     if folder is not None and not Path(folder).is_dir():
@@ -77,40 +96,56 @@ def reproduce(
     return rows, skipped
 
 
+class _Column(NamedTuple):
+    """A model in a paper's table, and the scenarios that it was fitted to, in words."""
+
+    model: Model
+    training: str = ""
+
+
 def _row(
-    paper: str, test: str, name: str, model: Any, training: str, data: Any, printed: Any
+    paper: str, test: str, name: str, column: _Column, data: Scenarios, printed: Figures
 ) -> Row:
-    errors = evaluate(model, data)
-    figures = float(errors.mean), float(errors.max), *(round(x * 1e-5, 9) for x in printed)
-    return Row(paper, test, name, type(model).__name__, training, *figures)
+    assert printed is not None, "a model is evaluated only where the paper gives its errors"
+    errors = evaluate(column.model, data)
+    published_mean, published_max = (round(figure * 1e-5, 9) for figure in printed)
+    return Row(
+        paper, test, name, type(column.model).__name__, column.training,
+        float(errors.mean), float(errors.max), published_mean, published_max,
+    )  # fmt: skip
 
 
 def taheri_rows(name: str, net: Network) -> Iterator[Row]:
+    """The rows of Taheri et al., Tables I to III, for the feeder that they call `name`."""
     keys = jax.random.split(jax.random.key(0), 3)
     tests = {
         "base": scenarios.scaled(net, np.ones(1)),
         "high": scenarios.high_load(net),
         "random": scenarios.uniform(net, _TESTS, key=keys[0]),
     }
-    plain, high = OptimizedLinDistFlow(net), scenarios.high_load(net, 20)
-    columns: list[Any] = [(LinDistFlow(net), ""), None, None, None]
+    unfitted, high = OptimizedLinDistFlow(net), scenarios.high_load(net, 20)
+    columns: list[_Column | None] = [_Column(LinDistFlow(net)), None, None, None]
     if TAHERI["base"][name][1]:
-        columns[1] = fit(ParameterizedLinearPowerFlow(net), high).model, "20 high"
-        columns[2:] = (LossyDistFlow(net), ""), (DecoupledLinearPowerFlow(net), "")
-    columns.append((fit(plain, scenarios.normal(net, 20, key=keys[1])).model, "20 normal"))
+        columns[1] = _Column(fit(ParameterizedLinearPowerFlow(net), high).model, "20 high")
+        columns[2:] = _Column(LossyDistFlow(net)), _Column(DecoupledLinearPowerFlow(net))
+    columns.append(
+        _Column(fit(unfitted, scenarios.normal(net, 20, key=keys[1])).model, "20 normal")
+    )
     in_range = {"high": (high, "20 high")}
     in_range["random"] = scenarios.uniform(net, 4000, key=keys[2]), "4,000 uniform"
     for test, data in tests.items():
         printed = TAHERI[test][name]
         for column, figures in zip(columns, printed, strict=True):
-            if figures:
-                yield _row("Taheri", test, name, *column, data, figures)  # type: ignore[call-arg]
+            if column and figures:
+                yield _row("Taheri", test, name, column, data, figures)
         if test in in_range:
             train, training = in_range[test]
-            yield _row("Taheri", test, name, fit(plain, train).model, training, data, printed[-1])
+            refitted = _Column(fit(unfitted, train).model, training)
+            yield _row("Taheri", test, name, refitted, data, printed[-1])
 
 
 def huang_rows(name: str, net: Network) -> Iterator[Row]:
+    """The rows of Huang et al., Tables I and II, for the feeder that they call `name`."""
     net, rng = _reference_load(net, HUANG_LOWEST_VM[name]), np.random.default_rng(0)
     shape = (_TESTS, len(net.ports))
     for test, printed in HUANG.items():
@@ -125,24 +160,14 @@ def huang_rows(name: str, net: Network) -> Iterator[Row]:
             FixedPointLinearization(net, *point),
         )
         for model, figures in zip(models, printed[name], strict=True):
-            yield _row("Huang", test, name, model, "", data, figures)
+            yield _row("Huang", test, name, _Column(model), data, figures)
 
 
 def _reference_load(net: Network, lowest: float) -> Network:
     """A source at 1 p.u., neutral taps, no capacitors, and constant power down to `lowest`."""
     net = net.with_capacitors(dict.fromkeys(net.capacitors, False))
     net = net.with_taps(dict.fromkeys(net.taps, 1.0)).replace(source_vm=1.0)
-    load = net.grid.data.load  # type: ignore[union-attr]
-    zero = jnp.zeros_like(load.low)
-    constant = dataclasses.replace(
-        load,
-        low=zero,
-        minimum=zero,
-        maximum=zero + 9,
-        zip=(0 * load.zip).at[2].set(1),
-        exponent=None,
-    )
-    net = eqx.tree_at(lambda net: net.grid.data.load, net, constant)
+    net = with_constant_power(net)
     factors = np.linspace(0.05, 1.5, 30)
     vm = np.asarray(solve_magnitudes(net, np.outer(factors, net.p), np.outer(factors, net.q))[0])
     factor = np.interp(-lowest, -np.nan_to_num(vm.min(axis=1)), factors)

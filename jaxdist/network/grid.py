@@ -1,0 +1,73 @@
+"""The questions that every kind of grid answers about itself."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxdist.network.labels import Labels, Names
+
+
+class BranchEnds(NamedTuple):
+    """The from and to node of every branch, and whether it is closed."""
+
+    nodes: Int[np.ndarray, "2 branches"]
+    closed: Bool[np.ndarray, " branches"]
+
+
+class AbstractGrid(eqx.Module):
+    """The data and the topology of a network, without its names and its injections.
+
+    A grid holds no labels, so that networks of one size share compiled code. Methods that need
+    them take them as an argument, and run on the host. Among node indices, the number of nodes
+    stands for the ground.
+    """
+
+    @property
+    @abc.abstractmethod
+    def is_multiphase(self) -> bool:
+        """Whether a node is one phase of a bus, and not a whole bus."""
+
+    @property
+    @abc.abstractmethod
+    def why_not_radial(self) -> str:
+        """What makes the grid meshed, to follow "it has"; empty for a radial one."""
+
+    @property
+    @abc.abstractmethod
+    def holds_voltage(self) -> bool:
+        """Whether a generator holds the voltage magnitude of some node."""
+
+    @abc.abstractmethod
+    def port_ends(self, labels: Labels) -> Int[np.ndarray, "2 ports"]:
+        """The two nodes of every port."""
+
+    @abc.abstractmethod
+    def branch_ends(self, labels: Labels) -> BranchEnds:
+        """The from and to node of every branch, and whether it is closed."""
+
+    @abc.abstractmethod
+    def wired_nodes(self, labels: Labels) -> Bool[np.ndarray, " nodes"]:
+        """The nodes that a conductor or a winding ties to a source, not just mutual coupling."""
+
+    @abc.abstractmethod
+    def node_buses(self, labels: Labels) -> Names:
+        """The bus of every node."""
+
+    @abc.abstractmethod
+    def branch_elements(self, labels: Labels) -> list[str]:
+        """The line or transformer of every branch."""
+
+    @abc.abstractmethod
+    def lines(self, labels: Labels) -> Names:
+        """The elements that have a row in `r` and `x`."""
+
+    @abc.abstractmethod
+    def elements_of_kind(self, labels: Labels, kind: str) -> dict[str, int]:
+        """For each element named `kind.name`, its `name` and its index in `labels.elements`."""
+
+    @abc.abstractmethod
+    def find_element(self, labels: Labels, kind: str, name: object) -> int:
+        """The index in `labels.elements` of the element that a user names, or an error."""
