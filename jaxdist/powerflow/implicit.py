@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +14,9 @@ from jaxdist.kernels.batching import map_scenarios
 from jaxdist.powerflow.solution import Results
 
 Injection = Float[Array, "ports chunk"]
+# (product with the matrix, right side) -> solution, as `lax.custom_linear_solve` calls it
+LinearSolver = Callable[[Callable[[Array], Array], Array], Array]
+Scratch = TypeVar("Scratch")
 
 
 class Stopping(NamedTuple):
@@ -25,6 +28,20 @@ class Outcome(NamedTuple):
     state: Array
     converged: Bool[Array, " chunk"]
     iterations: Int[Array, " chunk"]
+
+
+class Completed(NamedTuple):
+    """All the unknowns at a solved state, and by-products that `linear_solvers` may reuse."""
+
+    unknowns: Array
+    reused: tuple[Array, ...]
+
+
+class LinearSolvers(NamedTuple):
+    """Solvers for the Jacobian of a residual, and for its transpose."""
+
+    solve: LinearSolver
+    transpose_solve: LinearSolver
 
 
 class Solver(eqx.Module):
@@ -43,9 +60,9 @@ class Solver(eqx.Module):
     def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
         """Find the state. Never differentiated."""
 
-    def complete(self, p: Injection, q: Injection, state: Array) -> tuple[Array, Any]:
-        """All the unknowns at a solved state, and what `linear_solvers` may reuse."""
-        return state, None
+    def complete(self, p: Injection, q: Injection, state: Array) -> Completed:
+        """Find the unknowns that the state leaves out. By default it leaves out none."""
+        return Completed(state, ())
 
     @abc.abstractmethod
     def residual(self, p: Injection, q: Injection, unknowns: Array) -> Array:
@@ -53,23 +70,53 @@ class Solver(eqx.Module):
 
     @abc.abstractmethod
     def linear_solvers(
-        self, p: Injection, q: Injection, unknowns: Array, reused: Any
-    ) -> tuple[Callable[[Any, Any], Any], Callable[[Any, Any], Any]]:
-        """Solvers for the residual's Jacobian and its transpose: `(product, right) -> x`."""
+        self, p: Injection, q: Injection, unknowns: Array, reused: tuple[Array, ...]
+    ) -> LinearSolvers:
+        """Solvers for the Jacobian of `residual` at these unknowns, and for its transpose."""
 
     @abc.abstractmethod
-    def results(self, p: Injection, q: Injection, unknowns: Array) -> Results: ...
+    def results(self, p: Injection, q: Injection, unknowns: Array) -> Results:
+        """The voltages, flows and losses at these unknowns."""
+
+
+class Problem(NamedTuple):
+    """A solver and its injections: everything that a solution is differentiable in."""
+
+    solver: Solver
+    p: Array
+    q: Array
+
+
+class Iterate(NamedTuple, Generic[Scratch]):
+    """What one step of an iteration gives. The next step gets `state` and `scratch`."""
+
+    state: Array
+    step_size: Float[Array, " chunk"]
+    scratch: Scratch
+
+
+class _Progress(NamedTuple, Generic[Scratch]):
+    outcome: Outcome
+    active: Bool[Array, " chunk"]
+    last_step_size: Float[Array, " chunk"]
+    scratch: Scratch
+
+
+class _SolvedChunk(NamedTuple):
+    p: Injection
+    q: Injection
+    outcome: Outcome
 
 
 def iterate(
-    step: Callable[[Array, Any], tuple[Array, Array, Any]],
+    step: Callable[[Array, Scratch], Iterate[Scratch]],
     start: Array,
     stopping: Stopping,
-    scratch: Any = None,
+    scratch: Scratch,
     *,
     quadratic: bool = False,
 ) -> Outcome:
-    """Repeat `step(state, scratch) -> (state, size of the step, scratch)` until each is done.
+    """Repeat `step(state, scratch)` until every scenario has converged or failed.
 
     A finished scenario is frozen, so that its result does not depend on the others in its chunk.
     One whose step is not finite has failed. With `quadratic` convergence the error that remains
@@ -77,21 +124,21 @@ def iterate(
     """
     chunk = start.shape[-1]
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        (state, converged, iterations), active, last, scratch = carry
+    def advance(progress: _Progress[Scratch]) -> _Progress[Scratch]:
+        (state, converged, iterations), active, last_size, scratch = progress
         new, size, scratch = step(state, scratch)
         error = size
         if quadratic:
-            error = jnp.where(size < 0.01 * last, size * (size / last) ** 2, size)
+            error = jnp.where(size < 0.01 * last_size, size * (size / last_size) ** 2, size)
         converged = converged | (active & (error <= stopping.tolerance))
         iterations = iterations + active
         outcome = Outcome(jnp.where(active, new, state), converged, iterations)
         active &= ~converged & jnp.isfinite(size) & (iterations < stopping.max_iterations)
-        return outcome, active, size, scratch
+        return _Progress(outcome, active, size, scratch)
 
     outcome = Outcome(start, jnp.zeros(chunk, bool), jnp.zeros(chunk, jnp.int32))
-    carry = (outcome, jnp.ones(chunk, bool), jnp.zeros(chunk, start.dtype), scratch)
-    return lax.while_loop(lambda carry: carry[1].any(), advance, carry)[0]
+    progress = _Progress(outcome, jnp.ones(chunk, bool), jnp.zeros(chunk, start.dtype), scratch)
+    return lax.while_loop(lambda progress: progress.active.any(), advance, progress).outcome
 
 
 def largest(values: Array) -> Float[Array, " chunk"]:
@@ -101,63 +148,68 @@ def largest(values: Array) -> Float[Array, " chunk"]:
 
 
 @eqx.filter_custom_jvp
-def solve_batch(
-    problem: tuple[Solver, Array, Array], *, stopping: Stopping
-) -> tuple[Results, Outcome]:
+def solve_batch(problem: Problem, *, stopping: Stopping) -> tuple[Results, Outcome]:
     """Solve injections `(scenarios, ports)`."""
 
-    def kernel(solver: Solver, injections: tuple[Array, Array]) -> tuple[Results, Outcome]:
-        outcome = solver.iterate(*injections, stopping)
-        return _results(solver, (injections, outcome)), outcome
+    def kernel(solver: Solver, injections: tuple[Injection, Injection]) -> tuple[Results, Outcome]:
+        p, q = injections
+        outcome = solver.iterate(p, q, stopping)
+        return _results(solver, _SolvedChunk(p, q, outcome)), outcome
 
-    return map_scenarios(kernel, problem[0], problem[1:], problem[0].footprint)
+    return map_scenarios(kernel, problem.solver, (problem.p, problem.q), problem.solver.footprint)
 
 
 @solve_batch.def_jvp
-def _solve_batch_jvp(primals: Any, tangents: Any, *, stopping: Stopping) -> Any:
+def _solve_batch_jvp(
+    primals: tuple[Problem], tangents: tuple[Problem], *, stopping: Stopping
+) -> tuple[tuple[Results, Outcome], tuple[Results, Outcome]]:
     results, outcome = solve_batch(*primals, stopping=stopping)
     solved = lax.stop_gradient(outcome)
-    _, changes = eqx.filter_jvp(
-        lambda problem: map_scenarios(
-            _results, problem[0], (problem[1:], solved), problem[0].footprint
-        ),
-        primals,
-        tangents,
-    )
-    # The state is read only under stop_gradient.
-    return (results, outcome), (changes, Outcome(jnp.zeros_like(outcome.state), None, None))  # type: ignore[arg-type]
+
+    def results_at_solution(problem: Problem) -> Results:
+        solver, p, q = problem
+        return map_scenarios(_results, solver, _SolvedChunk(p, q, solved), solver.footprint)
+
+    _, changes = eqx.filter_jvp(results_at_solution, primals, tangents)
+    # The state is read only under stop_gradient, and flags and counts have no tangent.
+    no_change = jax.tree.map(jnp.zeros_like, eqx.filter(outcome, eqx.is_inexact_array))
+    return (results, outcome), (changes, no_change)
 
 
-def _results(solver: Solver, chunk: tuple[tuple[Array, Array], Outcome]) -> Results:
+def _results(solver: Solver, chunk: _SolvedChunk) -> Results:
     """A failed scenario is swapped for a harmless one, so that no NaN enters a derivative."""
-    injections, (state, converged, _) = chunk
-    p, q = (jnp.where(converged, values, 0) for values in injections)
-    state = jnp.where(converged, state, lax.stop_gradient(solver.start(p)))
-    unknowns, _ = _unknowns((solver, p, q), state)
-    results = solver.results(p, q, unknowns)
+    converged = chunk.outcome.converged
+    p, q = jnp.where(converged, chunk.p, 0), jnp.where(converged, chunk.q, 0)
+    state = jnp.where(converged, chunk.outcome.state, lax.stop_gradient(solver.start(p)))
+    results = solver.results(p, q, _complete(Problem(solver, p, q), state).unknowns)
     return jax.tree.map(lambda values: jnp.where(converged, values, jnp.nan), results)
 
 
 @eqx.filter_custom_jvp
-def _unknowns(problem: tuple[Solver, Array, Array], state: Array) -> tuple[Any, Any]:
-    solver, p, q = problem
-    return solver.complete(p, q, state)
+def _complete(problem: Problem, state: Array) -> Completed:
+    return problem.solver.complete(problem.p, problem.q, state)
 
 
-@_unknowns.def_jvp
-def _unknowns_jvp(primals: Any, tangents: Any) -> Any:
-    """The implicit function theorem. It calls `_unknowns` again, so it holds at every order."""
-    problem, state = primals
-    solver, p, q = problem
-    unknowns, reused = _unknowns(problem, state)
-    _, push = eqx.filter_jvp(
-        lambda problem: problem[0].residual(*problem[1:], unknowns), (problem,), tangents[:1]
+@_complete.def_jvp
+def _complete_jvp(
+    primals: tuple[Problem, Array], tangents: tuple[Problem, Array | None]
+) -> tuple[Completed, Completed]:
+    """The implicit function theorem. It calls `_complete` again, so it holds at every order."""
+    (problem, state), (problem_change, _) = primals, tangents
+    unknowns, reused = completed = _complete(problem, state)
+
+    def residual(problem: Problem, unknowns: Array) -> Array:
+        return problem.solver.residual(problem.p, problem.q, unknowns)
+
+    _, residual_change = eqx.filter_jvp(
+        lambda problem: residual(problem, unknowns), (problem,), (problem_change,)
     )
-    push = jnp.zeros_like(unknowns) if push is None else -push
+    right = jnp.zeros_like(unknowns) if residual_change is None else -residual_change
 
-    def product(change: Any) -> Any:
-        return jax.jvp(lambda at: solver.residual(p, q, at), (unknowns,), (change,))[1]
+    def product(change: Array) -> Array:
+        return jax.jvp(lambda at: residual(problem, at), (unknowns,), (change,))[1]
 
-    fixed = lax.stop_gradient((solver, p, q, unknowns, reused))
-    change = lax.custom_linear_solve(product, push, *fixed[0].linear_solvers(*fixed[1:]))
-    return (unknowns, reused), (change, jax.tree.map(jnp.zeros_like, reused))
+    (solver, p, q), fixed = lax.stop_gradient((problem, completed))
+    solve, transpose_solve = solver.linear_solvers(p, q, fixed.unknowns, fixed.reused)
+    change = lax.custom_linear_solve(product, right, solve, transpose_solve)
+    return completed, Completed(change, jax.tree.map(jnp.zeros_like, reused))

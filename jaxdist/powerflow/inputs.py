@@ -1,19 +1,20 @@
 """Checks on what users pass to solvers and models."""
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from jaxdist.errors import FLOAT64_ADVICE, JaxdistError, JaxdistWarning, listing
 from jaxdist.kernels.tracing import is_concrete
 from jaxdist.network.network import Network
 
 
-def injections(net: Network, p: Any, q: Any) -> tuple[Array, Array]:
+def injections(net: Network, p: ArrayLike | None, q: ArrayLike | None) -> tuple[Array, Array]:
     """p and q as arrays `(..., ports)` whose batch shapes fit; None is the network's own."""
     if net.p.ndim != 1:
         raise JaxdistError("This is a stack of networks. Map over it with jax.vmap.")
@@ -27,7 +28,7 @@ def injections(net: Network, p: Any, q: Any) -> tuple[Array, Array]:
     return p, q
 
 
-def _injection(net: Network, name: str, values: Any) -> Array:
+def _injection(net: Network, name: str, values: ArrayLike | None) -> Array:
     if values is None:
         return getattr(net, name)
     if not isinstance(values, jax.Array):
@@ -47,7 +48,7 @@ def _injection(net: Network, name: str, values: Any) -> Array:
     return values
 
 
-def flatten(p: Array, q: Array, dtype: Any) -> tuple[Array, Array, tuple[int, ...]]:
+def flatten(p: Array, q: Array, dtype: DTypeLike) -> tuple[Array, Array, tuple[int, ...]]:
     """Both as `(scenarios, ports)`, and the batch shape that they had."""
     p, q = jnp.broadcast_arrays(p.astype(dtype), q.astype(dtype))
     shape = (int(np.prod(p.shape[:-1])), p.shape[-1])
@@ -55,6 +56,7 @@ def flatten(p: Array, q: Array, dtype: Any) -> tuple[Array, Array, tuple[int, ..
 
 
 def require_float64(net: Network, what: str) -> None:
+    """Refuse a network that was loaded in float32; `what` starts the message."""
     if net.r.dtype != jnp.float64:
         raise JaxdistError(
             f"{what} needs float64: in float32 the admittance matrix of {net.name} would lose "
@@ -71,7 +73,7 @@ def warn_of_mistakes(net: Network, p: Array, q: Array) -> None:
         warnings.warn(why_failed(net, p, q), JaxdistWarning, stacklevel=3)
 
 
-def why_failed(net: Network, p: Any, q: Any) -> str:
+def why_failed(net: Network, p: ArrayLike, q: ArrayLike) -> str:
     """The likeliest cause of failed scenarios, and what to do."""
     p_host, q_host = np.broadcast_arrays(np.asarray(p), np.asarray(q))
     broken = ~(np.isfinite(p_host) & np.isfinite(q_host)).reshape(-1, len(net.ports))
@@ -83,7 +85,7 @@ def why_failed(net: Network, p: Any, q: Any) -> str:
     )
 
 
-def unit_advice(net: Network, p: Any, q: Any) -> str:
+def unit_advice(net: Network, p: ArrayLike, q: ArrayLike) -> str:
     """Advice if the injections look like kW, not per unit; otherwise empty."""
     own = np.abs(np.asarray(net.p)).sum() + np.abs(np.asarray(net.q)).sum()
     given = np.median((np.abs(np.asarray(p)) + np.abs(np.asarray(q))).sum(axis=-1))

@@ -1,5 +1,7 @@
 """A radial balanced grid as one equivalent line per node, in tree order."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
@@ -8,6 +10,13 @@ from jaxdist.network.balanced import BalancedData, RadialTopology
 
 # Beside parallel branches, one with no impedance stands in with this much.
 _SHORT = 1e-15
+
+
+class EndCurrent(NamedTuple):
+    """The current into one end of each branch, as a linear function of its line's phasors."""
+
+    per_line_current: Complex[Array, " branches"]
+    per_parent_voltage: Complex[Array, " branches"]
 
 
 class Lines(eqx.Module):
@@ -24,8 +33,8 @@ class Lines(eqx.Module):
     turns: Complex[Array, " n"]
     source_v: Float[Array, " n"]
     shunt: Complex[Array, " n"] | None
-    from_end: tuple[Array, Array]
-    to_end: tuple[Array, Array]
+    from_end: EndCurrent
+    to_end: EndCurrent
 
 
 def node_shunts(data: BalancedData, size: int) -> Complex[Array, " nodes"] | None:
@@ -86,8 +95,8 @@ def equivalent_lines(data: BalancedData, topology: RadialTopology) -> Lines:
         circulating = extra_parent = extra_child = jnp.zeros_like(z)
 
     shunt = node_shunts(data, tree.size)
-    uneven = topology.has_parallel and data.ratio is not None
-    if shunt is not None or data.charging is not None or uneven:
+    may_circulate = topology.has_parallel and data.ratio is not None
+    if shunt is not None or data.charging is not None or may_circulate:
         above = jnp.zeros(tree.size, z.dtype)
         above = above.at[tree.parent].add(per_line(at_parent + extra_parent), mode="drop")
         own = 0 if shunt is None else shunt[tree.order]
@@ -97,12 +106,12 @@ def equivalent_lines(data: BalancedData, topology: RadialTopology) -> Lines:
     parent_end = (turns.conj() * share, turns.conj() * circulating + at_parent)
     child_end = (-share - at_child * of_line(line_z), at_child * of_line(line_turns) - circulating)
 
-    def ends(swapped: Array) -> tuple[Array, Array]:
+    def ends(at_child_end: Array) -> EndCurrent:
         a, b = (
-            jnp.where(data.closed, jnp.where(swapped, child, parent), 0)
+            jnp.where(data.closed, jnp.where(at_child_end, child, parent), 0)
             for parent, child in zip(parent_end, child_end, strict=True)
         )
-        return a, b
+        return EndCurrent(a, b)
 
     source_v = jnp.zeros(tree.size, data.r.dtype).at[tree.position[data.source]]
     return Lines(

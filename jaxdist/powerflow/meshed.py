@@ -1,6 +1,6 @@
 """Newton's method in polar form, for balanced grids with loops or voltage-controlled buses."""
 
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +11,16 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxdist.kernels.elimination import Elimination
 from jaxdist.kernels.sparse_lu import SparseLU, as_pairs, block
 from jaxdist.network.balanced import BalancedData, MeshedTopology
-from jaxdist.powerflow.implicit import Injection, Outcome, Solver, Stopping, iterate, largest
+from jaxdist.powerflow.implicit import (
+    Injection,
+    Iterate,
+    LinearSolvers,
+    Outcome,
+    Solver,
+    Stopping,
+    iterate,
+    largest,
+)
 from jaxdist.powerflow.lines import hanging_admittance, node_shunts
 from jaxdist.powerflow.solution import Results, safe_sqrt, wrapped
 
@@ -80,6 +89,11 @@ def pin(plan: Elimination, matrix: Array, fixed: Bool[Array, "nodes 2"]) -> Spar
     return SparseLU(plan, matrix.at[: len(fixed)].add(identity), len(fixed))
 
 
+class _NodeValues(NamedTuple):
+    voltage: Complex[Array, "nodes chunk"]
+    drawn: Complex[Array, "nodes chunk"]  # the power that the grid takes from the node
+
+
 class MeshedSolver(Solver):
     admittance: Admittance
     matrix: Complex[Array, " slots"]
@@ -102,38 +116,42 @@ class MeshedSolver(Solver):
     def start(self, p: Injection) -> State:
         return jnp.broadcast_to(self.guess[..., None], (len(p), 2, p.shape[1]))
 
-    def _drawn(self, state: State) -> tuple[Array, Array]:
-        """The voltages, and the power that the grid takes from each node."""
+    def _at_nodes(self, state: State) -> _NodeValues:
         admittance, data = self.admittance, self.admittance.data
         voltage = jnp.exp(lax.complex(state[:, 1], state[:, 0]))
         at_from, at_to = admittance.end_powers(voltage)
         drawn = admittance.shunt.conj()[:, None] * jnp.exp(2 * state[:, 1])
-        return voltage, drawn.at[data.from_node].add(at_from).at[data.to_node].add(at_to)
+        return _NodeValues(
+            voltage, drawn.at[data.from_node].add(at_from).at[data.to_node].add(at_to)
+        )
 
     def residual(self, p: Injection, q: Injection, unknowns: State) -> State:
-        mismatch = as_pairs(self._drawn(unknowns)[1] - lax.complex(p, q))
+        mismatch = as_pairs(self._at_nodes(unknowns).drawn - lax.complex(p, q))
         return jnp.where(self.fixed[..., None], unknowns - self.given[..., None], mismatch)
 
     def _jacobian(self, state: State) -> SparseLU:
         plan = self.admittance.plan
-        voltage, drawn = self._drawn(state)
+        voltage, drawn = self._at_nodes(state)
         coupling = voltage[plan.row] * (self.matrix[:, None] * voltage[plan.column]).conj()
         by_angle = 1j * (-coupling).at[: len(drawn)].add(drawn)
         by_log = coupling.at[: len(drawn)].add(drawn)
         return pin(plan, block(by_angle.real, by_log.real, by_angle.imag, by_log.imag), self.fixed)
 
     def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
-        def newton(state: State, _: None) -> tuple[State, Array, None]:
+        def newton(state: State, _: None) -> Iterate[None]:
             step = self._jacobian(state).solve(self.residual(p, q, state))
             size = largest(step)
             # A step of radians leaves the branch of solutions that the grid can operate on.
-            return state - step / jnp.maximum(size, 1), jnp.where(size < 20, size, jnp.inf), None
+            new = state - step / jnp.maximum(size, 1)
+            return Iterate(new, jnp.where(size < 20, size, jnp.inf), None)
 
-        return iterate(newton, self.start(p), stopping)
+        return iterate(newton, self.start(p), stopping, None)
 
-    def linear_solvers(self, p: Injection, q: Injection, unknowns: State, reused: None) -> Any:
+    def linear_solvers(
+        self, p: Injection, q: Injection, unknowns: State, reused: tuple[Array, ...]
+    ) -> LinearSolvers:
         jacobian = self._jacobian(unknowns)
-        return (
+        return LinearSolvers(
             lambda _, right: jacobian.solve(right),
             lambda _, right: jax.linear_transpose(jacobian.solve, right)(right)[0],
         )
@@ -141,7 +159,7 @@ class MeshedSolver(Solver):
     def results(self, p: Injection, q: Injection, unknowns: State) -> Results:
         data = self.admittance.data
         vm = jnp.exp(unknowns[:, 1])
-        at_from, at_to = self.admittance.end_powers(self._drawn(unknowns)[0])
+        at_from, at_to = self.admittance.end_powers(self._at_nodes(unknowns).voltage)
         hanging = hanging_admittance(data).conj()
         at_from += hanging[:, :1] * vm[data.from_node] ** 2
         at_to += hanging[:, 1:] * vm[data.to_node] ** 2

@@ -5,7 +5,7 @@ The port voltages then satisfy u = u0 + Z (i(u) + y0 u), with i the currents tha
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,16 @@ from jaxtyping import Array, Complex, Float
 from jaxdist.kernels.schedule import rows
 from jaxdist.kernels.sparse_lu import Pairs, SparseLU, as_blocks, as_complex, as_pairs
 from jaxdist.network.multiphase import MultiphaseGrid
-from jaxdist.powerflow.implicit import Injection, Outcome, Solver, Stopping, iterate, largest
+from jaxdist.powerflow.implicit import (
+    Injection,
+    Iterate,
+    LinearSolvers,
+    Outcome,
+    Solver,
+    Stopping,
+    iterate,
+    largest,
+)
 from jaxdist.powerflow.series_change import SeriesChange, other_admittances
 from jaxdist.powerflow.solution import Results, safe_sqrt
 
@@ -43,6 +52,21 @@ def into_nodes(port_nodes: Array, size: int, current: Array) -> Array:
     return total.at[port_nodes[1]].add(-current, mode="drop") if len(port_nodes) == 2 else total
 
 
+class _ResponseTables(NamedTuple):
+    """The voltage rise per unit of port current, on interleaved (real, imaginary) pairs."""
+
+    at_nodes: Float[Array, "2*nodes 2*ports"]
+    at_ports: Float[Array, "2*ports 2*ports"]
+
+
+class _Damping(NamedTuple):
+    """What `_relax` remembers of its last step."""
+
+    residual: Pairs
+    residual_size: Float[Array, " chunk"]
+    step_length: Float[Array, " chunk"]
+
+
 class MultiphaseSolver(Solver):
     grid: MultiphaseGrid
     entries: Complex[Array, " entries"]
@@ -50,7 +74,7 @@ class MultiphaseSolver(Solver):
     y0: Complex[Array, " ports"]
     open_circuit: Float[Array, "nodes 2 1"]
     # With few ports, the response to each is tabulated; otherwise the factors are kept.
-    response: SparseLU | tuple[Float[Array, "2nodes 2ports"], Float[Array, "2ports 2ports"]]
+    response: SparseLU | _ResponseTables
 
     def __init__(self, grid: MultiphaseGrid, p: Array, q: Array) -> None:
         data, nodes, ports = grid.data, len(grid.dead), len(p)
@@ -58,9 +82,9 @@ class MultiphaseSolver(Solver):
         self.series = SeriesChange(data)
         nominal = lax.complex(-p, q) / data.load.rated**2
         # Ports keep some admittance where nothing else ties a node down.
-        loose = grid.floating.at[data.port_nodes].get(mode="fill", fill_value=False).any(axis=0)
-        nominal = jnp.where(loose & (nominal == 0), 1e-3, nominal)
-        self.y0 = lax.stop_gradient(nominal * jnp.where(loose, 1, _NOMINAL_SHARE))
+        floating = grid.floating.at[data.port_nodes].get(mode="fill", fill_value=False).any(axis=0)
+        nominal = jnp.where(floating & (nominal == 0), 1e-3, nominal)
+        self.y0 = lax.stop_gradient(nominal * jnp.where(floating, 1, _NOMINAL_SHARE))
         factors = factor_admittance(grid, self.y0)
         self.open_circuit = factors.solve(as_pairs(data.source_currents()[:, None]))
         if ports**2 > 60 * nodes or nodes * ports > 2**22:
@@ -68,7 +92,7 @@ class MultiphaseSolver(Solver):
             return
         unit = as_pairs(jnp.eye(ports, dtype=self.y0.dtype))
         at_nodes = as_complex(factors.solve(into_nodes(data.port_nodes, nodes, unit)))
-        self.response = (
+        self.response = _ResponseTables(
             _real_matrix(at_nodes),
             _real_matrix(across_ports(data.port_nodes, at_nodes)),
         )
@@ -82,17 +106,20 @@ class MultiphaseSolver(Solver):
         return jnp.broadcast_to(voltage, (len(p), 2, p.shape[1]))
 
     def _compensation(self, p: Injection, q: Injection, u: Pairs) -> Pairs:
+        """The currents i(u) + y0 u: what the ports inject beyond their share of the matrix."""
         real, imaginary = u[:, 0], u[:, 1]
         active, reactive = self.grid.data.load.admittance(real**2 + imaginary**2)
         g, b = p * active + self.y0.real[:, None], self.y0.imag[:, None] - q * reactive
         return rows(g * real - b * imaginary, g * imaginary + b * real)
 
     def _rise(self, current: Pairs, *, at_ports: bool) -> Pairs:
+        """The voltage that port currents add, across the ports or at the nodes."""
         if isinstance(self.response, SparseLU):
             port_nodes = self.grid.data.port_nodes
             rise = self.response.solve(into_nodes(port_nodes, self.response.size, current))
             return across_ports(port_nodes, rise) if at_ports else rise
-        matrix, chunk = self.response[at_ports], current.shape[-1]
+        matrix = self.response.at_ports if at_ports else self.response.at_nodes
+        chunk = current.shape[-1]
         return (matrix @ current.reshape(matrix.shape[1], chunk)).reshape(-1, 2, chunk)
 
     def residual(self, p: Injection, q: Injection, unknowns: Pairs) -> Pairs:
@@ -102,10 +129,12 @@ class MultiphaseSolver(Solver):
     def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
         outcome = _relax(lambda u: self.residual(p, q, u), self.start(p), stopping)
         # With no port at all, a singular matrix would otherwise pass unnoticed.
-        sound = jnp.isfinite(self.open_circuit).all()
-        return outcome._replace(converged=outcome.converged & sound)
+        nonsingular = jnp.isfinite(self.open_circuit).all()
+        return outcome._replace(converged=outcome.converged & nonsingular)
 
-    def linear_solvers(self, p: Injection, q: Injection, unknowns: Pairs, reused: None) -> Any:
+    def linear_solvers(
+        self, p: Injection, q: Injection, unknowns: Pairs, reused: tuple[Array, ...]
+    ) -> LinearSolvers:
         """The Jacobian is the identity less a contraction, so the same iteration inverts it."""
         _, local = jax.linearize(lambda u: self._compensation(p, q, u), unknowns)
         one, zero = jnp.ones_like(p), jnp.zeros_like(p)
@@ -118,12 +147,15 @@ class MultiphaseSolver(Solver):
             return rise(by_real * change[:, :1] + by_imaginary * change[:, 1:])
 
         def transposed(change: Pairs) -> Pairs:
-            pull = jax.linear_transpose(rise, change)(change)[0]
+            adjoint = jax.linear_transpose(rise, change)(change)[0]
             return rows(
-                *(by[:, 0] * pull[:, 0] + by[:, 1] * pull[:, 1] for by in (by_real, by_imaginary))
+                *(
+                    by[:, 0] * adjoint[:, 0] + by[:, 1] * adjoint[:, 1]
+                    for by in (by_real, by_imaginary)
+                )
             )
 
-        return (
+        return LinearSolvers(
             lambda _, right: _invert(contraction, right),
             lambda _, right: _invert(transposed, right),
         )
@@ -163,19 +195,18 @@ def _relax(residual: Callable[[Pairs], Pairs], start: Pairs, stopping: Stopping)
     No step is ever lengthened: extrapolation could settle on an unstable, low-voltage solution.
     """
 
-    def step(x: Pairs, memory: tuple[Pairs, Array, Array]) -> tuple[Pairs, Array, Any]:
-        last, last_size, length = memory
+    def step(x: Pairs, last: _Damping) -> Iterate[_Damping]:
         change = residual(x)
         size = largest(change)
-        slow = size > 0.7 * last_size
+        slow = size > 0.7 * last.residual_size
         swinging = lax.cond(
-            slow.any(), lambda: slow & ((change * last).sum((0, 1)) < 0), lambda: slow
+            slow.any(), lambda: slow & ((change * last.residual).sum((0, 1)) < 0), lambda: slow
         )
-        length = jnp.where(swinging, jnp.maximum(0.7 * length, 0.05), length)
-        return x - length * change, size, (change, size, length)
+        length = jnp.where(swinging, jnp.maximum(0.7 * last.step_length, 0.05), last.step_length)
+        return Iterate(x - length * change, size, _Damping(change, size, length))
 
     ones = jnp.ones(start.shape[-1], start.dtype)
-    return iterate(step, start, stopping, (jnp.zeros_like(start), ones, ones))
+    return iterate(step, start, stopping, _Damping(jnp.zeros_like(start), ones, ones))
 
 
 def _invert(contraction: Callable[[Pairs], Pairs], right: Pairs) -> Pairs:

@@ -11,7 +11,7 @@ down gives the voltages. That is one Newton step, in O(n), with no division by a
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -20,12 +20,52 @@ from jaxtyping import Array, Float
 from jaxdist.kernels import sweeps
 from jaxdist.kernels.schedule import take
 from jaxdist.network.balanced import BalancedData, RadialTopology
-from jaxdist.powerflow.implicit import Injection, Outcome, Solver, Stopping, iterate, largest
-from jaxdist.powerflow.lines import Lines, equivalent_lines, hanging_admittance
+from jaxdist.powerflow.implicit import (
+    Completed,
+    Injection,
+    Iterate,
+    LinearSolvers,
+    Outcome,
+    Solver,
+    Stopping,
+    iterate,
+    largest,
+)
+from jaxdist.powerflow.lines import EndCurrent, Lines, equivalent_lines, hanging_admittance
 from jaxdist.powerflow.solution import Results, safe_sqrt, wrapped
 
 Column = Float[Array, "n 1"]
 Unknowns = Float[Array, "3 n chunk"]  # v, P, Q
+
+
+class _Shunt(NamedTuple):
+    """The power drawn at each node per unit of v."""
+
+    active: Column
+    reactive: Column
+
+
+class _Flow(NamedTuple):
+    """A line's power, and its derivative in the squared voltage of the node that it feeds."""
+
+    P: Array
+    Q: Array
+    dP: Array
+    dQ: Array
+
+
+class _LinearizedLine(NamedTuple):
+    arriving: _Flow  # at the node
+    sent: _Flow  # from its parent: with the line's losses
+    needed_v: Array  # the value of a v_parent that the voltage law asks for
+    slope: Array  # the derivative of `needed_v` in the node's own v
+
+
+class _SweepTables(NamedTuple):
+    """Newton's work space, carried from step to step so that it is allocated once."""
+
+    up: sweeps.Table  # a `_Flow` for the parent, then v's own step and its gain from the parent's
+    down: sweeps.Table  # the whole step of v
 
 
 class RadialSolver(Solver):
@@ -37,7 +77,7 @@ class RadialSolver(Solver):
     a: Column  # the squared turns ratio; 0 at a source
     source_v: Column
     no_load_v: Column
-    shunt: tuple[Column, Column] | None  # the power drawn per unit of v
+    shunt: _Shunt | None
 
     def __init__(self, data: BalancedData, topology: RadialTopology) -> None:
         self.data, self.topology = data, topology
@@ -52,7 +92,7 @@ class RadialSolver(Solver):
             no_load_v = sweeps.propagate(topology.tree, gain, self.source_v[:, None])[:, 0]
         self.no_load_v = lax.stop_gradient(no_load_v)
         y = lines.shunt
-        self.shunt = None if y is None else (y.real[:, None], -y.imag[:, None])
+        self.shunt = None if y is None else _Shunt(y.real[:, None], -y.imag[:, None])
 
     @property
     def footprint(self) -> int:
@@ -61,81 +101,97 @@ class RadialSolver(Solver):
     def start(self, p: Injection) -> Array:
         return jnp.broadcast_to(self.no_load_v, p.shape)
 
-    def _line(self, i: Array, below: Sequence[Array], p: Array, q: Array, v: Array) -> Any:
-        """Line i linearized in its own voltage: arriving and sent flows, and the voltage law."""
+    def _line(
+        self, i: Array, below: Sequence[Array], p: Array, q: Array, v: Array
+    ) -> _LinearizedLine:
+        """Linearize line i in its own voltage. `below` is the sum of its children's `_Flow`s."""
         r, x, v = take(self.r, i), take(self.x, i), take(v, i)
-        P, Q, dP, dQ = below[0] - take(p, i), below[1] - take(q, i), below[2], below[3]
+        P, Q, dP, dQ = below
+        P, Q = P - take(p, i), Q - take(q, i)
         if self.shunt is not None:
             g, b = (take(part, i) for part in self.shunt)
             P, Q, dP, dQ = P + g * v, Q + b * v, dP + g, dQ + b
         per_v, z2 = 1 / v, r * r + x * x
         current = (P * P + Q * Q) * per_v
         d_current = (2 * (P * dP + Q * dQ) - current) * per_v
-        sent = (P + r * current, Q + x * current, dP + r * d_current, dQ + x * d_current)
-        needed = v + 2 * (r * P + x * Q) + z2 * current
-        return (P, Q, dP, dQ), sent, needed, 1 + 2 * (r * dP + x * dQ) + z2 * d_current
+        sent = _Flow(P + r * current, Q + x * current, dP + r * d_current, dQ + x * d_current)
+        needed_v = v + 2 * (r * P + x * Q) + z2 * current
+        slope = 1 + 2 * (r * dP + x * dQ) + z2 * d_current
+        return _LinearizedLine(_Flow(P, Q, dP, dQ), sent, needed_v, slope)
 
     def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
         tree = self.topology.tree
         p, q = p[tree.order], q[tree.order]
 
-        def newton(v: Array, tables: tuple[Array, Array]) -> tuple[Array, Array, Any]:
+        def newton(v: Array, tables: _SweepTables) -> Iterate[_SweepTables]:
             def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
-                _, (P, Q, dP, dQ), needed, slope = self._line(i, below, p, q, v)
+                line = self._line(i, below, p, q, v)
+                P, Q, dP, dQ = line.sent
                 a = take(self.a, i)
-                offered = a * take(v, take(tree.parent, i)) + take(self.source_v, i)
-                per_slope = 1 / slope
-                step, follow = (offered - needed) * per_slope, a * per_slope
-                return P + dP * step, Q + dQ * step, dP * follow, dQ * follow, step, follow
+                offered_v = a * take(v, take(tree.parent, i)) + take(self.source_v, i)
+                per_slope = 1 / line.slope
+                step, gain = (offered_v - line.needed_v) * per_slope, a * per_slope
+                return P + dP * step, Q + dQ * step, dP * gain, dQ * gain, step, gain
 
             def down(i: Array, above: Sequence[Array]) -> Sequence[Array]:
-                return [take(table, i, 4) + take(table, i, 5) * above[0]]
+                step, gain = take(table, i, 4), take(table, i, 5)
+                return [step + gain * above[0]]
 
-            table = sweeps.sweep_up(tree, up, tables[0], passed=4)
-            steps = sweeps.sweep_down(tree, down, tables[1])
+            table = sweeps.sweep_up(tree, up, tables.up, passed=4)
+            steps = sweeps.sweep_down(tree, down, tables.down)
             new = v + steps[:-1, 0]
-            return new, largest(jnp.where(new > 0, steps[:-1, 0], jnp.inf)), (table, steps)
+            size = largest(jnp.where(new > 0, steps[:-1, 0], jnp.inf))
+            return Iterate(new, size, _SweepTables(table, steps))
 
-        tables = sweeps.empty_table(6, p), sweeps.empty_table(1, p)
+        tables = _SweepTables(sweeps.empty_table(6, p), sweeps.empty_table(1, p))
         return iterate(newton, self.start(p), stopping, tables, quadratic=True)
 
-    def complete(self, p: Injection, q: Injection, state: Array) -> tuple[Unknowns, Any]:
+    def complete(self, p: Injection, q: Injection, state: Array) -> Completed:
         tree = self.topology.tree
         p, q = p[tree.order], q[tree.order]
 
         def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
-            arriving, (P, Q, dP, dQ), _, slope = self._line(i, below, p, q, state)
-            follow = take(self.a, i) / slope
-            return P, Q, dP * follow, dQ * follow, *arriving
+            line = self._line(i, below, p, q, state)
+            P, Q, dP, dQ = line.sent
+            gain = take(self.a, i) / line.slope
+            return P, Q, dP * gain, dQ * gain, *line.arriving
 
         table = sweeps.sweep_up(tree, up, sweeps.empty_table(8, p), passed=4)[:-1]
-        return jnp.stack([state, table[:, 4], table[:, 5]]), (table[:, 6], table[:, 7])
+        unknowns = jnp.stack([state, table[:, 4], table[:, 5]])
+        dP, dQ = table[:, 6], table[:, 7]
+        return Completed(unknowns, reused=(dP, dQ))
 
     def residual(self, p: Injection, q: Injection, unknowns: Unknowns) -> Unknowns:
         tree, r, x = self.topology.tree, self.r, self.x
         v, P, Q = unknowns
         current = (P * P + Q * Q) / v
         g, b = self.shunt or (0, 0)
-        offered = self.a * sweeps.of_parent(tree, v) + self.source_v
+        offered_v = self.a * sweeps.of_parent(tree, v) + self.source_v
         equations = (
-            v + 2 * (r * P + x * Q) + (r * r + x * x) * current - offered,
+            v + 2 * (r * P + x * Q) + (r * r + x * x) * current - offered_v,
             P + p[tree.order] - g * v - sweeps.sum_of_children(tree, P + r * current),
             Q + q[tree.order] - b * v - sweeps.sum_of_children(tree, Q + x * current),
         )
         return jnp.stack(equations)
 
-    def linear_solvers(self, p: Injection, q: Injection, unknowns: Unknowns, reused: Any) -> Any:
-        """Newton's elimination again, with dS = α + (dP, dQ) dv on every line."""
+    def linear_solvers(
+        self, p: Injection, q: Injection, unknowns: Unknowns, reused: tuple[Array, ...]
+    ) -> LinearSolvers:
+        """Newton's elimination again, with dS = α + (dP, dQ) dv on every line.
+
+        (aP, aQ) is α, (wP, wQ) is the derivative of ℓ in P and Q, and (sP, sQ) is the derivative
+        of the sent power in v.
+        """
         tree, r, x = self.topology.tree, self.r, self.x
         v, P, Q = unknowns
         dP, dQ = reused
         wP, wQ, z2 = 2 * P / v, 2 * Q / v, r * r + x * x
         d_current = wP * dP + wQ * dQ - (P * P + Q * Q) / (v * v)
         per_slope = 1 / (1 + 2 * (r * dP + x * dQ) + z2 * d_current)
-        follow = (self.a * per_slope)[:, None, None]
+        gain = (self.a * per_slope)[:, None, None]
         line = (r, x, wP, wQ, dP + r * d_current, dQ + x * d_current, per_slope)
 
-        def solve(_: Any, stacked: Unknowns) -> Unknowns:
+        def solve(_: object, stacked: Unknowns) -> Unknowns:
             right = tuple(stacked)
 
             def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
@@ -147,17 +203,17 @@ class RadialSolver(Solver):
                 return aP + r * current + sP * step, aQ + x * current + sQ * step, aP, aQ, step
 
             table = sweeps.sweep_up(tree, up, sweeps.empty_table(5, v), passed=2)[:-1]
-            dv = sweeps.propagate(tree, follow, table[:, 4:])[:, 0]
+            dv = sweeps.propagate(tree, gain, table[:, 4:])[:, 0]
             return jnp.stack([dv, table[:, 2] + dP * dv, table[:, 3] + dQ * dv])
 
-        def transposed(_: Any, stacked: Unknowns) -> Unknowns:
+        def transposed(_: object, stacked: Unknowns) -> Unknowns:
             right = tuple(stacked)
             own = right[0] + dP * right[1] + dQ * right[2]
-            pull = sweeps.accumulate(tree, follow, own[:, None])[:, 0]
+            adjoint = sweeps.accumulate(tree, gain, own[:, None])[:, 0]
 
             def down(i: Array, above: Sequence[Array]) -> Sequence[Array]:
                 r, x, wP, wQ, sP, sQ, per_slope = (take(values, i) for values in line)
-                step = (take(pull, i) + sP * above[0] + sQ * above[1]) * per_slope
+                step = (take(adjoint, i) + sP * above[0] + sQ * above[1]) * per_slope
                 current = r * above[0] + x * above[1] - (r * r + x * x) * step
                 return (
                     take(right[1], i) + above[0] + wP * current - 2 * r * step,
@@ -168,7 +224,7 @@ class RadialSolver(Solver):
             table = sweeps.sweep_down(tree, down, sweeps.empty_table(3, v))[:-1]
             return jnp.stack([table[:, 2], table[:, 0], table[:, 1]])
 
-        return solve, transposed
+        return LinearSolvers(solve, transposed)
 
     def results(self, p: Injection, q: Injection, unknowns: Unknowns) -> Results:
         tree, data, r, x = self.topology.tree, self.data, self.r, self.x
@@ -192,8 +248,10 @@ class RadialSolver(Solver):
             jnp.sqrt(v), wrapped(va)[tree.position], p_from, q_from, p_to, q_to, current, losses
         )
 
-    def _end_power(self, unknowns: Unknowns, end: tuple[Array, Array], side: int) -> Any:
-        """The power into one end of every branch."""
+    def _end_power(
+        self, unknowns: Unknowns, end: EndCurrent, side: Literal[0, 1]
+    ) -> tuple[Array, Array]:
+        """The active and reactive power into every branch, at its from (0) or to (1) side."""
         tree, data, line = self.topology.tree, self.data, self.topology.line
         v, P, Q = (take(values, line) for values in unknowns)
         at_parent = (self.topology.backward == side)[:, None]
@@ -209,7 +267,9 @@ class RadialSolver(Solver):
         arriving = lax.complex(P, -Q) / child
         turns = jnp.where(data.closed, take(self.lines.turns, line), 1)[:, None]
         parent = (child + take(self.lines.z, line)[:, None] * arriving) / turns
-        current = end[0][:, None] * arriving + end[1][:, None] * parent
+        current = (
+            end.per_line_current[:, None] * arriving + end.per_parent_voltage[:, None] * parent
+        )
         power = jnp.where(at_parent, parent, child) * current.conj()
         if data.live_end is not None:
             node = tree.position[(data.from_node, data.to_node)[side]]

@@ -29,13 +29,22 @@ class Results(NamedTuple):
 
 
 class Solution(eqx.Module):
-    """The exact power flow, per unit. A scenario that did not converge is NaN throughout.
+    """The exact power flow of a batch of scenarios, whose axes are the `...` of each shape.
+
+    The results of a scenario that did not converge are NaN, until `fill_failed` replaces them.
 
     Attributes:
-        vm, va: Voltage magnitude and angle (radians) at `net.nodes`.
-        p_from, q_from, p_to, q_to: Power into each of `net.branches`, at its two ends.
-        current: Current magnitude at the from end of each branch.
-        losses: Active power lost in the branches.
+        vm: The voltage magnitude `(..., nodes)`, per unit.
+        va: The voltage angle `(..., nodes)`, in radians from -π to π.
+        p_from: The active power into each branch at its from end, `(..., branches)`, per unit.
+        q_from: The reactive power into each branch at its from end, like `p_from`.
+        p_to: The active power into each branch at its to end, like `p_from`. It is negative
+            where power flows from the from end to the to end.
+        q_to: The reactive power into each branch at its to end, like `p_from`.
+        current: The current magnitude at the from end, `(..., branches)`, per unit.
+        losses: The active power lost in all branches together, `(...)`, per unit.
+        converged: Whether each scenario met the tolerance, `(...)`.
+        iterations: The number of steps that each scenario took, `(...)`.
     """
 
     vm: Float[Array, "*batch nodes"]
@@ -51,7 +60,15 @@ class Solution(eqx.Module):
     labels: Labels = eqx.field(static=True)
 
     def to_pandas(self, quantity: str = "vm") -> "pandas.DataFrame":
-        """One quantity as a table: a row per scenario, a column per node or branch."""
+        """Give one quantity as a table.
+
+        Args:
+            quantity: One of "vm", "va", "p_from", "q_from", "p_to", "q_to" and "current".
+
+        Returns:
+            A table in the attribute's own unit, with a column for each node or branch and a row
+            for each scenario. Several batch axes are flattened into one.
+        """
         import pandas
 
         quantities = Results._fields[:-1]
