@@ -34,11 +34,20 @@ _DERIVATIVE_STOPPING = Stopping(tolerance=1e-10, max_iterations=2000)
 
 def factor_admittance(grid: MultiphaseGrid, port_y: Complex[Array, " ports"]) -> SparseLU:
     """The admittance matrix with `port_y` across the ports. Dead nodes are tied to the ground."""
+    return _factor(grid, other_admittances(grid.data), SeriesChange(grid.data), port_y)
+
+
+def _factor(
+    grid: MultiphaseGrid,
+    element_y: Complex[Array, " entries"],
+    series: SeriesChange,
+    port_y: Complex[Array, " ports"],
+) -> SparseLU:
     size, plan = len(grid.dead), grid.elimination
     far = jnp.where(grid.data.port_nodes[1] < size, port_y, 0)
-    entries = jnp.concatenate([other_admittances(grid.data), port_y, -far, -far, far])
+    entries = jnp.concatenate([element_y, port_y, -far, -far, far])
     slots = jnp.zeros(len(plan.row), entries.dtype).at[plan.entry_slot].add(entries)
-    return SparseLU(plan, as_blocks(slots.at[:size].add(grid.dead)), size, SeriesChange(grid.data))
+    return SparseLU(plan, as_blocks(slots.at[:size].add(grid.dead)), size, series)
 
 
 def across_ports(port_nodes: Array, voltage: Array) -> Array:
@@ -85,7 +94,7 @@ class MultiphaseSolver(Solver):
         floating = grid.floating.at[data.port_nodes].get(mode="fill", fill_value=False).any(axis=0)
         nominal = jnp.where(floating & (nominal == 0), 1e-3, nominal)
         self.y0 = lax.stop_gradient(nominal * jnp.where(floating, 1, _NOMINAL_SHARE))
-        factors = factor_admittance(grid, self.y0)
+        factors = _factor(grid, self.entries, self.series, self.y0)
         self.open_circuit = factors.solve(as_pairs(data.source_currents()[:, None]))
         if ports**2 > 60 * nodes or nodes * ports > 2**22:
             self.response = factors
