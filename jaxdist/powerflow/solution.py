@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxdist.errors import unknown
+from jaxdist.errors import JaxdistError, unknown
 from jaxdist.network.labels import Labels
 
 if TYPE_CHECKING:
@@ -59,6 +59,47 @@ class Solution(eqx.Module):
     iterations: Int[Array, "*batch"]
     labels: Labels = eqx.field(static=True)
 
+    def fill_failed(
+        self,
+        *,
+        vm: ArrayLike = 1.0,
+        va: ArrayLike = 0.0,
+        p_from: ArrayLike = 0.0,
+        q_from: ArrayLike = 0.0,
+        p_to: ArrayLike = 0.0,
+        q_to: ArrayLike = 0.0,
+        current: ArrayLike = 0.0,
+        losses: ArrayLike = 0.0,
+    ) -> "Solution":
+        """Replace the NaN results of failed scenarios, so that they can enter a loss.
+
+        Masking a loss afterwards is not enough: the gradient of
+        `jnp.where(converged, k * losses, 0)` in `k` is 0 times NaN. This works under `jit`, `vmap`
+        and `grad`. Each value is a number, or an array that broadcasts to its attribute's shape.
+
+        Args:
+            vm: The voltage magnitude that a failed scenario gets, per unit.
+            va: Its voltage angle, in radians.
+            p_from: Its active power into each branch at the from end, per unit.
+            q_from: Its reactive power into each branch at the from end, per unit.
+            p_to: Its active power into each branch at the to end, per unit.
+            q_to: Its reactive power into each branch at the to end, per unit.
+            current: Its current magnitude at the from end of each branch, per unit.
+            losses: Its active losses, per unit.
+
+        Returns:
+            A copy with these values in the failed scenarios. The other scenarios, `converged`
+            and `iterations` are unchanged.
+        """
+        values = (vm, va, p_from, q_from, p_to, q_to, current, losses)
+        filled = {
+            name: _filled(name, getattr(self, name), self.converged, value)
+            for name, value in zip(Results._fields, values, strict=True)
+        }
+        return Solution(
+            **filled, converged=self.converged, iterations=self.iterations, labels=self.labels
+        )
+
     def to_pandas(self, quantity: str = "vm") -> "pandas.DataFrame":
         """Give one quantity as a table.
 
@@ -88,6 +129,18 @@ class Solution(eqx.Module):
             kw = np.asarray(self.losses)[converged].mean() * self.labels.base_mva * 1e3
             text += f", vm {vm.min():.4f} to {vm.max():.4f} p.u., mean losses {kw:.2f} kW"
         return f"Solution({text})"
+
+
+def _filled(name: str, results: Array, converged: Bool[Array, "*batch"], value: ArrayLike) -> Array:
+    try:
+        fill = jnp.broadcast_to(jnp.asarray(value, results.dtype), results.shape)
+    except (TypeError, ValueError) as error:
+        raise JaxdistError(
+            f"The value to fill {name} with must be a number, or an array that broadcasts to "
+            f"{results.shape}: {error}"
+        ) from error
+    per_scenario = converged.shape + (1,) * (results.ndim - converged.ndim)
+    return jnp.where(converged.reshape(per_scenario), results, fill)
 
 
 def safe_sqrt(values: Array) -> Array:
