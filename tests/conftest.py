@@ -16,7 +16,7 @@ gc.set_threshold(1_000_000)  # tracing makes many objects, and collecting among 
 
 @pytest.fixture(autouse=True, scope="session")
 def _keep_compilations(pytestconfig):
-    """The tests mostly compile. Workers, subprocesses and later runs share what one has compiled."""
+    """The tests mostly compile. Workers, subprocesses and later runs share the results."""
     settings = {
         "jax_compilation_cache_dir": str(pytestconfig.rootpath / ".jax_cache"),
         "jax_persistent_cache_min_compile_time_secs": 0.0,

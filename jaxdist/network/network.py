@@ -14,7 +14,6 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxdist.errors import JaxdistError, UnsupportedError, listing
 from jaxdist.kernels.tree import host_array
 from jaxdist.network.balanced import BalancedData, BalancedGrid, analyse_balanced
-from jaxdist.network.grid import AbstractGrid
 from jaxdist.network.labels import Labels, Names, as_list, names
 from jaxdist.network.load_model import CONSTANT_POWER, LoadModel
 from jaxdist.network.multiphase import MultiphaseGrid, analyse_multiphase
@@ -35,6 +34,7 @@ class Network(eqx.Module):
         q: The nominal reactive injection `(ports,)`, in the same unit and sign.
         base_kv: The voltage in kV that is 1 p.u., `(nodes,)`; 0 where the file gives none.
         rating: The apparent power limit `(branches,)`, per unit; 0 for none.
+        grid, labels: The circuit and its names. Their layout is internal.
     """
 
     p: Float[Array, " ports"]
@@ -356,11 +356,6 @@ def assemble(
         host_array(np.asarray(values, float)) for values in (p, q, base_kv, rating)
     )
     return jax.device_put(Network(p, q, base_kv, rating, grid, labels))
-
-
-def why_not_radial(grid: AbstractGrid) -> str:
-    """What makes a grid meshed, to follow "it has"; empty for a radial one."""
-    return grid.why_not_radial
 
 
 def with_constant_power(net: Network) -> Network:

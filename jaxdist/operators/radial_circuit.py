@@ -16,9 +16,9 @@ from jaxdist.kernels.schedule import multiply
 from jaxdist.kernels.small_matrices import inverse
 from jaxdist.kernels.tracing import is_concrete
 from jaxdist.kernels.tree import Tree
-from jaxdist.network.balanced import BalancedData, BalancedGrid, RadialTopology
+from jaxdist.network.balanced import BalancedData, RadialTopology
 from jaxdist.network.multiphase import MultiphaseGrid
-from jaxdist.network.network import Grid, Network, why_not_radial
+from jaxdist.network.network import Grid, Network
 from jaxdist.operators.impedance import Impedance, meshed_impedance
 from jaxdist.operators.prediction import checked_network
 from jaxdist.powerflow import inputs
@@ -65,9 +65,10 @@ class RadialCircuit(Impedance):
 
 
 def radial_circuit(net: Network, model: object) -> RadialCircuit:
-    if reason := why_not_radial(checked_network(net, model).grid):
-        held = isinstance(net.grid, BalancedGrid) and net.grid.data.held is not None
-        others = "" if held else "GeneralizedLinDistFlow, FixedPointLinearization or "
+    if reason := checked_network(net, model).why_not_radial:
+        others = (
+            "" if net.grid.holds_voltage else "GeneralizedLinDistFlow, FixedPointLinearization or "
+        )
         raise UnsupportedError(
             f"{type(model).__name__} needs a radial feeder, and {net.name} has {reason}. "
             f"Use {others}FirstOrderTaylor."
@@ -79,10 +80,10 @@ def radial_circuit(net: Network, model: object) -> RadialCircuit:
 def any_circuit(net: Network, model: object) -> Impedance:
     if checked_network(net, model).is_radial:
         return radial_circuit(net, model)
-    if isinstance(net.grid, BalancedGrid) and net.grid.data.held is not None:
+    if net.grid.holds_voltage:
         raise UnsupportedError(
             f"{type(model).__name__} takes fixed injections only, and {net.name} has "
-            f"{why_not_radial(net.grid)}. Use FirstOrderTaylor."
+            f"{net.why_not_radial}. Use FirstOrderTaylor."
         )
     inputs.require_float64(net, f"{type(model).__name__} on a meshed network")
     _check_multiphase(net, model)

@@ -45,6 +45,7 @@ class Solution(eqx.Module):
         losses: The active power lost in all branches together, `(...)`, per unit.
         converged: Whether each scenario met the tolerance, `(...)`.
         iterations: The number of steps that each scenario took, `(...)`.
+        labels: The network's names, for `to_pandas`. Their layout is internal.
     """
 
     vm: Float[Array, "*batch nodes"]

@@ -36,10 +36,12 @@ class Comparison:
     """The outcome of `compare`, by model name.
 
     Attributes:
+        models: The models, fitted where they needed it.
         rows: `mean` and `max` error (p.u.), `build_s` to build and fit with compilation, and
             `predict_s` for the whole test set once compiled.
         skipped: Why a model does not apply.
-        level_errors: The mean error with all loads scaled by each of `levels`; NaN past collapse.
+        levels: Factors by which all loads are scaled together.
+        level_errors: The mean error at each of `levels`, per unit; NaN past collapse.
     """
 
     models: dict[str, Predictor]
@@ -49,6 +51,11 @@ class Comparison:
     level_errors: dict[str, np.ndarray]
 
     def to_pandas(self) -> "pandas.DataFrame":
+        """Tabulate the results.
+
+        Returns:
+            `rows` as a table, with a row for each model.
+        """
         import pandas
 
         return pandas.DataFrame(self.rows).T
@@ -76,9 +83,14 @@ def compare(
     Models that need an operating point get the mean of the training set.
 
     Args:
+        net: The network.
         models: Your own, by name. An instance is used as it is. A class or a function is called
-            with the network, and the result is fitted if it has parameters.
+            with the network, and the result is fitted if it can be.
         train, test: By default 1,000 and 10,000 uniform scenarios; fewer above 1,000 nodes.
+        built_in: Whether to include jaxdist's own models.
+
+    Returns:
+        The models and their errors.
     """
     if train is None:
         train = scenarios.uniform(net, default_count(net, 1000), key=jax.random.key(0))

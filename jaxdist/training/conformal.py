@@ -1,12 +1,15 @@
 """Error bands by split conformal prediction."""
 
 import math
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdist.errors import JaxdistError
 from jaxdist.models.calibrated import Calibrated, without_bands
+from jaxdist.models.model import Model
+from jaxdist.network.network import Network
 from jaxdist.operators.data import Scenarios, scored_nodes
 from jaxdist.operators.prediction import Predictor, magnitude
 from jaxdist.training.evaluate import squared_voltages
@@ -44,7 +47,8 @@ def calibrate(model: Predictor, scenarios: Scenarios, probability: float = 0.99)
     below, above = middle - low + floor, high - middle + floor
     scores = np.maximum((middle - sizing) / below, (sizing - middle) / above).max(axis=1)
     width = np.sort(scores)[rank - 1]
-    margins = (
-        jnp.asarray(m, errors.dtype) for m in (middle - width * below, middle + width * above)
-    )
-    return Calibrated(getattr(model, "net", None), model, *margins, float(probability))  # type: ignore[arg-type, call-arg]
+    lower = jnp.asarray(middle - width * below, errors.dtype)
+    upper = jnp.asarray(middle + width * above, errors.dtype)
+    # A plain function can have bands too; it has no network.
+    net = cast(Network, getattr(model, "net", None))
+    return Calibrated(net, cast(Model, model), lower, upper, float(probability))

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+import operator
 
 import jax
 import numpy as np
@@ -80,10 +81,10 @@ def survives(model: Model, state: SavedState) -> bool:
 
 def same_arrays(first: PyTree, second: PyTree) -> bool:
     """`eqx.tree_equal`, on the host, where it needs no compilation for each leaf."""
-    (ours, structure), (theirs, other) = jax.tree.flatten(first), jax.tree.flatten(second)
-    return structure == other and all(  # type: ignore[operator]
-        a is b or np.array_equal(a, b) for a, b in zip(ours, theirs, strict=True)
-    )
+    if not operator.eq(jax.tree.structure(first), jax.tree.structure(second)):
+        return False
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    return all(a is b or np.array_equal(a, b) for a, b in pairs)
 
 
 def _field_names(kind: type) -> list[str]:
