@@ -23,6 +23,7 @@ import jaxdist as jd
 DOCS = Path(__file__).parents[1] / "docs"
 PACKAGES = ("jax", "numpy", "scipy", "power-grid-model", "pandapower", "dss-python")
 PEERS = ["solvers.balanced", "solvers.multiphase", "solvers.pandapower", "solvers.single"]
+FITTED = ["case33bw", "case69", "case141", "ieee13", "ieee34", "ieee123"]
 COMMANDS = [
     "--help",
     "fit case33bw",
@@ -36,6 +37,16 @@ SECTIONS = [
     ("Solving, with no setting", False, PEERS),
     ("Transformations, as multiples of the batched solve", False, ["solvers.transformations"]),
     ("The same with `jd.use_all_cores()`", True, ["solvers.transformations"]),
+    (
+        "Mean errors of models fitted on 200 scenarios, in 1e-5 p.u.",
+        False,
+        [f"accuracy.errors {feeder}" for feeder in (*FITTED, "case33bw-meshed")],
+    ),
+    (
+        "Errors of dv/dp and dv/dq after a fit on uniform scenarios, in percent",
+        False,
+        [f"accuracy.slopes {feeder}" for feeder in FITTED],
+    ),
     ("Fitting 200 scenarios", False, ["fitting.least_squares"]),
     (
         "Growth, for 224 scenarios",
@@ -48,7 +59,8 @@ SECTIONS = [
         [
             "scale.million",
             "scale.large_feeder solve",
-            "scale.large_feeder fit",
+            "scale.large_feeder FittedTangent",
+            "scale.large_feeder OptimizedLinDistFlow",
             *(f"scale.command {c}" for c in COMMANDS),
         ],
     ),

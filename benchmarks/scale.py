@@ -59,6 +59,7 @@ def million() -> Iterator[Row]:
 
 
 def large_feeder(task: str) -> Iterator[Row]:
+    """The task is "solve", or the name of a model to fit."""
     if path := opendss_file("8500-Node/Master.dss"):
         start, net = time.perf_counter(), jd.load(path)
         if task == "solve":
@@ -66,10 +67,10 @@ def large_feeder(task: str) -> Iterator[Row]:
             yield _job("Load the 8500-node feeder and solve 1,000 scenarios, with flows", start)
             return
         data = jd.scenarios.uniform(net, 200, key=jax.random.key(0))
-        result = jd.fit(jd.OptimizedLinDistFlow(net), data, "lstsq")
+        result = jax.block_until_ready(jd.fit(getattr(jd, task)(net), data, "lstsq"))
         ending = "converged" if result.converged else "not converged"
         yield _job(
-            f"Load the 8500-node feeder, solve 200 scenarios and fit by lstsq ({ending})", start
+            f"Load the 8500-node feeder, solve 200 scenarios and fit `{task}` ({ending})", start
         )
 
 

@@ -32,6 +32,8 @@ from .kernels.tnc import TNC as TNC
 from .models.analytic_gradient import analytic_gradient as analytic_gradient
 from .models.calibrated import Calibrated as Calibrated
 from .models.decoupled import DecoupledLinearPowerFlow as DecoupledLinearPowerFlow
+from .models.dense_regression import DenseRegression as DenseRegression
+from .models.fitted_tangent import FittedTangent as FittedTangent
 from .models.fixed_point import FixedPointLinearization as FixedPointLinearization
 from .models.generalized import GeneralizedLinDistFlow as GeneralizedLinDistFlow
 from .models.lindistflow import LinDistFlow as LinDistFlow
@@ -42,6 +44,10 @@ from .models.model import SavedState as SavedState
 from .models.online import OnlineLinDistFlow as OnlineLinDistFlow
 from .models.optimized import OptimizedLinDistFlow as OptimizedLinDistFlow
 from .models.parameterized import ParameterizedLinearPowerFlow as ParameterizedLinearPowerFlow
+from .models.piecewise_regression import PiecewiseRegression as PiecewiseRegression
+from .models.rational_regression import RationalRegression as RationalRegression
+from .models.second_order_taylor import SecondOrderTaylor as SecondOrderTaylor
+from .models.single_index import SingleIndex as SingleIndex
 from .models.taylor import FirstOrderTaylor as FirstOrderTaylor
 from .network.arrays import from_arrays as from_arrays
 from .network.generate import random_feeder as random_feeder

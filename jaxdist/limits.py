@@ -2,7 +2,7 @@
 
 import math
 
-from jaxdist.errors import JaxdistError
+from jaxdist.errors import UnsupportedError
 
 FILE_BYTES = 2**30
 UNPACKED_BYTES = 2**32
@@ -24,7 +24,7 @@ def check_dense(what: str, shape: tuple[int, ...], advice: str) -> None:
     entries = math.prod(shape)
     if entries > DENSE_ENTRIES:
         size = " x ".join(f"{extent:,}" for extent in shape)
-        raise JaxdistError(
+        raise UnsupportedError(
             f"{what} would hold {size} numbers ({entries * 8 / 1e9:.1f} GB); "
             f"the limit is {DENSE_ENTRIES:,}. {advice}"
         )

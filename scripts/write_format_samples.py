@@ -36,10 +36,17 @@ def main() -> None:
         jd.FirstOrderTaylor(net, *point),
         jd.OnlineLinDistFlow(net).update(jd.Measurement(*point, exact.vm, exact.va)),
     ]
+    fittable = (jd.FittedTangent, jd.SingleIndex, jd.SecondOrderTaylor, jd.DenseRegression)
+    fittable += (jd.RationalRegression, jd.PiecewiseRegression)
+    models += [jd.fit(kind(net), data).model for kind in fittable]
+    meshed = jd.from_arrays(**random_case(0, loops=2), held_vm={5: 1.0})
+    looped = jd.scenarios.uniform(meshed, 30, key=jax.random.key(0))
     items = {type(model).__name__: model for model in models} | {
         "OptimizedLinDistFlow-multiphase": jd.fit(jd.OptimizedLinDistFlow(multiphase), three).model,
+        "FittedTangent-meshed": jd.fit(jd.FittedTangent(meshed), looped).model,
+        "SingleIndex-multiphase": jd.fit(jd.SingleIndex(multiphase), three).model,
         "network-radial": net,
-        "network-meshed": jd.from_arrays(**random_case(0, loops=2), held_vm={5: 1.0}),
+        "network-meshed": meshed,
         "network-multiphase": multiphase,
     }
     expected = {}

@@ -102,3 +102,17 @@ def random_case(seed, size=14, *, loops=0, sources=2):
         "shift": np.where(flipped, -shift, shift),
         "closed": np.arange(count) < count - 1,
     }
+
+
+def coupled_case(seed):
+    """`random_case` with each bus split in three by ideal switches."""
+    case, rng = random_case(seed, size=8), np.random.default_rng(seed)
+    bus, count = np.arange(8), len(case["r"])
+    switches = np.array([np.r_[bus, bus + 16], np.r_[bus + 8, bus + 8]])
+    for key, ends in zip(("from_bus", "to_bus"), switches, strict=True):
+        case[key] = np.r_[case[key] + 8 * rng.integers(0, 3, count), ends]
+    for key, ideal in {"r": 0, "x": 0, "charging": 0, "tap": 1, "shift": 0, "closed": True}.items():
+        case[key] = np.r_[case[key], np.full(16, ideal)]
+    for key in ("p", "q", "shunt"):
+        case[key] = np.r_[case[key], case[key][::-1], case[key]] / 3
+    return case | {"buses": np.arange(24)}

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxdist.applications.voltage_limits import check_band, limited_nodes
 from jaxdist.errors import JaxdistError, import_extra
-from jaxdist.models.calibrated import Calibrated
+from jaxdist.models.calibrated import squared_limits
 from jaxdist.models.model import Model, linear_form_of
 from jaxdist.operators.linear_form import LinearForm, LinearRows
+from jaxdist.operators.voltage_limits import limited_nodes
 
 if TYPE_CHECKING:
     from cvxpy import Constraint, Expression
@@ -26,6 +26,7 @@ class CvxpyForm:
             its limits are linear.
         p_from, q_from: Flows into the from end of each branch; None if the model has none.
         constraints: The model's equations, and the voltage limits that were asked for.
+        losses: The active power lost in the branches; None if the model has none.
     """
 
     p: "Expression | np.ndarray"
@@ -34,6 +35,7 @@ class CvxpyForm:
     p_from: "Expression | None"
     q_from: "Expression | None"
     constraints: "list[Constraint]"
+    losses: "Expression | None" = None
 
 
 class Embedding:
@@ -98,23 +100,10 @@ def to_cvxpy(
         lowest, highest = squared_limits(model, vmin, vmax, bands)
         constraints += [] if vmin is None else [embedded(form.excess(lowest)[nodes]) >= 0]
         constraints += [] if vmax is None else [embedded(form.excess(highest)[nodes]) <= 0]
+        if form.denominator is not None:  # past its pole, a ratio's limits would turn around
+            constraints.append(embedded(form.denominator[nodes]) >= 0)
+    losses = None if form.losses is None else embedded(form.losses)[0]
     flows = None if form.flows is None else embedded(form.flows)
     p_from, q_from = (None, None) if flows is None else (flows[:branches], flows[branches:])
     v = embedded(form.index) if form.is_affine else None
-    return CvxpyForm(active, reactive, v, p_from, q_from, constraints)
-
-
-def squared_limits(
-    model: Model, vmin: float | None, vmax: float | None, bands: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and the highest squared voltage that the model may predict at each node."""
-    lower, upper = np.zeros((2, len(model.net.nodes)))
-    if bands:
-        if not isinstance(model, Calibrated):
-            raise JaxdistError(
-                "bands=True needs a model with error bands: call jd.calibrate first."
-            )
-        lower, upper = np.asarray(model.lower), np.asarray(model.upper)
-    vmin, vmax = vmin or 0.0, 2.0 if vmax is None else vmax
-    check_band(vmin, vmax)
-    return np.maximum(vmin - lower, 0) ** 2, np.maximum(vmax - upper, 0) ** 2
+    return CvxpyForm(active, reactive, v, p_from, q_from, constraints, losses)

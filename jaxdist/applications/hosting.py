@@ -11,10 +11,10 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from jaxdist.applications.convex import Embedding, squared_limits
+from jaxdist.applications.convex import Embedding
 from jaxdist.applications.sites import Sites, loaded_buses, place_inverters
-from jaxdist.applications.voltage_limits import limited_nodes
 from jaxdist.errors import InfeasibleError, JaxdistError, UnsupportedError, import_extra, listing
+from jaxdist.models.calibrated import squared_limits
 from jaxdist.models.lindistflow import LinDistFlow
 from jaxdist.models.model import Model
 from jaxdist.models.online import OnlineLinDistFlow
@@ -23,6 +23,7 @@ from jaxdist.models.taylor import FirstOrderTaylor
 from jaxdist.network.network import Network
 from jaxdist.network.places import branch_ends
 from jaxdist.operators.point import Measurement
+from jaxdist.operators.voltage_limits import limited_nodes
 from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.solve import solve
 from jaxdist.training.fit import fit

@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdist import limits
 from jaxdist.applications.sites import place_inverters
-from jaxdist.applications.voltage_limits import check_band, limited_nodes
 from jaxdist.errors import JaxdistError
 from jaxdist.network.network import Network
 from jaxdist.network.places import node_buses
+from jaxdist.operators.voltage_limits import check_band, limited_nodes
 from jaxdist.powerflow.solve import solve
 
 if TYPE_CHECKING:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdist.applications.voltage_limits import limited_nodes
 from jaxdist.errors import JaxdistError, listing
 from jaxdist.network.labels import as_list
 from jaxdist.network.network import Network
 from jaxdist.network.places import find_nodes, node_buses, port_ends
+from jaxdist.operators.voltage_limits import limited_nodes
 
 
 class Sites(NamedTuple):

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxdist import limits
-from jaxdist.applications.voltage_limits import check_band, limited_nodes
 from jaxdist.errors import JaxdistError
 from jaxdist.io.files import PathLike
 from jaxdist.io.tables.delimited import numeric_lines, write_lines
 from jaxdist.io.tables.profiles import Profiles
 from jaxdist.network.network import Network
+from jaxdist.operators.voltage_limits import check_band, limited_nodes
 from jaxdist.powerflow.solve import solve
 from jaxdist.training.progress import reporting
 

@@ -10,6 +10,7 @@ import typer
 import jaxdist as jd
 from jaxdist.cli import common
 from jaxdist.cli.common import Feeder, Json, Plot, Sites, Vmax, Vmin, print_json, print_table
+from jaxdist.cli.model_choice import default_class
 
 if TYPE_CHECKING:
     import pandas
@@ -86,7 +87,7 @@ def _summarize_hosting(
 ) -> dict[str, _HostingSummary]:
     import numpy as np
 
-    from jaxdist.applications.voltage_limits import limited_nodes
+    from jaxdist.operators.voltage_limits import limited_nodes
 
     limited, kilo = limited_nodes(net), 1e3 * net.base_mva
     return {
@@ -165,6 +166,12 @@ def volt_var(
 def export(
     source: Annotated[str, typer.Argument(help="A saved model, or a feeder to fit one to.")],
     out: Annotated[Path, typer.Option(help="The .csv, .json or .mat file to write.")],
+    vmin: Annotated[
+        float | None, typer.Option(help="Add a constraint for this lowest voltage.")
+    ] = None,
+    vmax: Annotated[
+        float | None, typer.Option(help="Add a constraint for this highest voltage.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Write a model's coefficients for Pyomo, JuMP or MATLAB."""
@@ -177,10 +184,10 @@ def export(
         model, origin = jd.load_model(source), "as saved"
     else:
         net = jd.load(source)
-        plain = jd.OptimizedLinDistFlow(net)
+        plain = default_class(net)(net)
         model = jd.fit(plain, jd.scenarios.uniform(net, 200, key=jax.random.key(0))).model
         origin = "fitted on 200 scenarios, each load at 0 to 150% of its own"
-    jd.export(model, out)
+    jd.export(model, out, vmin=vmin, vmax=vmax)
     if as_json:
         return print_json({"model": repr(model), "origin": origin, "out": str(out)})
     print(f"Wrote {out}: {model!r}, {origin}")

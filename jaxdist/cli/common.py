@@ -27,6 +27,8 @@ Plot = Annotated[Path | None, typer.Option(help="Draw to this .png, .pdf or .svg
 Profiles = Annotated[Path | None, typer.Option(help="A CSV file of loads, one row a time step.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**31, help="Seed of the random scenarios.")]
 Sites = Annotated[str | None, typer.Option(help="Buses with inverters, separated by commas.")]
+Train = Annotated[int, typer.Option(min=1, help="Number of training scenarios.")]
+Test = Annotated[int, typer.Option(min=1, help="Number of test scenarios.")]
 Vmin = Annotated[float, typer.Option(help="Lowest allowed voltage, p.u.")]
 Vmax = Annotated[float, typer.Option(help="Highest allowed voltage, p.u.")]
 

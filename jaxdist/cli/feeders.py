@@ -84,8 +84,8 @@ def solve(
     common.start(plot, out, feeder, profiles)
     import numpy as np
 
-    from jaxdist.applications.voltage_limits import check_band, limited_nodes
     from jaxdist.io.tables.delimited import numeric_lines, write_lines
+    from jaxdist.operators.voltage_limits import check_band, limited_nodes
     from jaxdist.powerflow.inputs import why_failed
 
     check_band(vmin, vmax)

@@ -6,7 +6,7 @@ import warnings
 
 import typer
 
-from jaxdist.cli import applications, feeders, models
+from jaxdist.cli import applications, feeders, models, studies
 from jaxdist.errors import JaxdistError, JaxdistWarning
 
 app = typer.Typer(
@@ -22,8 +22,8 @@ for command in (
     feeders.solve,
     models.fit,
     models.compare,
-    models.reproduce,
-    models.topologies,
+    studies.reproduce,
+    studies.topologies,
     applications.hosting,
     applications.volt_var,
     applications.export,

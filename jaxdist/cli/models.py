@@ -1,22 +1,33 @@
 """The commands that fit and compare models."""
 
+import math
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import jaxdist as jd
-from jaxdist.cli import common
-from jaxdist.cli.common import Feeder, Json, Plot, Profiles, Seed, print_json, print_table
-from jaxdist.errors import JaxdistError
+from jaxdist.cli import common, training_data
+from jaxdist.cli.common import (
+    Feeder,
+    Json,
+    Plot,
+    Profiles,
+    Seed,
+    Test,
+    Train,
+    print_json,
+    print_table,
+)
+from jaxdist.cli.model_choice import default_class, model_class
+from jaxdist.cli.training_data import PvKva, PvSites, ScenarioKind
+from jaxdist.errors import unknown
 
-Train = Annotated[int, typer.Option(min=1, help="Number of training scenarios.")]
-Test = Annotated[int, typer.Option(min=1, help="Number of test scenarios.")]
-
-_PAPER_SWITCHES = "4,10,26,33,34,35,36,37"
+if TYPE_CHECKING:
+    from jaxdist.studies.comparison import Entrant
 
 
 class Method(StrEnum):
@@ -30,51 +41,22 @@ class Loss(StrEnum):
     worst = "worst"
 
 
-def _data(
-    net: "jd.Network",
-    train: int,
-    test: int,
-    seed: int,
-    profiles: Path | None,
-    measurements: Path | None = None,
-) -> "tuple[jd.Scenarios, jd.Scenarios, str]":
-    """Training and test sets with no scenario in common, and where they come from."""
-    import jax
-    import numpy as np
-
-    if profiles and measurements:
-        raise JaxdistError("Give --profiles or --measurements, not both.")
-    if measurements:
-        data = jd.read_measurements(measurements, net)
-    elif profiles:
-        steps = jd.read_profiles(profiles, net)
-        rows = np.random.default_rng(seed).permutation(len(steps))[: train + test]
-        data = jd.scenarios.from_injections(net, *steps.injections(rows))
-    else:
-        data = jd.scenarios.uniform(net, train + test, key=jax.random.key(seed))
-    if len(data) < 2:
-        raise JaxdistError("Two or more solved scenarios are needed: some to fit, some to test.")
-    source = profiles or measurements
-    count = min(train, len(data) * 3 // 4 if source else len(data) - 1)
-    order = np.random.default_rng(seed).permutation(len(data))
-    first, second = (
-        jd.Scenarios(*(np.asarray(x)[rows] for x in (data.p, data.q, data.vm)), labels=net.labels)
-        for rows in (order[:count], order[count : count + test])
-    )
-    origin = f"random rows of {source}" if source else "each load at 0 to 150% of its own"
-    return (
-        first,
-        second,
-        f"{len(first):,} training and {len(second):,} other test scenarios, {origin}",
-    )
-
-
 def fit(
     feeder: Feeder,
     train: Train = 200,
     test: Test = 1000,
+    model: Annotated[
+        str | None,
+        typer.Option(
+            help="A model's name, such as FittedTangent, or your own as file.py:Name. "
+            "Default: OptimizedLinDistFlow, or FittedTangent if the feeder has loops."
+        ),
+    ] = None,
     method: Annotated[Method, typer.Option(help="The optimizer.")] = Method.tnc,
     loss: Annotated[Loss, typer.Option(help="What to minimize.")] = Loss.squared,
+    scenarios: ScenarioKind = None,
+    sites: PvSites = None,
+    rating_kva: PvKva = None,
     profiles: Profiles = None,
     measurements: Annotated[
         Path | None, typer.Option(help="A profile that also has metered voltages.")
@@ -87,160 +69,172 @@ def fit(
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
-    """Fit optimized LinDistFlow, and test it on other scenarios."""
+    """Fit a model, and test it on other scenarios."""
     common.start(plot, out, feeder, profiles, measurements)
-    net = jd.load(feeder)
+    net, kinds = jd.load(feeder), training_data.builders(sites, rating_kva)
+    build = default_class(net) if model is None else model_class(model)
     common.expect_work(net, 10 * train + test if loss == Loss.squared else 10**6)
     with ThreadPoolExecutor(1) as pool:  # these steps mostly compile, which frees the interpreter
-        building = pool.submit(jd.OptimizedLinDistFlow, net)
-        training, testing, origin = _data(net, train, test, seed, profiles, measurements)
-        plain = building.result()
-        baseline = pool.submit(jd.evaluate, plain, testing)
-        result = jd.fit(plain, training, method.value, loss=loss.value)
-    models = {"LinDistFlow": plain, "OptimizedLinDistFlow": result.model}
-    errors = dict(zip(models, (baseline.result(), jd.evaluate(result.model, testing)), strict=True))
-    model = result.model if bands is None else jd.calibrate(result.model, testing, bands)
+        building = pool.submit(build, net)
+        data = training_data.split(
+            net,
+            kinds,
+            train,
+            test,
+            seed,
+            kind=scenarios,
+            profiles=profiles,
+            measurements=measurements,
+        )
+        unfitted = building.result()
+        testing = pool.submit(training_data.sets_to_test, net, kinds, data, seed)
+        baseline = pool.submit(_baseline, net, data.test)
+        result = jd.fit(unfitted, data.train, method.value, loss=loss.value)
+    models, tests = (
+        baseline.result() | {type(result.model).__name__: result.model},
+        testing.result(),
+    )
+    errors = {
+        name: {kind: jd.evaluate(m, each) for kind, each in tests.items()}
+        for name, m in models.items()
+    }
+    saved = result.model if bands is None else jd.calibrate(result.model, data.test, bands)
     if out:
-        jd.save(model, out)
+        jd.save(saved, out)
         print(f"Saved {out}", file=sys.stderr)
     if plot:
-        common.save_figure(jd.plot.profile(net, models, testing), plot)
+        common.save_figure(jd.plot.profile(net, models, data.test), plot)
     if as_json:
-        summary = {"feeder": net.name, "train": len(training), "test": len(testing)}
-        table = {name: {"mean": e.mean, "max": e.max} for name, e in errors.items()}
+        summary = {"feeder": net.name, "train": len(data.train), "test": len(data.test)}
+        table = {name: _error_fields(by_kind) for name, by_kind in errors.items()}
         return print_json(summary | {"converged": result.converged, "errors": table})
-    print(f"{net.name}: {origin}\n")
-    rows = ([name, f"{e.mean:.6f}", f"{e.max:.6f}"] for name, e in errors.items())
-    print_table(["model", "mean error (p.u.)", "largest (p.u.)"], rows)
-    if isinstance(model, jd.Calibrated):
-        margins = f"{model.lower.min():+.6f} to {model.upper.max():+.6f} p.u."
-        print(f"\n{100 * model.probability:g}% bands: {margins}")
+    print(f"{net.name}: {data.origin}\n")
+    _print_errors(errors)
+    if isinstance(saved, jd.Calibrated):
+        margins = f"{saved.lower.min():+.6f} to {saved.upper.max():+.6f} p.u."
+        print(f"\n{100 * saved.probability:g}% bands: {margins}")
     if not result.converged:
         print("\nThe fit stopped at its iteration limit.")
+
+
+def _baseline(net: "jd.Network", test: "jd.Scenarios") -> "dict[str, jd.Model]":
+    """The model that needs no fit, if the network has one, compiled for the test set."""
+    try:
+        model = jd.LinDistFlow(net) if net.is_radial else jd.GeneralizedLinDistFlow(net)
+    except jd.UnsupportedError:
+        return {}
+    jd.evaluate(model, test)
+    return {type(model).__name__: model}
+
+
+def _error_fields(by_kind: "dict[str, jd.Errors]") -> dict[str, object]:
+    """`mean` and `max` are of the first kind, which is the one trained on."""
+    own = next(iter(by_kind.values()))
+    fields: dict[str, object] = {"mean": own.mean, "max": own.max}
+    for kind, errors in by_kind.items():
+        fields |= {f"{kind}_mean": errors.mean, f"{kind}_max": errors.max}
+    if own.neutral_max > 0:
+        fields |= {"neutral_mean": own.neutral_mean, "neutral_max": own.neutral_max}
+    return fields
+
+
+def _print_errors(errors: "dict[str, dict[str, jd.Errors]]") -> None:
+    neutrals = any(e.neutral_max > 0 for by_kind in errors.values() for e in by_kind.values())
+    header = ["model", "tested on", "mean error (p.u.)", "largest (p.u.)"]
+    header += ["mean on neutrals", "largest on neutrals"] * neutrals
+    rows = []
+    for kind in next(iter(errors.values())):
+        for name, by_kind in errors.items():
+            e = by_kind[kind]
+            figures = [e.mean, e.max] + [e.neutral_mean, e.neutral_max] * neutrals
+            rows.append([name, kind, *(f"{figure:.6f}" for figure in figures)])
+    print_table(header, rows, left=2)
 
 
 def compare(
     feeder: Feeder,
     train: Train = 1000,
     test: Test = 2000,
+    model: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="Add a model of your own: a saved .npz file, or file.py:Name. Repeatable."
+        ),
+    ] = None,
+    scenarios: ScenarioKind = None,
+    sites: PvSites = None,
+    rating_kva: PvKva = None,
     profiles: Profiles = None,
+    rank_by: Annotated[
+        str, typer.Option(help="A column of the JSON output, such as der_max or slope_q.")
+    ] = "mean",
     seed: Seed = 0,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
-    """Measure every linearization on one feeder."""
+    """Rank every model on one feeder."""
     common.start(plot, None)
-    net = jd.load(feeder)
-    training, testing, origin = _data(net, train, test, seed, profiles)
-    result = jd.compare(net, train=training, test=testing)
+    net, kinds = jd.load(feeder), training_data.builders(sites, rating_kva)
+    own = {name: _entrant(name) for name in model or ()}
+    columns = ["mean", "max", "slope_p", "slope_q", "parameters", "build_s", "predict_s"]
+    columns += [f"{kind}_{measure}" for kind in kinds for measure in ("mean", "max")]
+    if rank_by not in columns:
+        raise unknown("column", rank_by, columns)
+    data = training_data.split(net, kinds, train, test, seed, kind=scenarios, profiles=profiles)
+    result = jd.compare(net, own, train=data.train, test=data.test, kinds=kinds)
     if plot:
         common.save_figure(jd.plot.comparison(result), plot)
-    if as_json:
-        return print_json({"feeder": net.name, "models": result.rows, "skipped": result.skipped})
-    print(f"{net.name}: {origin}\n")
-    rows = (
-        [
-            name,
-            f"{r['mean']:.6f}",
-            f"{r['max']:.6f}",
-            f"{r['build_s']:.2f}",
-            f"{1e3 * r['predict_s']:.1f}",
-        ]
-        for name, r in result.rows.items()
+    # The table shows the trained kind's own columns, so that is what it is ranked by.
+    shown = (
+        f"{data.kind}_{rank_by}"
+        if data.kind in result.floor and rank_by in ("mean", "max")
+        else rank_by
     )
-    print_table(["model", "mean error (p.u.)", "largest (p.u.)", "build (s)", "predict (ms)"], rows)
+    rows = {name: result.rows[name] for name in result.ranking(shown)}
+    if as_json:
+        return print_json(
+            {"feeder": net.name, "models": rows, "skipped": result.skipped, "floor": result.floor}
+        )
+    print(f"{net.name}: {data.origin}\n")
+    _print_leaderboard(rows, result.floor, None if data.kind in result.floor else data.kind)
     for reason in result.skipped.values():
         print(f"\n{reason}")
 
 
-def reproduce(
-    feeders: Annotated[
-        list[str] | None,
-        typer.Argument(help="Names or files of the papers' feeders. Default: all."),
-    ] = None,
-    folder: Annotated[
-        Path | None,
-        typer.Option(envvar="JAXDIST_FEEDERS", help="Where to find feeders that are not built in."),
-    ] = None,
-    as_json: Json = False,
+def _entrant(name: str) -> "Entrant":
+    return (
+        model_class(name)
+        if ":" in Path(name).name or not Path(name).suffix
+        else jd.load_model(name)
+    )
+
+
+def _print_leaderboard(
+    rows: dict[str, dict[str, float]], floor: dict[str, float], own_kind: str | None
 ) -> None:
-    """Print our errors beside those that the papers publish."""
-    common.start()
-    from jaxdist.studies import reproduction
+    errors = {"mean": f"{own_kind}\nmean", "max": "\nlargest"} if own_kind else {}
+    for kind in floor:
+        errors |= {f"{kind}_mean": f"{kind}\nmean", f"{kind}_max": "\nlargest"}
+    if any("neutral_max" in row for row in rows.values()):
+        errors |= {"neutral_mean": "neutrals\nmean", "neutral_max": "\nlargest"}
 
-    rows, skipped = reproduction.reproduce(feeders or (), folder)
-    if as_json:
-        return print_json({"rows": [row._asdict() for row in rows], "skipped": skipped})
-    for (paper, test), title in reproduction.TITLES.items():
-        chosen = [row for row in rows if (row.paper, row.test) == (paper, test)]
-        cells = [
-            [*r[2:5], *(f"{x:.6f}" for x in (r.mean, r.published_mean, r.max, r.published_max))]
-            for r in chosen
-        ]
-        if cells:
-            print(f"\n{title}\n")
-            header = ["feeder", "model", "trained on", "mean", "published", "largest", "published"]
-            print_table(header, cells, left=3)
-    for name, reason in skipped.items():
-        print(f"\nSkipped {name}: {reason} as --folder.")
+    def error(value: float | None) -> str:
+        return "" if value is None else "-" if math.isnan(value) else f"{1e5 * value:,.1f}"
 
-
-def topologies(
-    feeder: Feeder,
-    switches: Annotated[
-        str | None,
-        typer.Option(help="Lines, separated by commas. Default for case33bw: the paper's."),
-    ] = None,
-    train: Train = 200,
-    test: Test = 10_000,
-    seed: Seed = 0,
-    plot: Plot = None,
-    as_json: Json = False,
-) -> None:
-    """Fit on every radial configuration, and test on all."""
-    common.start(plot, None)
-    net = jd.load(feeder)
-    lines = common.split(switches or (_PAPER_SWITCHES if net.name == "case33bw" else None))
-    if not lines:
-        example = ",".join([*net.open_lines[:1], *net.lines[1:3]])
-        raise JaxdistError(f"Name the lines that can switch, as in --switches '{example}'.")
-    study = jd.topology_study(net, lines, train=train, test=test, seed=seed)
-    if plot:
-        common.save_figure(jd.plot.topologies(study), plot)
-    now = net.open_lines
-    changes = [
-        {
-            "opened": [x for x in each.open_lines if x not in now],
-            "closed": [x for x in now if x not in each.open_lines],
-        }
-        for each in study.configurations
-    ]
-    columns = {
-        "lindistflow": study.lindistflow,
-        "own": study.cross.diagonal(),
-        "joint": study.joint,
-    }
-    if as_json:
-        extra = {"cross": study.cross, "failed": study.failed}
-        return print_json({"feeder": net.name, "configurations": changes} | columns | extra)
-    rows = (
+    cells = [
         [
-            i + 1,
-            *map(", ".join, change.values()),
-            *(f"{c[i]:.6f}" for c in columns.values()),
-            study.failed[i],
+            name,
+            *(error(row.get(key)) for key in errors),
+            *(f"{100 * row[key]:.1f}%" for key in ("slope_p", "slope_q")),
+            f"{row['parameters']:,.0f}",
+            f"{row['build_s']:.2f}",
+            f"{1e3 * row['predict_s']:.1f}",
         ]
-        for i, change in enumerate(changes)
-    )
-    print_table(
-        ["", "opened", "closed", "LinDistFlow", "own fit", "joint fit", "failed"], rows, left=3
-    )
-    print(
-        f"\nMean errors in p.u., {test:,} scenarios. Of {len(changes)} configurations, LinDistFlow"
-    )
-    for name, errors in (
-        ("their own fit", columns["own"]),
-        ("the joint fit", study.joint),
-        ("the fit on the first", study.cross[0]),
-    ):
-        print(f"  is beaten on {(errors < study.lindistflow).sum()} by {name}")
+        for name, row in rows.items()
+    ]
+    floors = {f"{kind}_mean": mean for kind, mean in floor.items()}
+    cells.append(["(affine floor)", *(error(floors.get(key)) for key in errors)])
+    others = ["dv/dp\nerror", "dv/dq\nerror", "\nparameters", "fit\n(s)", "predict\n(ms)"]
+    print_table(["\nmodel", *errors.values(), *others], cells)
+    print("\nErrors are of the magnitude, in 1e-5 p.u. The time to fit includes compilation.")
+    print("The floor is dense least squares on 4,000 scenarios of each kind.")

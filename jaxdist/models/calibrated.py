@@ -4,12 +4,15 @@ from collections.abc import Callable
 from typing import overload
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdist.errors import JaxdistError
 from jaxdist.models.model import Model, linear_form_of
 from jaxdist.operators.fixed import FIXED
 from jaxdist.operators.linear_form import LinearForm
 from jaxdist.operators.prediction import Injections, Predictor, Voltages
+from jaxdist.operators.voltage_limits import check_band
 
 
 class Calibrated(Model):
@@ -22,6 +25,7 @@ class Calibrated(Model):
         model: The model without its bands.
         lower, upper: The least and the most by which the true magnitude exceeds the predicted one,
             `(nodes,)`, per unit. `lower` is usually negative.
+        training_range: That of `model`.
         probability: The chance that a new scenario lies within the bands at every node.
     """
 
@@ -29,6 +33,10 @@ class Calibrated(Model):
     lower: Float[Array, " nodes"] = eqx.field(metadata=FIXED)
     upper: Float[Array, " nodes"] = eqx.field(metadata=FIXED)
     probability: float = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if isinstance(self.model, Model):
+            object.__setattr__(self, "training_range", self.model.training_range)
 
     def __call__(self, p: Injections, q: Injections) -> Voltages:
         return self.model(p, q)
@@ -45,11 +53,18 @@ class Calibrated(Model):
         vm = self.vm(p, q)
         return vm + self.lower, vm + self.upper
 
+    def parameter_count(self) -> int:
+        return (
+            self.model.parameter_count()
+            if isinstance(self.model, Model)
+            else super().parameter_count()
+        )
+
     def linear_form(self) -> LinearForm:
         return linear_form_of(self.model)
 
     def __getattr__(self, name: str) -> Callable[..., tuple[Array, ...]]:
-        if name in ("matrices", "flows"):
+        if name in ("matrices", "flows", "losses"):
             return getattr(self.model, name)
         raise AttributeError(f"Calibrated has no {name!r}; the model inside is at .model")
 
@@ -63,3 +78,19 @@ def without_bands(model: Model) -> Model: ...
 def without_bands(model: Predictor) -> Predictor: ...
 def without_bands(model: Predictor) -> Predictor:
     return model.model if isinstance(model, Calibrated) else model
+
+
+def squared_limits(
+    model: Model, vmin: float | None, vmax: float | None, bands: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest squared voltage that the model may predict at each node."""
+    lower, upper = np.zeros((2, len(model.net.nodes)))
+    if bands:
+        if not isinstance(model, Calibrated):
+            raise JaxdistError(
+                "bands=True needs a model with error bands: call jd.calibrate first."
+            )
+        lower, upper = np.asarray(model.lower), np.asarray(model.upper)
+    vmin, vmax = vmin or 0.0, 2.0 if vmax is None else vmax
+    check_band(vmin, vmax)
+    return np.maximum(vmin - lower, 0) ** 2, np.maximum(vmax - upper, 0) ** 2

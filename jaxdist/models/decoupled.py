@@ -8,7 +8,8 @@ from jaxdist.errors import UnsupportedError
 from jaxdist.kernels.schedule import rows
 from jaxdist.kernels.sparse_lu import SparseLU, block
 from jaxdist.models.model import Model
-from jaxdist.network.balanced import BalancedData, BalancedGrid, MeshedTopology, meshed_grid
+from jaxdist.network.balanced import BalancedGrid, MeshedTopology, meshed_grid
+from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.network import Network
 from jaxdist.operators.fixed import Fixed
 from jaxdist.operators.prediction import Chunk, Injections, Voltages, checked_network, predict

@@ -1,21 +1,24 @@
 """The base classes of every model, and all that the rest of the package asks of one."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from jaxdist import limits
-from jaxdist.errors import UnsupportedError
+from jaxdist.errors import JaxdistError, UnsupportedError
+from jaxdist.kernels.tracing import is_concrete
 from jaxdist.network.network import Network
 from jaxdist.operators.fitting import FitResult, FitSpace, FitTask
 from jaxdist.operators.linear_form import LinearForm, LinearRows
-from jaxdist.operators.parameters import parameters, with_parameters
-from jaxdist.operators.prediction import Injections, Voltages, magnitude
+from jaxdist.operators.parameters import count_parameters, parameters, with_parameters
+from jaxdist.operators.prediction import AnyPredictor, Injections, Voltages, magnitude
+from jaxdist.operators.training_range import TrainingRange
+from jaxdist.powerflow import inputs
 
 Option = bool | int | float | str | None | Sequence["Option"]
 
@@ -41,9 +44,16 @@ class Model(eqx.Module):
 
     Attributes:
         net: The network that the model is of.
+        training_range: The injections that it was last fitted on. `fit` sets it.
     """
 
     net: Network
+    training_range: TrainingRange = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        # An empty range has the arrays of a real one, so that fitting keeps a model's structure.
+        if self.training_range is None and isinstance(self.net, Network):
+            object.__setattr__(self, "training_range", TrainingRange.empty(self.net))
 
     @abc.abstractmethod
     def __call__(self, p: Injections, q: Injections) -> Voltages:
@@ -66,6 +76,37 @@ class Model(eqx.Module):
             Magnitudes `(..., nodes)`, per unit; 0 where the squared one is negative.
         """
         return magnitude(self(p, q))
+
+    def in_training_range(
+        self, p: Injections, q: Injections, margin: float = 0.1
+    ) -> Bool[Array, "*batch"]:
+        """Tell whether injections are like those that the model was fitted on, port by port.
+
+        Outside that range the model extrapolates, and its measured errors no longer apply.
+
+        Args:
+            p, q: Injections `(..., ports)`, per unit and generation positive.
+            margin: How far past the range a port may lie, as a share of the range's width. A
+                finite training set never reaches the very ends of its distribution.
+
+        Returns:
+            For each scenario, whether p and q lie inside at every port.
+        """
+        ends = self.training_range.p
+        if is_concrete(ends) and (np.asarray(ends)[0] > np.asarray(ends)[1]).any():
+            raise JaxdistError(
+                f"This {type(self).__name__} has no training range: jd.fit did not fit it, or it "
+                "comes from a file of format version 1."
+            )
+        return self.training_range.contains(*inputs.injections(self.net, p, q), margin)
+
+    def parameter_count(self) -> int:
+        """Count the numbers that `fit` chooses.
+
+        Returns:
+            By default the size of all parameters together.
+        """
+        return count_parameters(self)
 
     @classmethod
     def built_near(cls, net: Network, p: Injections, q: Injections) -> Self:
@@ -136,7 +177,8 @@ class Model(eqx.Module):
             By default `cls(net, **options)`, with the saved arrays in the attributes that they
             are named after.
         """
-        return with_parameters(cls(net, **state.options), state.arrays)
+        build: Callable[..., Self] = cls
+        return with_parameters(build(net, **state.options), state.arrays)
 
     def linear_form(self) -> LinearForm:
         """Give the model as linear equations, for `to_cvxpy`, `export` and hosting capacity.
@@ -159,6 +201,7 @@ class AffineModel(Model):
 
     Attributes:
         net: The network that the model is of.
+        training_range: The injections that it was last fitted on. `fit` sets it.
     """
 
     def matrices(self) -> tuple[Array, Array, Array]:
@@ -204,3 +247,11 @@ def linear_form_of(model: object) -> LinearForm:
             "is not one."
         )
     return model.linear_form()
+
+
+def with_training_range(model: AnyPredictor, seen: TrainingRange) -> AnyPredictor:
+    if not isinstance(model, Model) or model.training_range is None:
+        return model
+    like = model.training_range.p.dtype
+    seen = TrainingRange(seen.p.astype(like), seen.q.astype(like))
+    return eqx.tree_at(lambda model: model.training_range, model, seen)

@@ -12,13 +12,15 @@ from jaxdist.errors import UnsupportedError
 from jaxdist.models.model import SavedState, predicts_as
 from jaxdist.models.tree_model import TreeModel
 from jaxdist.network.network import Network
-from jaxdist.operators.fitting import FitResult, FitSpace, FitTask, entry_weights, squared_error
-from jaxdist.operators.least_squares import least_squares
-from jaxdist.operators.parameters import with_parameters
+from jaxdist.operators.fitting import FitResult, FitSpace, FitTask, squared_error
+from jaxdist.operators.least_squares import LinearProblem
+from jaxdist.operators.parameters import with_parameters, with_saved_parameters
 from jaxdist.operators.prediction import AnyPredictor, Predictor
 from jaxdist.operators.radial_circuit import radial_circuit
+from jaxdist.operators.slope_pull import choose_pull
+from jaxdist.operators.slope_target import Pair, SlopeTarget, slope_target
 from jaxdist.operators.tree_map import TreeMap, linearize
-from jaxdist.operators.whitening import Changes, Trained, Whitening, features, whiten
+from jaxdist.operators.whitening import Changes, Trained, Whitening
 
 PARAMETERS = ("d_r", "d_x", "gamma", "rho", "varrho")
 
@@ -85,18 +87,18 @@ class OptimizedLinDistFlow(TreeModel):
         return FitResult(with_parameters(self, values), history, converged)
 
     def fit_space(self, task: FitTask) -> FitSpace:
-        trained = _linear_parameters(task)
-        if task.bounded or not any(trained):
+        data, trained = task.scenarios, _linear_parameters(task)
+        if not any(trained):
             return FitSpace()
-        data, tree_map, first_loss = task.scenarios, self.tree_map(), squared_error(self, task)
-        weights = entry_weights(task.weights, data.vm).sum(axis=0)
+        first_loss = squared_error(self(data.p, data.q), task)
         error_size = jnp.sqrt(first_loss) + jnp.finfo(first_loss.dtype).eps
-        whitening = whiten(
-            tree_map, features(tree_map, data), weights, trained, task.regularization, error_size**2
-        )
+        problem = _linear_problem(self, task)
+        pull = choose_pull(problem, self.physical).weights
+        if task.bounded:
+            return _Space(problem.target, pull, error_size)
         # γ can do all that ρ and ϱ can, so they need only small steps.
-        bias_step = 1e-3 * jnp.abs(jnp.stack([data.p, data.q])).mean()
-        return _WhitenedSpace(whitening, error_size, bias_step if trained.gamma else None)
+        bias_step = 1e-3 * jnp.abs(jnp.stack([data.p, data.q])).mean() if trained.gamma else None
+        return _WhitenedSpace(problem.target, pull, error_size, problem.whitening(pull), bias_step)
 
     def saved_state(self) -> SavedState:
         r, x, *_ = initial_parameters(self.physical)
@@ -106,18 +108,28 @@ class OptimizedLinDistFlow(TreeModel):
     @classmethod
     def from_saved_state(cls, net: Network, state: SavedState) -> Self:
         model, saved = cls(net), state.arrays
-        if any(saved[name].shape != getattr(model, name).shape for name in PARAMETERS):
-            raise ValueError("the parameters do not match the network")
         # An ungrounded winding has huge coefficients, which cancel only with this machine's own
         # rounding of the no-load voltages. So what carries over is the change from physical.
         d_r = saved["d_r"] + (model.d_r - saved["physical_r"])
         d_x = saved["d_x"] + (model.d_x - saved["physical_x"])
-        return with_parameters(model, {**saved, "d_r": d_r, "d_x": d_x})
+        return with_saved_parameters(model, {**saved, "d_r": d_r, "d_x": d_x})
 
 
-class _WhitenedSpace(FitSpace):
-    whitening: Whitening
+class _Space(FitSpace):
+    """The parameters themselves, pulled toward the exact solver's slopes."""
+
+    target: SlopeTarget | None
+    pull: Pair
     error_size: Array  # the root mean square error of v at the start
+
+    def penalty(self, model: Predictor, variables: Array | None) -> Array | float:
+        if self.target is None:
+            return 0.0
+        return self.pull @ self.target.mismatch(self.target.response_of(model)) / self.error_size**2
+
+
+class _WhitenedSpace(_Space):
+    whitening: Whitening
     bias_step: Array | None
 
     def start(self) -> Array:
@@ -137,11 +149,19 @@ class _WhitenedSpace(FitSpace):
 
     def penalty(self, model: Predictor, variables: Array | None) -> Array:
         assert variables is not None
-        return self.whitening.penalty(self.whitening.changes(variables))
+        ridge = self.whitening.penalty(self.whitening.changes(variables))
+        return ridge + super().penalty(model, variables)
 
 
 def _linear_parameters(task: FitTask) -> Trained:
     return Trained(*map(task.trains, Trained._fields))
+
+
+def _linear_problem(model: OptimizedLinDistFlow, task: FitTask) -> LinearProblem:
+    trained = _linear_parameters(task)
+    has_slopes = (trained.d_r or trained.d_x) and predicts_as(model, TreeModel)
+    target = slope_target(model.net, task) if has_slopes else None
+    return LinearProblem(model.tree_map(), task, trained, target)
 
 
 def _changed(model: OptimizedLinDistFlow, changes: Changes) -> dict[str, Array]:
@@ -159,7 +179,8 @@ def _least_squares(
     model: OptimizedLinDistFlow, task: FitTask
 ) -> tuple[dict[str, Array], Array, Array]:
     """The new parameters, the loss before and after, and whether it converged."""
-    found = least_squares(model.tree_map(), task, _linear_parameters(task))
+    problem = _linear_problem(model, task)
+    found = problem.fit(*choose_pull(problem, model.physical))
     values = _changed(model, found.changes)
     return values | {"gamma": values["gamma"] + found.offset}, found.history, found.converged
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxdist.errors import JaxdistError, UnsupportedError
-from jaxdist.models.model import Model, SavedState
+from jaxdist.models.model import Model, SavedState, with_training_range
 from jaxdist.models.optimized import OptimizedLinDistFlow
 from jaxdist.network.network import Network
 from jaxdist.operators.fitting import FitResult, FitTask, reached_minimum, refuse_options
@@ -81,7 +81,14 @@ class ParameterizedLinearPowerFlow(Model):
             raise JaxdistError("freeze takes one scenario. Use jax.vmap for several.")
         model = OptimizedLinDistFlow(self.net)
         scaled = tuple((d.T * (1 - alpha / 2)).T for d in (model.d_r, model.d_x))
-        return eqx.tree_at(lambda model: (model.d_r, model.d_x), model, scaled)
+        frozen = eqx.tree_at(lambda model: (model.d_r, model.d_x), model, scaled)
+        return with_training_range(frozen, self.training_range)
+
+    def parameter_count(self) -> int:
+        process = self.process
+        return (
+            0 if process is None else process.log_hyperparameters.size + process.coefficients.size
+        )
 
     def fits_directly(self, method: str) -> bool:
         return method == "tnc"

@@ -1,20 +1,11 @@
 """The first-order Taylor model, from the exact solver's derivative."""
 
-from collections.abc import Callable
-
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array
-
 from jaxdist.models.model import AffineModel
 from jaxdist.models.point_model import PointModel
 from jaxdist.network.network import Network
+from jaxdist.operators.expansion import expanded_flows, expanded_voltages
 from jaxdist.operators.point import Measurement, operating_point
-from jaxdist.operators.prediction import Flows, Injections, Result, Voltages, checked_network
-from jaxdist.powerflow import inputs
-from jaxdist.powerflow.solution import Solution
-from jaxdist.powerflow.solve import solve
+from jaxdist.operators.prediction import Flows, Injections, Voltages, checked_network
 
 
 class FirstOrderTaylor(PointModel, AffineModel):
@@ -37,7 +28,7 @@ class FirstOrderTaylor(PointModel, AffineModel):
         self.point = operating_point(checked_network(net, self), p, q)
 
     def __call__(self, p: Injections, q: Injections) -> Voltages:
-        return _tangent(_squared, self.net, self.point, *inputs.injections(self.net, p, q))
+        return expanded_voltages(self.net, self.point, p, q, order=1)
 
     def flows(self, p: Injections, q: Injections) -> Flows:
         """Predict the flows.
@@ -49,28 +40,4 @@ class FirstOrderTaylor(PointModel, AffineModel):
             The active and the reactive power into the from end of each branch, `(..., branches)`,
             per unit.
         """
-        return _tangent(_flows, self.net, self.point, *inputs.injections(self.net, p, q))
-
-
-def _squared(solution: Solution) -> Voltages:
-    return solution.vm**2
-
-
-def _flows(solution: Solution) -> Flows:
-    return solution.p_from, solution.q_from
-
-
-@eqx.filter_jit
-def _tangent(
-    quantity: Callable[[Solution], Result], net: Network, point: Measurement, p: Array, q: Array
-) -> Result:
-    def exact(p: Array, q: Array) -> Result:
-        return quantity(solve(net, p, q))
-
-    def one(p: Array, q: Array) -> Result:
-        return jax.tree.map(
-            jnp.add, *jax.jvp(exact, (point.p, point.q), (p - point.p, q - point.q))
-        )
-
-    p, q, batch = inputs.flatten(p, q, point.p.dtype)
-    return jax.tree.map(lambda value: value.reshape(*batch, value.shape[-1]), jax.vmap(one)(p, q))
+        return expanded_flows(self.net, self.point, p, q, order=1)

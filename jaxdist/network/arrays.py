@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxdist.errors import JaxdistError, listing
 from jaxdist.kernels.tree import host_array, indices
-from jaxdist.network.balanced import BalancedData
+from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.labels import Labels, Names, as_list, names
 from jaxdist.network.network import Network, assemble
 

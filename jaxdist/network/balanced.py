@@ -1,38 +1,20 @@
-"""A balanced grid: MATPOWER's branch model, and the topology that the solvers need."""
+"""A balanced grid: its data, and the topology that the solvers need."""
+
+import dataclasses
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Int
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from jaxdist.errors import JaxdistError, listing
 from jaxdist.kernels.elimination import Elimination, plan_elimination
 from jaxdist.kernels.tree import Tree, build_tree, host_array, indices, reached, search
+from jaxdist.network.balanced_data import BalancedData
+from jaxdist.network.couplings import Couplings, find_couplings
 from jaxdist.network.grid import AbstractGrid, BranchEnds
 from jaxdist.network.labels import Labels, Names
-
-
-class BalancedData(eqx.Module):
-    """What a file says, in its order and per unit. None stands for a feature that is absent.
-
-    A branch is an ideal transformer of complex `ratio` at its from end, then a pi section.
-    """
-
-    from_node: Int[Array, " branches"]
-    to_node: Int[Array, " branches"]
-    r: Float[Array, " branches"]
-    x: Float[Array, " branches"]
-    closed: Bool[Array, " branches"]
-    source: Int[Array, " sources"]
-    source_vm: Float[Array, " sources"]
-    source_va: Float[Array, " sources"]
-    ratio: Complex[Array, " branches"] | None = None
-    charging: Complex[Array, "branches 2"] | None = None  # at the from end and at the to end
-    live_end: Bool[Array, "branches 2"] | None = None  # an end that an open branch still hangs on
-    shunt: Complex[Array, " nodes"] | None = None
-    held: Int[Array, " generators"] | None = None  # nodes whose magnitude a generator holds
-    held_vm: Float[Array, " generators"] | None = None
 
 
 class RadialTopology(eqx.Module):
@@ -43,6 +25,11 @@ class RadialTopology(eqx.Module):
     lead: Int[Array, " n"]  # a position's first branch; the number of branches at a source
     backward: Bool[Array, " branches"]  # its from end is the child
     has_parallel: bool = eqx.field(static=True)
+    couplings: Couplings | None = None  # only where the grid would have loops without them
+
+    def equivalent(self, data: BalancedData) -> BalancedData:
+        """The data that this tree is of."""
+        return data if self.couplings is None else self.couplings.applied_to(data)
 
 
 class MeshedTopology(eqx.Module):
@@ -68,6 +55,17 @@ class BalancedGrid(AbstractGrid):
     @property
     def holds_voltage(self) -> bool:
         return self.data.held is not None
+
+    def held_ports(self, count: int) -> Bool[Array, " ports"]:
+        none = super().held_ports(count)
+        return none if self.data.held is None else none.at[self.data.held].set(True)
+
+    def fits_its_data(self) -> bool:
+        topology = self.topology
+        if not isinstance(topology, RadialTopology) or topology.couplings is None:
+            return True
+        impedance = np.hypot(self.data.r, self.data.x)
+        return not impedance[np.asarray(topology.couplings.ideal)].any()
 
     def port_ends(self, labels: Labels) -> Int[np.ndarray, "2 ports"]:
         size = len(labels.nodes)
@@ -112,7 +110,24 @@ def analyse_balanced(data: BalancedData, labels: Labels) -> BalancedGrid:
         buses = listing(labels.nodes[node] for node in np.asarray(data.held))
         return meshed_grid(data, size, f"a voltage-controlled generator at bus {buses}")
 
-    order, parent = search(size, start, end, sources)
+    topology, closing = _radial_topology(data, size)
+    if topology is None and (couplings := find_couplings(data, size)) is not None:
+        ends = {"from_node": couplings.from_node, "to_node": couplings.to_node}
+        joined = dataclasses.replace(data, closed=data.closed & ~couplings.idle, **ends)
+        topology, closing = _radial_topology(joined, size, couplings)
+    if topology is None:
+        loops = listing(labels.branches[branch] for branch in closing)
+        return meshed_grid(data, size, f"a loop through branch {loops}")
+    return BalancedGrid(data, topology)
+
+
+def _radial_topology(
+    data: BalancedData, size: int, couplings: Couplings | None = None
+) -> tuple[RadialTopology | None, np.ndarray]:
+    """The topology, or None and the branches that close loops."""
+    closed = np.flatnonzero(data.closed)
+    start, end = np.asarray(data.from_node)[closed], np.asarray(data.to_node)[closed]
+    order, parent = search(size, start, end, np.asarray(data.source))
     tree = build_tree(order, parent)
     backward = parent[start] == end
     in_tree = backward | (parent[end] == start)
@@ -125,8 +140,7 @@ def analyse_balanced(data: BalancedData, labels: Labels) -> BalancedGrid:
         shift[closed] = np.angle(data.ratio)[closed] * np.where(backward, -1, 1)
         in_tree &= np.abs(shift[closed] - shift[lead[line]]) < 1e-12
     if not in_tree.all():
-        loops = listing(labels.branches[branch] for branch in closed[~in_tree])
-        return meshed_grid(data, size, f"a loop through branch {loops}")
+        return None, closed[~in_tree]
 
     lines, backwards = np.full(len(data.r), size), np.zeros(len(data.r), bool)
     lines[closed], backwards[closed] = line, backward
@@ -134,9 +148,9 @@ def analyse_balanced(data: BalancedData, labels: Labels) -> BalancedGrid:
     # Open branches count too, so that every configuration has the same static structure.
     has_parallel = len(np.unique(pairs)) < len(pairs)
     topology = RadialTopology(
-        tree, indices(lines), indices(lead), host_array(backwards), has_parallel
+        tree, indices(lines), indices(lead), host_array(backwards), has_parallel, couplings
     )
-    return BalancedGrid(data, topology)
+    return topology, closed[:0]
 
 
 def meshed_grid(data: BalancedData, size: int, reason: str) -> BalancedGrid:

@@ -4,8 +4,9 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxdist.network.labels import Labels, Names
 
@@ -39,6 +40,14 @@ class AbstractGrid(eqx.Module):
     @abc.abstractmethod
     def holds_voltage(self) -> bool:
         """Whether a generator holds the voltage magnitude of some node."""
+
+    def held_ports(self, count: int) -> Bool[Array, " ports"]:
+        """The ports of generators that hold their voltage, of `count` ports in all."""
+        return jnp.zeros(count, bool)
+
+    def fits_its_data(self) -> bool:
+        """Whether the topology still holds after the impedances were replaced."""
+        return True
 
     @abc.abstractmethod
     def port_ends(self, labels: Labels) -> Int[np.ndarray, "2 ports"]:

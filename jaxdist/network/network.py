@@ -12,8 +12,10 @@ import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdist.errors import JaxdistError, UnsupportedError, listing
+from jaxdist.kernels.tracing import is_concrete
 from jaxdist.kernels.tree import host_array
-from jaxdist.network.balanced import BalancedData, BalancedGrid, analyse_balanced
+from jaxdist.network.balanced import BalancedGrid, analyse_balanced
+from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.labels import Labels, Names, as_list, names
 from jaxdist.network.load_model import CONSTANT_POWER, LoadModel
 from jaxdist.network.multiphase import MultiphaseGrid, analyse_multiphase
@@ -173,7 +175,10 @@ class Network(eqx.Module):
         changes = {"p": p, "q": q, "r": r, "x": x, "source_vm": source_vm}
         given = {name: value for name, value in changes.items() if value is not None}
         values = [_shaped_like(name, value, getattr(self, name)) for name, value in given.items()]
-        return eqx.tree_at(lambda net: [getattr(net, name) for name in given], self, values)
+        new = eqx.tree_at(lambda net: [getattr(net, name) for name in given], self, values)
+        if not is_concrete(new) or new.grid.fits_its_data():
+            return new
+        return assemble(new.grid.data, new.labels, new.p, new.q, new.base_kv, new.rating)
 
     def with_taps(self, taps: Mapping[str, ArrayLike]) -> "Network":
         """Set the taps of an OpenDSS feeder's transformers. It is differentiable in them.

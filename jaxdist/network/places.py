@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxdist.errors import unknown
 from jaxdist.network.grid import BranchEnds
@@ -54,3 +54,8 @@ def node_mask(net: Network, places: Iterable[object]) -> Bool[np.ndarray, " node
 def branch_elements(net: Network) -> list[str]:
     """The line or transformer of every branch: a multiphase branch is one conductor."""
     return net.grid.branch_elements(net.labels)
+
+
+def held_ports(net: Network) -> Bool[Array, " ports"]:
+    """The ports of generators that hold their voltage."""
+    return net.grid.held_ports(len(net.ports))

@@ -8,7 +8,11 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxdist.errors import JaxdistError, listing
 from jaxdist.kernels.tracing import is_concrete
 from jaxdist.network.labels import Labels
+from jaxdist.network.network import Network
 from jaxdist.operators.prediction import Predictor
+from jaxdist.powerflow.solve import solve_magnitudes
+
+NEUTRAL_VM = 0.3  # a node whose magnitude stays below this, per unit, is a neutral or is cut off
 
 
 class Scenarios(eqx.Module):
@@ -90,3 +94,11 @@ def scored_nodes(model: Predictor, scenarios: Scenarios) -> np.ndarray:
             "nodes that have no meter."
         )
     return ours.scored
+
+
+def with_unmetered_solved(net: Network, data: Scenarios) -> Float[Array, "scenarios nodes"]:
+    """The squared voltages, with the exact power flow's at the nodes that were never measured."""
+    if is_concrete(data.vm) and not np.isnan(data.vm).all(axis=0).any():
+        return data.vm**2
+    unmetered = jnp.isnan(data.vm).all(axis=0)
+    return jnp.where(unmetered, solve_magnitudes(net, data.p, data.q)[0], data.vm) ** 2

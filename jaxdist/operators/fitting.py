@@ -27,6 +27,7 @@ class FitTask(eqx.Module):
         steps: The most iterations.
         bounded: Whether the user gave bounds, which hold only for parameters moved one by one.
         weighted: Whether the user gave weights.
+        slope_weight: The user's weight on the exact solver's slopes, or None for the default.
     """
 
     scenarios: Scenarios
@@ -36,6 +37,7 @@ class FitTask(eqx.Module):
     steps: int = eqx.field(static=True, default=1000)
     bounded: bool = eqx.field(static=True, default=False)
     weighted: bool = eqx.field(static=True, default=False)
+    slope_weight: float | None = None
 
     def trains(self, name: str) -> bool:
         """Tell whether a parameter may change.
@@ -138,14 +140,36 @@ def entry_weights(
     return weights / jnp.maximum(weights.sum(), jnp.finfo(weights.dtype).tiny)
 
 
-def squared_error(model: Predictor, task: FitTask) -> Float[Array, ""]:
+def squared_error(predicted: Float[Array, "scenarios nodes"], task: FitTask) -> Float[Array, ""]:
     """The weighted mean squared error of the squared voltages, which is the default loss."""
-    data = task.scenarios
-    weights = entry_weights(task.weights, data.vm)
-    error = jnp.where(weights > 0, model(data.p, data.q) - jnp.nan_to_num(data.vm) ** 2, 0)
+    weights = entry_weights(task.weights, task.scenarios.vm)
+    error = jnp.where(weights > 0, predicted - jnp.nan_to_num(task.scenarios.vm) ** 2, 0)
     return (weights * error**2).sum()
 
 
 def reached_minimum(state: TNCState) -> bool:
     """SciPy's line search fails (status 4 or 6) when rounding hides all further gain."""
     return state.status in (0, 1, 2, 4, 6)
+
+
+def direct_result(before: Predictor, after: AnyPredictor, task: FitTask) -> FitResult[AnyPredictor]:
+    """The result of a closed-form fit."""
+    data = task.scenarios
+    return FitResult(
+        after, _squared_errors(task, before(data.p, data.q), after(data.p, data.q)), True
+    )
+
+
+@eqx.filter_jit
+def _squared_errors(task: FitTask, *predictions: Array) -> Array:
+    return jnp.stack([squared_error(values, task) for values in predictions])
+
+
+def beyond_noise(estimate: Array, variance: Array, count: Array) -> Array:
+    """A regression coefficient, shrunk to zero where it is within two standard errors of that.
+
+    `variance` is that of the residuals over that of the feature, and `count` the observations.
+    """
+    doubt = 4 * variance / jnp.maximum(count - 2, 1)
+    sure = (estimate**2 > doubt) & (count >= 10)
+    return jnp.where(sure, estimate - doubt / jnp.where(sure, estimate, 1), 0)

@@ -66,3 +66,15 @@ def _leaves(tree: PyTree, above: KeyPath) -> Iterator[tuple[str, Array]]:
             yield dotted(above), child
         elif dotted(path) not in fixed:
             yield from _leaves(child, (*above, *path))
+
+
+def with_saved_parameters(model: Holder, saved: Mapping[str, Array]) -> Holder:
+    """A copy with every parameter taken from a file, which must have them all in their shapes."""
+    blank = parameters(model)
+    if any(saved[name].shape != values.shape for name, values in blank.items()):
+        raise ValueError("the parameters do not match the network")
+    return with_parameters(model, {name: saved[name] for name in blank})
+
+
+def count_parameters(model: PyTree) -> int:
+    return sum(values.size for values in parameters(model).values())

@@ -16,7 +16,9 @@ from jaxdist.kernels.schedule import multiply
 from jaxdist.kernels.small_matrices import inverse
 from jaxdist.kernels.tracing import is_concrete
 from jaxdist.kernels.tree import Tree
-from jaxdist.network.balanced import BalancedData, RadialTopology
+from jaxdist.network.balanced import RadialTopology
+from jaxdist.network.balanced_data import BalancedData
+from jaxdist.network.couplings import Couplings
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.network import Grid, Network
 from jaxdist.operators.impedance import Impedance, meshed_impedance
@@ -47,6 +49,7 @@ class RadialCircuit(Impedance):
     # Balanced with no shunt: angles then have no effect on magnitudes.
     plain: bool = eqx.field(static=True)
     driven_z: Complex[Array, "blocks k k"] | None = None  # stands in for z in slopes
+    couplings: Couplings | None = None  # its detours follow the branches, as further rows
 
     @property
     def slope_z(self) -> Complex[Array, "blocks k k"]:
@@ -71,7 +74,7 @@ def radial_circuit(net: Network, model: object) -> RadialCircuit:
         )
         raise UnsupportedError(
             f"{type(model).__name__} needs a radial feeder, and {net.name} has {reason}. "
-            f"Use {others}FirstOrderTaylor."
+            f"Use {others}FirstOrderTaylor, or fit a FittedTangent."
         )
     _check_multiphase(net, model)
     return _radial_circuit(net.grid)
@@ -83,7 +86,7 @@ def any_circuit(net: Network, model: object) -> Impedance:
     if net.grid.holds_voltage:
         raise UnsupportedError(
             f"{type(model).__name__} takes fixed injections only, and {net.name} has "
-            f"{net.why_not_radial}. Use FirstOrderTaylor."
+            f"{net.why_not_radial}. Use FirstOrderTaylor, or fit a FittedTangent."
         )
     inputs.require_float64(net, f"{type(model).__name__} on a meshed network")
     _check_multiphase(net, model)
@@ -119,7 +122,7 @@ def _check_multiphase(net: Network, model: object) -> None:
         nodes = listing(net.nodes[node] for node in np.flatnonzero(net.grid.floating))
         raise UnsupportedError(
             f"{type(model).__name__} needs a voltage at zero load, and node {nodes} is connected "
-            "only through loads. Ground it, or use FirstOrderTaylor at a loaded point."
+            "only through loads. Ground it, or use FittedTangent."
         )
 
 
@@ -144,6 +147,7 @@ def _reduce(tree: Tree, own: Array, seen_from_parent: Callable[[Array, Array], A
 
 
 def _balanced(data: BalancedData, topology: RadialTopology) -> RadialCircuit:
+    data, couplings = topology.equivalent(data), topology.couplings
     tree, lines = topology.tree, equivalent_lines(data, topology)
     z, turns = lines.z, lines.turns
     below = jnp.zeros_like(z)
@@ -154,8 +158,11 @@ def _balanced(data: BalancedData, topology: RadialTopology) -> RadialCircuit:
     transfer, carry, z = ((part * divider)[:, None, None] for part in (turns, turns.conj(), z))
     source = data.source_vm * jnp.exp(1j * data.source_va)
     drive = jnp.zeros_like(z).at[tree.position[data.source], 0, 0].set(source)
-    by_arriving, by_parent = (part[:, None] for part in lines.from_end)
-    block = jnp.minimum(topology.line, tree.size - 1)
+    line = jnp.minimum(topology.line, tree.size - 1)
+    ends: tuple[Array, ...] = (line, data.from_node, *lines.from_end)
+    if couplings is not None:
+        ends = tuple(map(couplings.with_detours, ends, (line, data.to_node, *lines.to_end)))
+    block, node, by_arriving, by_parent = *ends[:2], ends[2][:, None], ends[3][:, None]
     return RadialCircuit(
         no_load=sweeps.propagate(tree, transfer[..., None], drive)[tree.position, 0, 0],
         port_nodes=jnp.arange(tree.size)[None],
@@ -165,11 +172,12 @@ def _balanced(data: BalancedData, topology: RadialTopology) -> RadialCircuit:
         carry=carry,
         z=z,
         branch_block=block,
-        branch_node=data.from_node,
+        branch_node=node,
         by_voltage=by_arriving * below[block, None],
         by_parent=by_parent,
         by_current=-by_arriving,
         plain=lines.shunt is None,
+        couplings=couplings,
     )
 
 

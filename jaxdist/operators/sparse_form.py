@@ -60,6 +60,10 @@ def sparse_form(tree_map: TreeMap) -> SparseForm:
         inject = matrix(host.inject.reshape(-1, 2, 2), rows, columns, 2 * nodes, 2 * ports)
     each = np.arange(nodes)[:, None]
     ends = stacked(np.arange(branches)[:, None], branches, 2)
+    folding = (
+        sparse.eye_array(branches) if host.couplings is None else host.couplings.folding_matrix()
+    )
+    folding = sparse.block_diag([folding] * 2, format="csr")
     return SparseForm(
         inject=inject,
         up=sparse.eye_array(2 * nodes, format="csr") - up,
@@ -68,10 +72,11 @@ def sparse_form(tree_map: TreeMap) -> SparseForm:
         readout=matrix(
             host.readout[:, None], each, stacked(each, nodes, parts), nodes, parts * nodes
         ),
-        flow=matrix(host.branch_gain, ends, flows[host.branch_block], 2 * branches, 2 * nodes),
+        flow=folding
+        @ matrix(host.branch_gain, ends, flows[host.branch_block], 2 * branches, 2 * nodes),
         s0=host.s0.ravel().astype(float),
         v0=host.v0.astype(float),
-        flow0=host.branch_flow0.T.ravel().astype(float),
+        flow0=folding @ host.branch_flow0.T.ravel().astype(float),
     )
 
 
@@ -110,6 +115,6 @@ def feeding_lines(net: Network, tree_map: TreeMap) -> list[tuple[str, ...]]:
     """For each node, the closed lines and transformers between its bus and the one above."""
     feeding: list[set[str]] = [set() for _ in range(tree_map.buses.tree.size)]
     blocks, closed = np.asarray(tree_map.branch_block), branch_ends(net)[1]
-    for name, block, on in zip(branch_elements(net), blocks, closed, strict=True):
+    for name, block, on in zip(branch_elements(net), blocks[: len(closed)], closed, strict=True):
         feeding[block] |= {name} if on else set()
     return [tuple(sorted(feeding[b])) for b in np.asarray(tree_map.buses.slot) // tree_map.buses.k]

@@ -11,6 +11,7 @@ from jaxdist.kernels import sweeps
 from jaxdist.kernels.block_tree import BusTree
 from jaxdist.kernels.schedule import multiply, rows
 from jaxdist.kernels.small_matrices import inverse
+from jaxdist.network.couplings import Couplings
 from jaxdist.operators.fixed import Fixed
 from jaxdist.operators.prediction import Chunk
 from jaxdist.operators.radial_circuit import RadialCircuit
@@ -38,6 +39,7 @@ class TreeMap(Fixed):
     branch_block: Int[Array, " branches"]
     branch_gain: Float[Array, "branches 2 2k"]
     branch_flow0: Float[Array, "branches 2"]
+    couplings: Couplings | None = None  # its detours follow the branches, as further rows
 
     def injected(self, chunk: Chunk) -> Float[Array, "blocks 2k chunk"]:
         power = rows(chunk[0] - self.s0[0, :, None], chunk[1] - self.s0[1, :, None])
@@ -70,13 +72,19 @@ class TreeMap(Fixed):
     def branch_flows(self, chunk: Chunk) -> tuple[Array, Array]:
         return self.at_branches(self.subtree_flows(chunk)[self.branch_block])
 
+    def of_changes(self) -> "TreeMap":
+        """The slopes alone: from changes of the injections to changes of the voltages."""
+        return dataclasses.replace(self, s0=jnp.zeros_like(self.s0), v0=jnp.zeros_like(self.v0))
+
     def through(self, p: Array, q: Array, v: Float[Array, " nodes"]) -> "TreeMap":
         """The same slopes and flows, with the voltages moved so that they are `v` at (p, q)."""
         flows = jnp.concatenate(self.branch_flows((p[:, None], q[:, None])), axis=1)
+        flows = jnp.zeros_like(self.branch_flow0).at[: len(flows)].set(flows)
         return dataclasses.replace(self, s0=jnp.stack([p, q]), v0=v, branch_flow0=flows)
 
     def at_branches(self, flows: Float[Array, "branches 2k chunk"]) -> tuple[Array, Array]:
         power = self.branch_flow0[..., None] + multiply(self.branch_gain[..., None], flows)
+        power = power if self.couplings is None else self.couplings.folded(power)
         return power[:, 0], power[:, 1]
 
 
@@ -168,4 +176,5 @@ def linearize(
         branch_block=block,
         branch_gain=gain,
         branch_flow0=jnp.stack([flow0.real, flow0.imag], axis=1),
+        couplings=circuit.couplings,
     )

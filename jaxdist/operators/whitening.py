@@ -67,8 +67,9 @@ def whiten(
     trained: Trained,
     regularization: float | None,
     first_loss: Float[Array, ""],
+    probes: Float[Array, "blocks features probes"] | None,
 ) -> Whitening:
-    """For the loss Σ_nodes weights mean(error²)."""
+    """For the loss Σ_nodes weights mean(error²), plus the squared errors of weighted `probes`."""
     buses, tree, k = tree_map.buses, tree_map.buses.tree, tree_map.buses.k
     dtype, count = features.dtype, features.shape[-1]
     identity = jnp.eye(2 * k + 1, dtype=dtype)
@@ -100,6 +101,8 @@ def whiten(
     ridge = ridge.at[:, :-1].add(relative[:, None])
     ridge_weight = below[..., None] * ridge[:, None]
 
+    if probes is not None:
+        features = jnp.concatenate([features, count**0.5 * probes], axis=2)
     features, ridge, below, own = lax.stop_gradient((features * chosen[:, None], ridge, below, own))
     gram = jnp.einsum("bis,bjs->bij", features, features) / count
     gram += (ridge + (1 - chosen) * size)[:, None] * identity

@@ -1,7 +1,6 @@
 """What the plots share."""
 
 from collections.abc import Sequence
-from typing import Literal
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
@@ -43,10 +42,11 @@ def label_places(axes: Axes, names: Sequence[str], title: str) -> None:
 
 
 def legend(
-    axes: Axes,
-    lines: Sequence[Line2D],
-    names: Sequence[str],
-    loc: Literal["lower left"] | None = None,
+    axes: Axes, lines: Sequence[Line2D], names: Sequence[str], *, outside: bool = False
 ) -> None:
-    """Name the lines explicitly, since matplotlib hides a label that starts with an underscore."""
-    axes.legend(lines, [literal(name) for name in names], fontsize=8, loc=loc)
+    """Given explicitly, since matplotlib would hide a name that starts with an underscore."""
+    labels = [literal(name) for name in names]
+    if outside:
+        axes.legend(lines, labels, fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
+    else:
+        axes.legend(lines, labels, fontsize=8)

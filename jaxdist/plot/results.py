@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from jaxdist.applications.hosting import HostingResult
 from jaxdist.applications.volt_var import VoltVarResult
-from jaxdist.applications.voltage_limits import limited_nodes
+from jaxdist.operators.voltage_limits import limited_nodes
 from jaxdist.plot.axes import figure, label_places, legend
 from jaxdist.studies.comparison import Comparison
 from jaxdist.studies.topologies import TopologyStudy
@@ -30,7 +30,7 @@ def comparison(result: Comparison) -> Figure:
         axes.semilogy(result.levels, np.maximum(errors, 1e-8), ["-", "--", "-."][index % 3])[0]
         for index, errors in enumerate(result.level_errors.values())
     ]
-    legend(axes, lines, list(result.level_errors), loc="lower left")
+    legend(axes, lines, list(result.level_errors), outside=True)
     axes.set(
         xlabel="load level (1 is the feeder's own; below 0 generates)", ylabel="mean error (p.u.)"
     )

@@ -7,13 +7,13 @@ from jaxtyping import ArrayLike, Float, Int
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from jaxdist.applications.voltage_limits import limited_nodes
 from jaxdist.errors import JaxdistError
 from jaxdist.kernels.tree import search
 from jaxdist.models.model import Model
 from jaxdist.network.network import Network
 from jaxdist.network.places import branch_ends, node_buses
 from jaxdist.operators.data import Scenarios
+from jaxdist.operators.voltage_limits import limited_nodes
 from jaxdist.plot.axes import figure, label_places, legend, literal
 from jaxdist.powerflow.solve import solve
 from jaxdist.training.evaluate import evaluate

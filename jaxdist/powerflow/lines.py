@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxdist.network.balanced import BalancedData, RadialTopology
+from jaxdist.network.balanced import RadialTopology
+from jaxdist.network.balanced_data import BalancedData
 
 # Beside parallel branches, one with no impedance stands in with this much.
 _SHORT = 1e-15

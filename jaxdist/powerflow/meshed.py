@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdist.kernels.elimination import Elimination
 from jaxdist.kernels.sparse_lu import SparseLU, as_pairs, block
-from jaxdist.network.balanced import BalancedData, MeshedTopology
+from jaxdist.network.balanced import MeshedTopology
+from jaxdist.network.balanced_data import BalancedData
 from jaxdist.powerflow.implicit import (
     Injection,
     Iterate,
@@ -54,12 +55,16 @@ class Admittance(eqx.Module):
         shunt = node_shunts(data, len(topology.start))
         self.shunt = jnp.zeros(len(topology.start), z.dtype) if shunt is None else shunt
 
-    def matrix(self, *, shunts: bool = True) -> Complex[Array, " slots"]:
-        """The bus admittance matrix, in the slots of the elimination."""
+    def entries(self, *, shunts: bool = True) -> Complex[Array, " 4*branches"]:
+        """The entries ff, ft, tf and tt of every branch."""
         y, turns, charging = self.series, self.turns, self.charging * shunts
         from_from = (y + charging[:, 0]) * turns * turns.conj()
-        entries = jnp.concatenate([from_from, -y * turns.conj(), -y * turns, y + charging[:, 1]])
-        slots = jnp.zeros(len(self.plan.row), y.dtype).at[self.plan.entry_slot].add(entries)
+        return jnp.concatenate([from_from, -y * turns.conj(), -y * turns, y + charging[:, 1]])
+
+    def matrix(self, *, shunts: bool = True) -> Complex[Array, " slots"]:
+        """The bus admittance matrix, in the slots of the elimination."""
+        entries = self.entries(shunts=shunts)
+        slots = jnp.zeros(len(self.plan.row), entries.dtype).at[self.plan.entry_slot].add(entries)
         return slots.at[: len(self.shunt)].add(self.shunt * shunts)
 
     def end_powers(self, voltage: Complex[Array, "nodes chunk"]) -> tuple[Array, Array]:
@@ -129,7 +134,7 @@ class MeshedSolver(Solver):
         mismatch = as_pairs(self._at_nodes(unknowns).drawn - lax.complex(p, q))
         return jnp.where(self.fixed[..., None], unknowns - self.given[..., None], mismatch)
 
-    def _jacobian(self, state: State) -> SparseLU:
+    def jacobian_at(self, state: State) -> SparseLU:
         plan = self.admittance.plan
         voltage, drawn = self._at_nodes(state)
         coupling = voltage[plan.row] * (self.matrix[:, None] * voltage[plan.column]).conj()
@@ -139,7 +144,7 @@ class MeshedSolver(Solver):
 
     def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
         def newton(state: State, _: None) -> Iterate[None]:
-            step = self._jacobian(state).solve(self.residual(p, q, state))
+            step = self.jacobian_at(state).solve(self.residual(p, q, state))
             size = largest(step)
             # A step of radians leaves the branch of solutions that the grid can operate on.
             new = state - step / jnp.maximum(size, 1)
@@ -150,7 +155,7 @@ class MeshedSolver(Solver):
     def linear_solvers(
         self, p: Injection, q: Injection, unknowns: State, reused: tuple[Array, ...]
     ) -> LinearSolvers:
-        jacobian = self._jacobian(unknowns)
+        jacobian = self.jacobian_at(unknowns)
         return LinearSolvers(
             lambda _, right: jacobian.solve(right),
             lambda _, right: jax.linear_transpose(jacobian.solve, right)(right)[0],

@@ -19,7 +19,8 @@ from jaxtyping import Array, Float
 
 from jaxdist.kernels import sweeps
 from jaxdist.kernels.schedule import take
-from jaxdist.network.balanced import BalancedData, RadialTopology
+from jaxdist.network.balanced import RadialTopology
+from jaxdist.network.balanced_data import BalancedData
 from jaxdist.powerflow.implicit import (
     Completed,
     Injection,
@@ -61,6 +62,18 @@ class _LinearizedLine(NamedTuple):
     slope: Array  # the derivative of `needed_v` in the node's own v
 
 
+class LineSlopes(NamedTuple):
+    """What the linearized equations need of each line, at a solution."""
+
+    r: Column
+    x: Column
+    wP: Array  # the derivatives of ℓ in P and Q
+    wQ: Array
+    sP: Array  # the derivatives of the sent power in v
+    sQ: Array
+    per_slope: Array  # the change of v for a unit change of a v_parent
+
+
 class _SweepTables(NamedTuple):
     """Newton's work space, carried from step to step so that it is allocated once."""
 
@@ -80,6 +93,7 @@ class RadialSolver(Solver):
     shunt: _Shunt | None
 
     def __init__(self, data: BalancedData, topology: RadialTopology) -> None:
+        data = topology.equivalent(data)
         self.data, self.topology = data, topology
         self.lines = lines = equivalent_lines(data, topology)
         self.r, self.x = lines.z.real[:, None], lines.z.imag[:, None]
@@ -174,22 +188,21 @@ class RadialSolver(Solver):
         )
         return jnp.stack(equations)
 
-    def linear_solvers(
-        self, p: Injection, q: Injection, unknowns: Unknowns, reused: tuple[Array, ...]
-    ) -> LinearSolvers:
-        """Newton's elimination again, with dS = α + (dP, dQ) dv on every line.
-
-        (aP, aQ) is α, (wP, wQ) is the derivative of ℓ in P and Q, and (sP, sQ) is the derivative
-        of the sent power in v.
-        """
-        tree, r, x = self.topology.tree, self.r, self.x
-        v, P, Q = unknowns
-        dP, dQ = reused
+    def slopes(self, unknowns: Unknowns, reused: tuple[Array, ...]) -> LineSlopes:
+        r, x, (v, P, Q), (dP, dQ) = self.r, self.x, unknowns, reused
         wP, wQ, z2 = 2 * P / v, 2 * Q / v, r * r + x * x
         d_current = wP * dP + wQ * dQ - (P * P + Q * Q) / (v * v)
         per_slope = 1 / (1 + 2 * (r * dP + x * dQ) + z2 * d_current)
-        gain = (self.a * per_slope)[:, None, None]
-        line = (r, x, wP, wQ, dP + r * d_current, dQ + x * d_current, per_slope)
+        return LineSlopes(r, x, wP, wQ, dP + r * d_current, dQ + x * d_current, per_slope)
+
+    def linear_solvers(
+        self, p: Injection, q: Injection, unknowns: Unknowns, reused: tuple[Array, ...]
+    ) -> LinearSolvers:
+        """Newton's elimination again, with dS = α + (dP, dQ) dv on every line; α is (aP, aQ)."""
+        tree, v = self.topology.tree, unknowns[0]
+        dP, dQ = reused
+        line = self.slopes(unknowns, reused)
+        gain = (self.a * line.per_slope)[:, None, None]
 
         def solve(_: object, stacked: Unknowns) -> Unknowns:
             right = tuple(stacked)
@@ -236,19 +249,24 @@ class RadialSolver(Solver):
         step = offset[:, None] - jnp.arctan2(across, in_phase)
         va = sweeps.propagate(tree, None, step[:, None])[:, 0]
 
-        p_from, q_from = self._end_power(unknowns, self.lines.from_end, 0)
-        p_to, q_to = self._end_power(unknowns, self.lines.to_end, 1)
+        p_from, q_from = self.end_power(unknowns, self.lines.from_end, 0)
+        p_to, q_to = self.end_power(unknowns, self.lines.to_end, 1)
         if self.shunt is None:
             losses = (r * (P * P + Q * Q) / v).sum(axis=0)
         else:
             losses = (p_from + p_to).sum(axis=0)
+        if (couplings := self.topology.couplings) is not None:
+            p_from = couplings.folded(couplings.with_detours(p_from, p_to))
+            q_from = couplings.folded(couplings.with_detours(q_from, q_to))
+            p_to = jnp.where(couplings.ideal[:, None], -p_from, p_to)
+            q_to = jnp.where(couplings.ideal[:, None], -q_from, q_to)
         v = v[tree.position]
         current = safe_sqrt((p_from**2 + q_from**2) / v[data.from_node])
         return Results(
             jnp.sqrt(v), wrapped(va)[tree.position], p_from, q_from, p_to, q_to, current, losses
         )
 
-    def _end_power(
+    def end_power(
         self, unknowns: Unknowns, end: EndCurrent, side: Literal[0, 1]
     ) -> tuple[Array, Array]:
         """The active and reactive power into every branch, at its from (0) or to (1) side."""

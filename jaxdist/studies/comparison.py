@@ -1,5 +1,6 @@
-"""All linearizations on one feeder, side by side."""
+"""All models on one feeder, ranked."""
 
+import dataclasses
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,36 +13,48 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxdist.errors import UnsupportedError
+from jaxdist.errors import UnsupportedError, unknown
 from jaxdist.models.catalogue import shipped_models
+from jaxdist.models.dense_regression import DenseRegression
 from jaxdist.models.model import Model
 from jaxdist.network.network import Network
 from jaxdist.operators.data import Scenarios
-from jaxdist.operators.prediction import Predictor, magnitude
+from jaxdist.operators.parameters import count_parameters
+from jaxdist.operators.prediction import Predictor
 from jaxdist.powerflow.solve import solve_magnitudes
-from jaxdist.training import scenarios
+from jaxdist.studies.slopes import SlopeCheck
+from jaxdist.training.der import der
 from jaxdist.training.evaluate import evaluate
 from jaxdist.training.fit import can_be_fitted, fit
+from jaxdist.training.scenarios import draw_kinds, uniform
 
 if TYPE_CHECKING:
     import pandas
 
 Entrant = Predictor | Callable[[Network], Predictor]
 
+Builder = Callable[..., Scenarios]
+
+_FLOOR_SCENARIOS = 4000
 _LEVELS = np.linspace(-2, 2, 40)  # without 0, where several models are exact
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """The outcome of `compare`, by model name.
+    """The outcome of `compare`, by model name, with the lowest mean error first.
 
     Attributes:
         models: The models, fitted where they needed it.
-        rows: `mean` and `max` error (p.u.), `build_s` to build and fit with compilation, and
-            `predict_s` for the whole test set once compiled.
+        rows: For each model: the `mean` and `max` error on the test set, per unit; the same on
+            each kind of scenario, as in `der_mean`; `neutral_mean` and `neutral_max` if there are
+            neutrals; `slope_p` and `slope_q`, the relative errors of dv/dp and dv/dq at the
+            training set's mean; its number of `parameters`; `build_s` to build and fit with
+            compilation; and `predict_s` for the whole test set once compiled.
         skipped: Why a model does not apply.
         levels: Factors by which all loads are scaled together.
         level_errors: The mean error at each of `levels`, per unit; NaN past collapse.
+        floor: For each kind of scenario, the mean error of dense least squares on 4,000 others:
+            about the best that an affine model can do. NaN where those would be too few.
     """
 
     models: dict[str, Predictor]
@@ -49,6 +62,21 @@ class Comparison:
     skipped: dict[str, str]
     levels: np.ndarray
     level_errors: dict[str, np.ndarray]
+    floor: dict[str, float] = dataclasses.field(default_factory=dict)
+
+    def ranking(self, by: str = "mean") -> list[str]:
+        """Order the models.
+
+        Args:
+            by: A key of `rows`, such as "der_max".
+
+        Returns:
+            Their names, with the lowest value first and NaN last.
+        """
+        for row in self.rows.values():
+            if by not in row:
+                raise unknown("column", by, list(row))
+        return sorted(self.rows, key=lambda name: np.nan_to_num(self.rows[name][by], nan=np.inf))
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Tabulate the results.
@@ -62,7 +90,8 @@ class Comparison:
 
     def __repr__(self) -> str:
         table = self.to_pandas().to_string(float_format="{:.3g}".format)
-        return "\n".join([table, *self.skipped.values()])
+        floors = [f"The affine floor on {kind}: {mean:.3g}" for kind, mean in self.floor.items()]
+        return "\n".join([table, *floors, *self.skipped.values()])
 
 
 def default_count(net: Network, most: int) -> int:
@@ -77,8 +106,9 @@ def compare(
     train: Scenarios | None = None,
     test: Scenarios | None = None,
     built_in: bool = True,
+    kinds: Mapping[str, Builder] | None = None,
 ) -> Comparison:
-    """Fit what needs fitting, and measure every model that applies.
+    """Fit what needs fitting, and rank every model that applies.
 
     Models that need an operating point get the mean of the training set.
 
@@ -88,42 +118,89 @@ def compare(
             with the network, and the result is fitted if it can be.
         train, test: By default 1,000 and 10,000 uniform scenarios; fewer above 1,000 nodes.
         built_in: Whether to include jaxdist's own models.
+        kinds: Scenario builders by name, each called as `builder(net, count, key=key)`. Every model
+            is also tested on each kind, and each gets its floor. By default `uniform` and `der`,
+            unless `test` is given.
 
     Returns:
         The models and their errors.
     """
+    if kinds is None:
+        kinds = {"uniform": uniform, "der": der} if test is None else {}
     if train is None:
-        train = scenarios.uniform(net, default_count(net, 1000), key=jax.random.key(0))
+        train = uniform(net, default_count(net, 1000), key=jax.random.key(0))
     if test is None:
-        test = scenarios.uniform(net, default_count(net, 10_000), key=jax.random.key(1))
-    mean = np.mean(train.p, axis=0), np.mean(train.q, axis=0)
+        test = uniform(net, default_count(net, 10_000), key=jax.random.key(1))
+    others = draw_kinds(net, kinds, len(test), jax.random.key(1))
+    floor = {kind: affine_floor(net, kinds[kind], data) for kind, data in others.items()}
+    bench = _Bench(net, train, test, others)
+    shipped = shipped_models() if built_in else {}
     builders = {
-        name: partial(kind.built_near, p=mean[0], q=mean[1])
-        for name, kind in shipped_models().items()
+        name: partial(kind.built_near, p=bench.p, q=bench.q) for name, kind in shipped.items()
     }
-    sweep = jnp.outer(_LEVELS, net.p), jnp.outer(_LEVELS, net.q)
-    swept = np.asarray(solve_magnitudes(net, *sweep)[0])
-    result = Comparison({}, {}, {}, _LEVELS, {})
-    for name, entrant in {**(builders if built_in else {}), **(models or {})}.items():
+    result = Comparison({}, {}, {}, _LEVELS, {}, floor)
+    for name, entrant in {**builders, **(models or {})}.items():
         start = time.perf_counter()
         try:
             model = _ready(entrant, net, train)
         except UnsupportedError as error:
             result.skipped[name] = str(error)
             continue
-        built = _elapsed(start, model)
-        errors = jax.block_until_ready(evaluate(model, test))
-        seconds = _elapsed(time.perf_counter(), model(test.p, test.q))
         result.models[name] = model
-        result.rows[name] = {
-            "mean": float(errors.mean),
-            "max": float(errors.max),
-            "build_s": built,
-            "predict_s": seconds,
-        }
-        misses = np.abs(np.asarray(magnitude(model(*sweep))) - swept)
-        result.level_errors[name] = misses[:, net.labels.scored].mean(axis=1)
-    return result
+        result.rows[name], result.level_errors[name] = bench.measure(model, _elapsed(start, model))
+    return dataclasses.replace(result, rows={name: result.rows[name] for name in result.ranking()})
+
+
+def affine_floor(net: Network, build: Builder, test: Scenarios) -> float:
+    """NaN if the injections move in so many ways that least squares would be far from the best."""
+    moving = np.ptp(np.hstack([test.p, test.q]), axis=0) > 0
+    if moving.sum() > _FLOOR_SCENARIOS / 3:
+        return np.nan
+    data = build(net, _FLOOR_SCENARIOS, key=jax.random.key(2))
+    try:
+        best = fit(DenseRegression(net), data, regularization=0).model
+    except UnsupportedError:  # too large to hold
+        return np.nan
+    return float(evaluate(best, test).mean)
+
+
+class _Bench:
+    """The scenarios on which every model is measured."""
+
+    def __init__(
+        self, net: Network, train: Scenarios, test: Scenarios, others: dict[str, Scenarios]
+    ) -> None:
+        self.test, self.others = test, others
+        self.p, self.q = train.p.mean(axis=0), train.q.mean(axis=0)
+        self.slopes = SlopeCheck(net, self.p, self.q)
+        sweep = np.outer(_LEVELS, net.p), np.outer(_LEVELS, net.q)
+        self.swept = np.asarray(solve_magnitudes(net, *sweep)[0])
+        # One batch for both, since each new shape is compiled again.
+        steps = self.slopes.p, self.slopes.q
+        self.probes = [
+            jnp.asarray(np.vstack(parts), net.p.dtype) for parts in zip(sweep, steps, strict=True)
+        ]
+
+    def measure(self, model: Predictor, build_s: float) -> tuple[dict[str, float], np.ndarray]:
+        """The model's row, and its mean error at each load level."""
+        errors = evaluate(model, self.test)
+        row = {"mean": float(errors.mean), "max": float(errors.max), "build_s": build_s}
+        row["predict_s"] = _elapsed(time.perf_counter(), model(self.test.p, self.test.q))
+        for kind, data in self.others.items():
+            other = evaluate(model, data)
+            row |= {f"{kind}_mean": float(other.mean), f"{kind}_max": float(other.max)}
+        if errors.neutral_max > 0:
+            row |= {
+                "neutral_mean": float(errors.neutral_mean),
+                "neutral_max": float(errors.neutral_max),
+            }
+        at_levels, at_steps = np.split(np.asarray(model(*self.probes)), [len(_LEVELS)])
+        row["slope_p"], row["slope_q"] = self.slopes.errors(at_steps)
+        row["parameters"] = (
+            model.parameter_count() if isinstance(model, Model) else count_parameters(model)
+        )
+        misses = np.abs(np.sqrt(np.maximum(at_levels, 0)) - self.swept)
+        return row, misses[:, self.slopes.nodes].mean(axis=1)
 
 
 def _ready(entrant: Entrant, net: Network, train: Scenarios) -> Predictor:

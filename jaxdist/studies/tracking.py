@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxdist.applications.synthetic import synthetic_day
-from jaxdist.applications.voltage_limits import limited_nodes
 from jaxdist.errors import JaxdistError, listing
 from jaxdist.models.lindistflow import LinDistFlow
 from jaxdist.models.lossy import LossyDistFlow
@@ -18,6 +17,7 @@ from jaxdist.models.online import OnlineLinDistFlow
 from jaxdist.network.network import Network
 from jaxdist.network.places import node_mask, port_ends
 from jaxdist.operators.point import Measurement
+from jaxdist.operators.voltage_limits import limited_nodes
 from jaxdist.powerflow import inputs
 from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.solve import solve

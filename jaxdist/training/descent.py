@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxdist.errors import JaxdistError
 from jaxdist.operators.data import Scenarios
+from jaxdist.operators.training_range import TrainingRange
 from jaxdist.training.coordinates import Box, Coordinates, Variables, objective
 from jaxdist.training.losses import Loss
 
@@ -36,6 +37,7 @@ class Descent(NamedTuple):
     history: np.ndarray
     validation_history: np.ndarray
     converged: bool
+    seen: TrainingRange
 
 
 class _Carry(NamedTuple):
@@ -61,7 +63,7 @@ def descend(
     carry, best = _Carry(variables, optimizer.init(variables)), variables
     history: list[float] = []
     checks: list[float] = []
-    stopped = False
+    stopped, ranges = False, []
     while True:
         if plan.validation is not None:
             checks.append(float(loss_at(coordinates, carry.variables, loss, plan.validation)))
@@ -71,9 +73,10 @@ def descend(
         if stopped or len(history) >= plan.steps:
             break
         steps = np.arange(len(history), min(len(history) + STEPS_PER_CHECK, plan.steps))
-        carry, values = _advance(
+        carry, (values, seen) = _advance(
             optimizer, coordinates, carry, box, loss, data, plan.batch_size, plan.key, steps
         )
+        ranges.append(seen)
         history += np.asarray(values).tolist()
         if not np.isfinite(history[-1]):
             raise JaxdistError(
@@ -85,8 +88,9 @@ def descend(
         abs(np.mean(history[-tenth:]) - np.mean(history[-2 * tenth : -tenth]))
         <= 0.01 * abs(np.mean(history[-tenth:]))
     )
+    seen = TrainingRange.of(jnp.stack([r.p for r in ranges]), jnp.stack([r.q for r in ranges]))
     kept = carry.variables if plan.validation is None else best
-    return Descent(kept, np.array(history), np.array(checks), bool(stopped or levelled_off))
+    return Descent(kept, np.array(history), np.array(checks), bool(stopped or levelled_off), seen)
 
 
 @eqx.filter_jit
@@ -105,8 +109,10 @@ def _advance(
     batch_size: int | None,
     key: PRNGKeyArray,
     steps: np.ndarray,
-) -> tuple[_Carry, Array]:
-    def step(carry: _Carry, index: Array) -> tuple[_Carry, Array]:
+) -> tuple[_Carry, tuple[Array, TrainingRange]]:
+    """Some steps, with the loss of each and the range of their batches."""
+
+    def step(carry: _Carry, index: Array) -> tuple[_Carry, tuple[Array, TrainingRange]]:
         variables, state = carry
         draw = jax.random.fold_in(key, index)
         batch = data if isinstance(data, Scenarios) else data(draw)
@@ -127,6 +133,11 @@ def _advance(
         )
         plain, own = jax.tree.map(lambda x, dx: (x + dx).astype(x.dtype), variables, updates)
         plain = jax.tree.map(lambda x, *ends: jnp.clip(x, *ends).astype(x.dtype), plain, *box)
-        return _Carry(Variables(plain, own), state), plain_loss
+        return _Carry(Variables(plain, own), state), (
+            plain_loss,
+            TrainingRange.of(batch.p, batch.q),
+        )
 
-    return jax.lax.scan(step, carry, jnp.asarray(steps))
+    carry, results = jax.lax.scan(step, carry, jnp.asarray(steps))
+    losses, each = results
+    return carry, (losses, TrainingRange.of(each.p, each.q))

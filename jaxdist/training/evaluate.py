@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxdist.errors import JaxdistError
 from jaxdist.kernels.tracing import is_concrete
-from jaxdist.operators.data import Scenarios, scored_nodes
+from jaxdist.operators.data import NEUTRAL_VM, Scenarios, scored_nodes
 from jaxdist.operators.prediction import Predictor, magnitude
 
 
@@ -18,19 +18,27 @@ class Errors(eqx.Module):
     """Absolute errors of the voltage magnitude, per unit.
 
     Attributes:
-        mean, max: The mean and the largest, over all scenarios and every node but the source.
+        mean, max: The mean and the largest, over all scenarios and every node but the source,
+            the neutrals and those that are cut off.
         node_mean, node_max: The same for each node, `(nodes,)`. They are 0 at the source and where
             nothing was measured.
+        neutral_mean, neutral_max: The mean and the largest on the neutrals, which are the nodes
+            whose mean magnitude is below 0.3 p.u. They are 0 if there is none.
     """
 
     mean: Float[Array, ""]
     max: Float[Array, ""]
     node_mean: Float[Array, " nodes"]
     node_max: Float[Array, " nodes"]
+    neutral_mean: Float[Array, ""] | float = 0.0
+    neutral_max: Float[Array, ""] | float = 0.0
 
     def __repr__(self) -> str:
         if is_concrete(self.mean) and jnp.ndim(self.mean) == 0:
-            return f"Errors(mean {self.mean:.3g} p.u., max {self.max:.3g} p.u.)"
+            text = f"mean {self.mean:.3g} p.u., max {self.max:.3g} p.u."
+            if self.neutral_max > 0:
+                text += f"; on neutrals {self.neutral_mean:.3g} and {self.neutral_max:.3g} p.u."
+            return f"Errors({text})"
         return f"Errors(mean={self.mean}, max={self.max})"
 
 
@@ -38,6 +46,7 @@ class _Totals(NamedTuple):
     total: Float[Array, " nodes"]
     largest: Float[Array, " nodes"]
     counted: Float[Array, " nodes"]
+    vm: Float[Array, " nodes"]  # the sum of the true magnitudes
 
 
 def evaluate(model: Predictor, scenarios: Scenarios | Iterable[Scenarios]) -> Errors:
@@ -75,15 +84,22 @@ def squared_voltages(model: Predictor, scenarios: Scenarios) -> Float[Array, "sc
 def _tally(predicted: Array, vm: Array, scored: Array, totals: _Totals | None) -> _Totals:
     known = scored & ~jnp.isnan(vm)
     error = jnp.where(known, jnp.abs(magnitude(predicted) - jnp.nan_to_num(vm)), 0)
-    total, largest, count = totals or (0, 0, 0)
+    total, largest, count, vm_sum = totals or (0, 0, 0, 0)
     counted = known.sum(axis=0, dtype=error.dtype)
     return _Totals(
-        total + error.sum(axis=0), jnp.maximum(largest, error.max(axis=0)), count + counted
+        total + error.sum(axis=0),
+        jnp.maximum(largest, error.max(axis=0)),
+        count + counted,
+        vm_sum + jnp.where(known, vm, 0).sum(axis=0),
     )
 
 
 @jax.jit
-def _summarize(total: Array, largest: Array, count: Array) -> Errors:
-    mean = total.sum() / count.sum()
-    worst = jnp.where(jnp.isnan(mean), jnp.nan, largest.max())
-    return Errors(mean, worst, total / jnp.maximum(count, 1), largest)
+def _summarize(total: Array, largest: Array, count: Array, vm_sum: Array) -> Errors:
+    phase = vm_sum >= NEUTRAL_VM * count
+    neutral = ~phase & (vm_sum > 1e-9 * count)
+    mean = total.sum(where=phase) / count.sum(where=phase)
+    worst = jnp.where(jnp.isnan(mean), jnp.nan, largest.max(where=phase, initial=0))
+    neutral_mean = total.sum(where=neutral) / jnp.maximum(count.sum(where=neutral), 1)
+    neutral_max = largest.max(where=neutral, initial=0)
+    return Errors(mean, worst, total / jnp.maximum(count, 1), largest, neutral_mean, neutral_max)

@@ -12,12 +12,13 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxdist.errors import JaxdistError, UnsupportedError, unknown
 from jaxdist.kernels.tracing import is_concrete
 from jaxdist.models.calibrated import without_bands
-from jaxdist.models.model import Model
+from jaxdist.models.model import Model, with_training_range
 from jaxdist.network.labels import as_list
-from jaxdist.operators.data import Scenarios, scored_nodes
+from jaxdist.operators.data import NEUTRAL_VM, Scenarios, scored_nodes
 from jaxdist.operators.fitting import FitResult, FitTask, refuse_options
 from jaxdist.operators.parameters import parameters, with_parameters
 from jaxdist.operators.prediction import AnyPredictor, Predictor
+from jaxdist.operators.training_range import TrainingRange
 from jaxdist.powerflow.inputs import unit_advice
 from jaxdist.training.coordinates import Bounds
 from jaxdist.training.descent import Plan, Sampler
@@ -41,6 +42,7 @@ def fit(
     train: Sequence[str] | None = None,
     bounds: Bounds | None = None,
     regularization: float | None = None,
+    slope_weight: float | None = None,
     steps: int | None = None,
     batch_size: int | None = None,
     validation: Scenarios | None = None,
@@ -61,8 +63,12 @@ def fit(
         conservative: Stay "above" or "below" the true voltages on the training set.
         train: The parameters to train, by attribute name. By default all.
         bounds: `(lower, upper)` by parameter name; None leaves a side open.
-        regularization: How firmly optimized LinDistFlow is held to its starting parameters.
-            By default 5e-6, or 5e-5 if some node has no meter.
+        regularization: The weight of the ridge. For optimized LinDistFlow it holds the parameters
+            near their starting values, and is 5e-6 by default, or 5e-5 if some node has no meter.
+            The regressions choose theirs by cross-validation.
+        slope_weight: How hard optimized LinDistFlow is pulled toward the exact solver's slopes. At
+            1, slopes as far off as LinDistFlow's cost as much as the data's least loss. By
+            default it is chosen for the feeder, and is 0 if `regularization` is 0.
         steps: The most iterations; by default 1000.
         batch_size: For optax, the scenarios drawn for each step. By default all are used.
         validation: For optax, a set that is checked every 25 steps. The best model is kept.
@@ -85,18 +91,29 @@ def fit(
     if conservative not in _SIDES:
         raise unknown("conservative side", conservative, ["above", "below"])
     steps = 1000 if steps is None else steps
-    if min(steps, 1 if batch_size is None else batch_size) < 1 or (regularization or 0) < 0:
-        raise JaxdistError(
-            "steps and batch_size must be positive, and regularization not negative."
-        )
+    if min(steps, 1 if batch_size is None else batch_size) < 1:
+        raise JaxdistError("steps and batch_size must be positive.")
+    if not ((regularization or 0) >= 0 and (slope_weight or 0) >= 0):
+        raise JaxdistError("regularization and slope_weight must not be negative.")
     key = jax.random.key(0) if key is None else key
     data = sampler(key) if sampler else cast(Scenarios, scenarios)
-    goal = Loss(_node_weights(start, data, weights), loss, _SIDES[conservative])
+    node_weights = _node_weights(start, data, weights)
+    if weights is None and loss in ("absolute", "worst"):
+        # No linear model follows a neutral's magnitude, whose error would then decide the fit.
+        node_weights = jnp.where(jnp.nanmean(data.vm, axis=0) < NEUTRAL_VM, 0, node_weights)
+    goal = Loss(node_weights, loss, _SIDES[conservative])
     if validation is not None:
         scored_nodes(start, validation)
     chosen = None if train is None else tuple(parameters(start, list(map(str, as_list(train)))))
     task = FitTask(
-        data, goal.node_weights, chosen, regularization, steps, bool(bounds), weights is not None
+        data,
+        goal.node_weights,
+        chosen,
+        regularization,
+        steps,
+        bool(bounds),
+        weights is not None,
+        slope_weight,
     )
     needs_optimizer = {
         "loss": None if loss == "squared" else loss,
@@ -116,6 +133,9 @@ def fit(
         problem = Problem(start, parameters(start, chosen), bounds or {}, goal, task)
         plan = Plan(steps, batch_size, validation, patience, key, progress)
         result = _optimize(problem, method, scenarios, plan)
+    if not sampler:  # a sampler's range is that of all its batches, which `run_optax` has seen
+        fitted = with_training_range(result.model, TrainingRange.of(data.p, data.q))
+        result = dataclasses.replace(result, model=fitted)
     return cast(FitResult[AnyPredictor], result)
 
 
@@ -132,7 +152,7 @@ def _optimize(
     model, name = problem.model, type(problem.model).__name__
     if not can_be_fitted(model):
         raise JaxdistError(
-            f"{name} has no parameters to train. Fit OptimizedLinDistFlow, or keep your own "
+            f"{name} has no parameters to train. Fit FittedTangent, or keep your own "
             "model's parameters as JAX arrays."
         )
     if not problem.trained:

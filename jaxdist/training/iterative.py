@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxdist.kernels.tnc import TNC
+from jaxdist.models.model import with_training_range
 from jaxdist.operators.data import Scenarios
 from jaxdist.operators.fitting import FitResult, FitTask, reached_minimum
 from jaxdist.operators.parameters import parameters, with_parameters
@@ -73,7 +74,7 @@ def run_optax(
     with reporting(plan.progress, "fitting", plan.steps) as report:
         found = descend(optimizer, *start, problem.loss, data, plan, report)
     checks = None if plan.validation is None else jnp.asarray(found.validation_history)
-    model = _end(problem, start.coordinates, found.variables)
+    model = with_training_range(_end(problem, start.coordinates, found.variables), found.seen)
     return FitResult(model, jnp.asarray(found.history), found.converged, checks)
 
 

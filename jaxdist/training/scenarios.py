@@ -6,7 +6,7 @@ evaluation skip.
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
 import jax
@@ -23,6 +23,10 @@ from jaxdist.powerflow import inputs
 from jaxdist.powerflow.solve import solve_magnitudes
 
 Draw = Callable[[PRNGKeyArray, tuple[int, int], np.dtype], Array]
+
+
+class NoSolutionError(JaxdistError):
+    """No scenario converged."""
 
 
 def normal(
@@ -118,7 +122,7 @@ def from_injections(
         failure = f"{(~kept).sum():,} of {len(kept):,} scenarios did not converge"
         cause = inputs.why_failed(net, p, q)
         if not kept.any():
-            raise JaxdistError(f"{failure}. {cause}")
+            raise NoSolutionError(f"{failure}. {cause}")
         warnings.warn(f"{failure} and are left out. {cause}", JaxdistWarning, stacklevel=2)
         p, q, vm = (jnp.asarray(np.asarray(values)[kept]) for values in (p, q, vm))
     return Scenarios(p, q, vm, labels=net.labels)
@@ -160,11 +164,7 @@ def _check_count(count: int) -> None:
 def _random(
     net: Network, count: int, key: PRNGKeyArray, draw: Draw, start: float, width: float
 ) -> Scenarios:
-    _check_count(count)
-    shape = (count, max(len(net.nodes), len(net.ports)))
-    limits.check_dense("The scenarios", shape, "Use jd.scenarios.stream.")
-    if not isinstance(key, jax.Array):
-        raise JaxdistError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}.")
+    check_request(net, count, key)
     loads, load_of_port = net.labels.loads
     shape = (count, len(loads))
     return from_injections(net, *_draw(key, net.p, net.q, load_of_port, start, width, draw, shape))
@@ -183,3 +183,26 @@ def _draw(
 ) -> tuple[Array, Array]:
     factors = (start + width * draw(key, shape, p.dtype))[:, load]
     return factors * p, factors * q
+
+
+def check_request(net: Network, count: int, key: PRNGKeyArray) -> None:
+    _check_count(count)
+    shape = (count, max(len(net.nodes), len(net.ports)))
+    limits.check_dense("The scenarios", shape, "Use jd.scenarios.stream.")
+    if not isinstance(key, jax.Array):
+        raise JaxdistError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}.")
+
+
+def draw_kinds(
+    net: Network, kinds: Mapping[str, Callable[..., Scenarios]], count: int, key: PRNGKeyArray
+) -> dict[str, Scenarios]:
+    """Scenarios of each kind. A kind of which none converges is left out, with a warning."""
+    drawn = {}
+    for name, build in kinds.items():
+        try:
+            drawn[name] = build(net, count, key=key)
+        except NoSolutionError as error:
+            warnings.warn(
+                f"The {name} scenarios are left out: {error}", JaxdistWarning, stacklevel=3
+            )
+    return drawn

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxdist.errors import JaxdistError
 from jaxdist.models.calibrated import Calibrated, without_bands
+from jaxdist.models.model import with_training_range
 from jaxdist.models.optimized import PARAMETERS, OptimizedLinDistFlow
 from jaxdist.network.network import Network, stack
 from jaxdist.operators.data import Scenarios, scored_nodes
@@ -18,6 +19,7 @@ from jaxdist.operators.fixed import Fixed
 from jaxdist.operators.parameters import with_parameters
 from jaxdist.operators.prediction import Injections, Voltages, magnitude
 from jaxdist.operators.sparse_form import feeding_lines
+from jaxdist.operators.training_range import TrainingRange
 from jaxdist.training.fit import fit
 
 
@@ -103,7 +105,8 @@ def carry_over(model: OptimizedLinDistFlow | Calibrated, net: Network) -> Optimi
         )
     old, new = OptimizedLinDistFlow(fitted.net), OptimizedLinDistFlow(net)
     index, size = number_lines([old, new])
-    return SharedParameters.of(fitted, old, index[0], size).on(new, index[1])
+    carried = SharedParameters.of(fitted, old, index[0], size).on(new, index[1])
+    return with_training_range(carried, fitted.training_range)
 
 
 class _Topologies(Fixed):
@@ -163,4 +166,7 @@ def fit_jointly(
         return (((predicted - true) ** 2).reshape(len(nets), -1).mean(axis=1) / baseline).mean()
 
     shared = fit(joint, data, loss=relative, steps=steps).model.shared
-    return [shared.on(model, row) for model, row in zip(models, index, strict=True)]
+    return [
+        with_training_range(shared.on(model, row), TrainingRange.of(own.p, own.q))
+        for model, row, own in zip(models, index, scenarios, strict=True)
+    ]

@@ -72,8 +72,39 @@ def test_fit_and_export(command, tmp_path):
 def test_compare_and_reproduce(command, monkeypatch):
     text = command("compare", DATA / "small_case.m", "--train", 40, "--test", 40, "--plot")
     assert text.count("LinDistFlow") == 4 and "ParameterizedLinearPowerFlow" in text
+    assert (
+        text.index("SecondOrderTaylor") < text.index("FittedTangent") < text.index("\nLinDistFlow")
+    )
+    assert "affine floor" in text and "dv/dq" in text
     monkeypatch.delenv("JAXDIST_FEEDERS", raising=False)
     assert "give its file, ieee37.dss" in command("reproduce", "ieee37")
+
+
+def test_fit_chooses_models_and_kinds(command, tmp_path):
+    text = command("fit", DATA / "small_loop.dss", "--test", 50)
+    assert "Fitting FittedTangent" in text and text.count(" der ") == 2
+    options = "--model single-index --scenarios der --sites 18,33 --rating-kva 900 --test 50 --json"
+    errors = command("fit", "case33bw", *options.split(), "--out", "m.npz")["errors"]
+    assert (
+        errors["SingleIndex"]["mean"]
+        == errors["SingleIndex"]["der_mean"]
+        < errors["LinDistFlow"]["mean"] / 3
+    )
+    assert jd.load_model("m.npz").training_range.p[1, 17] == pytest.approx(0.08, abs=0.01)
+    command("export", "m.npz", "--out", "m.csv")
+    assert "\nover,18," in (tmp_path / "m.csv").read_text()
+
+
+def test_compare_ranks_a_users_models(command, monkeypatch, tmp_path):
+    monkeypatch.setattr("jaxdist.studies.comparison.shipped_models", dict)
+    jd.save(jd.LinDistFlow(jd.load(DATA / "small_case.m")), "plain.npz")
+    own = f"{DATA.parent / 'own_models.py'}:Renamed"
+    options = "--train 40 --test 40 --json --rank-by parameters --model plain.npz --model"
+    result = command("compare", DATA / "small_case.m", *options.split(), own)
+    assert (
+        list(result["models"]) == ["plain.npz", own] and result["models"][own]["parameters"] == 15
+    )
+    assert result["floor"]["uniform"] < result["models"]["plain.npz"]["uniform_mean"]
 
 
 def test_topologies(command):
@@ -104,6 +135,9 @@ def test_hosting_and_volt_var(command):
         ("fit case33bw --out nowhere/m.npz", "no folder nowhere"),
         ("solve case33bw --plot a.xyz", "must end in"),
         ("hosting case33bw --sites 99", "Unknown bus '99'"),
+        ("fit case33bw --model tangent", "FittedTangent"),
+        ("fit case33bw --model gone.py:Mine", "Cannot import gone.py"),
+        ("compare case33bw --rank-by dermax", "Did you mean der_max"),
         ("topologies case69", "--switches"),
         ("solve case33bw --profiles loads.csv --out loads.csv", "also an input"),
     ],

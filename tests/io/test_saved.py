@@ -39,6 +39,15 @@ def test_files_of_every_release_open_and_save_again(path, tmp_path):
         np.testing.assert_allclose(predict(net.p, net.q), expected, atol=1e-8)
 
 
+def test_the_training_range_is_saved_from_version_2_on():
+    old, new = (jd.load_model(DATA / f"format{n}" / "Calibrated.npz") for n in (1, 2))
+    assert new.in_training_range(new.net.p, new.net.q) and not new.in_training_range(
+        2 * new.net.p, None
+    )
+    with pytest.raises(jd.JaxdistError, match="format version 1"):
+        old.in_training_range(old.net.p, old.net.q)
+
+
 def test_multiphase_networks_open_without_opendss():
     run_python(
         """

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -92,5 +93,23 @@ def test_compare_takes_a_users_models(feeder):
     assert result.rows["flat"]["mean"] == pytest.approx(
         np.abs(np.asarray(data.vm)[:, scored] - 1).mean()
     )
-    assert len(result.rows) == 6 and "needs a radial feeder" in result.skipped["LossyDistFlow"]
+    assert len(result.rows) == 12 and "needs a radial feeder" in result.skipped["LossyDistFlow"]
     assert result.levels[result.level_errors["at load"].argmin()] == pytest.approx(1, abs=0.06)
+
+
+def test_the_leaderboard_has_both_kinds_the_slopes_and_the_floor():
+    net = jd.random_feeder(6)
+    train = jd.scenarios.uniform(net, 40, key=jax.random.key(0))
+    models = {"plain": jd.LinDistFlow, "tangent": jd.FittedTangent}
+    result = jd.compare(net, models, train=train, built_in=False)
+    plain, tangent = result.rows["plain"], result.rows["tangent"]
+    assert list(result.rows) == ["tangent", "plain"] and result.ranking("parameters")[0] == "plain"
+    sunny = jd.scenarios.der(net, 10_000, key=jax.random.key(1))
+    assert plain["der_max"] == pytest.approx(float(jd.evaluate(jd.LinDistFlow(net), sunny).max))
+    exact = jax.jacfwd(lambda q: jd.solve(net, train.p.mean(axis=0), q).vm ** 2)(
+        train.q.mean(axis=0)
+    )
+    off = np.linalg.norm(jd.LinDistFlow(net).matrices()[1] - exact) / np.linalg.norm(exact)
+    assert plain["slope_q"] == pytest.approx(off, rel=1e-4) and tangent["slope_q"] < off / 10
+    assert 0.95 < tangent["uniform_mean"] / result.floor["uniform"] < 1.3
+    assert result.floor["der"] < tangent["der_mean"] and tangent["parameters"] == 12

@@ -53,3 +53,73 @@ def test_mistakes(feeder):
     ]:
         with pytest.raises(jd.JaxdistError, match=message):
             call()
+
+
+@pytest.mark.quick
+def test_der_shares_a_level_and_a_sun_and_moves_q_apart(feeder):
+    net = feeder("case33bw")
+    data = jd.scenarios.der(net, 2000, key=KEY)
+    p, q = np.asarray(data.p), np.asarray(data.q)
+    has_pv = (p > 0).any(axis=0)
+    assert has_pv.tolist() == [False, True] * 16 + [False]
+    levels = (p[:, 2::2] / net.p[2::2]).mean(axis=1)
+    assert 0.15 < levels.min() < 0.2 and 1.2 < levels.max() < 1.5
+    assert (p.sum(axis=1) > 0).mean() > 0.2 and data.vm.max() > 1.02
+    assert (
+        np.corrcoef(p[:, 1], p[:, 17])[0, 1] > 0.8
+        and abs(np.corrcoef(p[:, 17], q[:, 17])[0, 1]) < 0.3
+    )
+    traced = jax.jit(lambda net: jd.scenarios.der(net, 2000, key=KEY))(net)
+    np.testing.assert_allclose(traced.vm, data.vm, atol=1e-12)
+
+
+def test_der_takes_sites_sizes_and_ranges(feeder):
+    net = feeder("ieee13").add_port("new", "680.2")
+    fixed = {"level": (0, 0), "sun": (0.5, 0.5), "sun_spread": (1, 1), "reactive": (-0.2, -0.2)}
+    data = jd.scenarios.der(
+        net,
+        3,
+        key=KEY,
+        sites=["671", "load.611", "680"],
+        rating_kva=[300, 40, 10],
+        reactive_spread=(0, 0),
+        **fixed,
+    )
+    ratings = {f"load.671.{phase}": 0.1 for phase in (1, 2, 3)} | {"load.611.1": 0.04, "new": 0.01}
+    expected = np.array([ratings.get(port, 0) for port in net.ports])
+    np.testing.assert_allclose(
+        [data.p[0], data.q[0]], [0.5 * expected, -0.2 * expected], atol=1e-15
+    )
+    for options, message in [
+        ({"sites": ["633"]}, "633 has no port"),
+        ({"sites": ["671", "load.671"]}, "name each once"),
+        ({"sites": ["671"], "rating_kva": [1, 2]}, "one number or 1"),
+        ({"sun": (1, 0)}, "sun is"),
+    ]:
+        with pytest.raises(jd.JaxdistError, match=message):
+            jd.scenarios.der(net, 3, key=KEY, **options)
+
+
+def test_a_fitted_model_knows_its_range(feeder):
+    net = feeder("case33bw")
+    plain, data = jd.OptimizedLinDistFlow(net), jd.scenarios.uniform(net, 200, key=KEY)
+    model, factors = jd.fit(plain, data, "lstsq").model, np.array([[1], [1.55], [2], [-1]])
+    assert model.in_training_range(factors * net.p, net.q).tolist() == [True, True, False, False]
+    assert not model.in_training_range(1.55 * net.p, net.q, margin=0)
+    np.testing.assert_array_equal(model.training_range.q, [data.q.min(axis=0), data.q.max(axis=0)])
+    assert jax.tree.structure(model) == jax.tree.structure(plain)
+    with pytest.raises(jd.JaxdistError, match="no training range"):
+        plain.in_training_range(net.p, net.q)
+
+
+def test_neutrals_are_reported_apart(feeder):
+    net = feeder("four_wire")
+    model, data = jd.LinDistFlow(net), jd.scenarios.uniform(net, 50, key=KEY)
+    errors, misses = jd.evaluate(model, data), np.abs(model.vm(data.p, data.q) - data.vm)
+    neutral = np.array([node.endswith(".4") for node in net.nodes])
+    phases = ~neutral & np.array([node not in net.sources for node in net.nodes])
+    expected = [part(misses[:, nodes]) for nodes in (phases, neutral) for part in (np.mean, np.max)]
+    np.testing.assert_allclose(
+        [errors.mean, errors.max, errors.neutral_mean, errors.neutral_max], expected
+    )
+    assert errors.neutral_max > 10 * errors.max and "on neutrals" in repr(errors)

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from jaxdist.errors import JaxdistError
 from jaxdist.models.catalogue import shipped_models
-from jaxdist.models.model import Model, SavedState
+from jaxdist.models.model import Model, SavedState, with_training_range
 
 # The most by which a squared voltage may differ after loading, by bytes in a number. It allows
 # for a model built under `jit`, where rounding differs.
@@ -64,7 +64,7 @@ def survives(model: Model, state: SavedState) -> bool:
         again = type(model).from_saved_state(model.net, SavedState(options, state.arrays))
     except JaxdistError:
         return False
-    if same_arrays(again, model):
+    if same_arrays(with_training_range(again, model.training_range), model):
         return True
     net = model.net
     factors = np.random.default_rng(0).uniform(0, 1.5, (2, 4, len(net.ports)))

@@ -25,9 +25,11 @@ from jaxdist.io.saved.networks import decode_network, encode_network
 from jaxdist.io.saved.own_models import encode_arrays, fill_arrays
 from jaxdist.models.calibrated import Calibrated, without_bands
 from jaxdist.models.catalogue import shipped_models
-from jaxdist.models.model import Model, SavedState
+from jaxdist.models.model import Model, SavedState, with_training_range
 from jaxdist.network.network import Network
+from jaxdist.operators.fixed import fields_of
 from jaxdist.operators.prediction import Predictor
+from jaxdist.operators.training_range import TrainingRange
 
 
 def save(item: Network | Predictor, path: PathLike) -> None:
@@ -56,6 +58,8 @@ def save(item: Network | Predictor, path: PathLike) -> None:
         arrays |= own
     elif model is not None:
         raise JaxdistError("These error bands are of a function, which cannot be saved.")
+    if isinstance(model, Model) and model.training_range is not None:
+        arrays |= filed_under("range", fields_of(model.training_range))
     if isinstance(item, Calibrated):
         header["model"]["probability"] = item.probability
         arrays |= {"bands/lower": item.lower, "bands/upper": item.upper}
@@ -79,6 +83,8 @@ def load_model(path: PathLike, like: Predictor | type[Model] | None = None) -> M
             raise JaxdistError("it holds a network, not a model. Read it with jd.load.")
         net = header["network"] and decode_network(header["network"], arrays)
         model = _decode(description, net, arrays, like)
+        if ends := section(arrays, "range"):  # version 1 has none
+            model = with_training_range(model, TrainingRange(*(jnp.asarray(ends[k]) for k in "pq")))
         if "probability" not in description:
             return model
         margins = jnp.asarray(arrays["bands/lower"]), jnp.asarray(arrays["bands/upper"])

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxdist.errors import JaxdistError
 from jaxdist.io.saved.archive import Arrays, Header, filed_under, section
-from jaxdist.network.balanced import BalancedData
+from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.labels import Labels, names
 from jaxdist.network.load_model import LoadModel
 from jaxdist.network.multiphase_data import MultiphaseData

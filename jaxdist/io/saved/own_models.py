@@ -13,10 +13,12 @@ from jaxdist.errors import JaxdistError
 from jaxdist.io.saved.archive import Arrays, Header, filed_under, section
 from jaxdist.io.saved.model_state import checked_state, is_shipped, same_arrays
 from jaxdist.io.saved.networks import decode_network, encode_network
-from jaxdist.models.model import Model, SavedState
+from jaxdist.models.model import Model, SavedState, with_training_range
 from jaxdist.network.network import Network
+from jaxdist.operators.fixed import fields_of
 from jaxdist.operators.parameters import dotted
 from jaxdist.operators.prediction import Predictor
+from jaxdist.operators.training_range import TrainingRange
 
 
 def encode_arrays(model: eqx.Module, net: Network | None) -> tuple[Header, Arrays]:
@@ -26,6 +28,9 @@ def encode_arrays(model: eqx.Module, net: Network | None) -> tuple[Header, Array
     others: dict[str, np.ndarray | Array] = {}
     for path, leaf in jax.tree.leaves_with_path(model, is_leaf=_is_ours):
         key = _key(path)
+        if isinstance(leaf, TrainingRange):
+            others |= filed_under(f"ranges/{key}", fields_of(leaf))
+            continue
         if not _is_ours(leaf):
             arrays |= {key: leaf} if eqx.is_array_like(leaf) else {}
             continue
@@ -37,6 +42,7 @@ def encode_arrays(model: eqx.Module, net: Network | None) -> tuple[Header, Array
         if isinstance(leaf, Model):
             state = checked_state(leaf)
             header["parts"][key] = state.options
+            others |= filed_under(f"ranges/{key}", fields_of(leaf.training_range))
             arrays |= {f"{key}:{name}": values for name, values in state.arrays.items()}
     return header, filed_under("model", arrays) | others
 
@@ -49,7 +55,7 @@ def fill_arrays(
     if net and ours and (net.nodes, net.ports) != (ours.nodes, ours.ports):
         raise JaxdistError(f"it is a model of {net.name}; build `like` from jd.load(path).")
     unused = {name: jnp.asarray(values) for name, values in section(arrays, "model").items()}
-    # The earliest files hold one network only, and no options of the models inside.
+    # Version 1 holds one network only, and no options of the models inside.
     networks, parts = header.get("networks", {"net": None}), header.get("parts", {})
 
     def network_at(key: str, given: Network) -> Network:
@@ -57,15 +63,22 @@ def fill_arrays(
             return decode_network(networks[key], arrays, f"networks/{key}")
         return net if net and key in networks else given
 
+    def range_at(key: str, given: TrainingRange) -> TrainingRange:
+        ends = section(arrays, f"ranges/{key}")
+        return TrainingRange(jnp.asarray(ends["p"]), jnp.asarray(ends["q"])) if ends else given
+
     def fill(path: KeyPath, leaf: object) -> object:
         key = _key(path)
         if isinstance(leaf, Network):
             return network_at(key, leaf)
+        if isinstance(leaf, TrainingRange):
+            return range_at(key, leaf)
         if isinstance(leaf, Model):
             own = [name for name in unused if name.startswith(f"{key}:")]
             inner = {name[len(key) + 1 :]: unused.pop(name) for name in own}
             state = SavedState(parts.get(key, leaf.saved_state().options), inner)
-            return type(leaf).from_saved_state(network_at(key, leaf.net), state)
+            part = type(leaf).from_saved_state(network_at(key, leaf.net), state)
+            return with_training_range(part, range_at(key, part.training_range))
         if not eqx.is_array_like(leaf):
             return leaf
         shape = getattr(leaf, "shape", ())
@@ -85,4 +98,4 @@ def _key(path: KeyPath) -> str:
 
 
 def _is_ours(node: object) -> bool:
-    return isinstance(node, Network) or is_shipped(type(node))
+    return isinstance(node, Network | TrainingRange) or is_shipped(type(node))

@@ -12,9 +12,10 @@ from scipy import sparse
 from jaxdist.errors import JaxdistError
 from jaxdist.io.files import PathLike, replacing
 from jaxdist.io.tables.delimited import csv_line, write_lines
-from jaxdist.models.calibrated import Calibrated
+from jaxdist.models.calibrated import Calibrated, squared_limits
 from jaxdist.models.model import Model, linear_form_of
 from jaxdist.operators.linear_form import POWER, SQUARED_VOLTAGE, LinearRows, StateName
+from jaxdist.operators.voltage_limits import limited_nodes
 
 EXPORT_VERSION = 1
 _VOLTAGE = "pu voltage"
@@ -42,19 +43,30 @@ class _Equations(NamedTuple):
     c: np.ndarray
 
 
-def export(model: Model, path: PathLike) -> None:
+def export(
+    model: Model,
+    path: PathLike,
+    *,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    bands: bool = False,
+) -> None:
     """Write a model's linear equations to a file, for Pyomo, JuMP or MATLAB.
 
     A model with a sparse form has a few coefficients per line and per node.
 
     Args:
-        model: An affine model, with or without error bands.
+        model: An affine model, or one whose voltage limits are linear.
         path: The file, ending in `.csv`, `.json` or `.mat`.
+        vmin, vmax: Limits on the magnitudes, per unit. Each adds a variable at every node but
+            sources and neutrals, `under` or `over`, that must not be positive. A model that is not
+            affine has no `v` to limit, so it gets 0.95 and 1.05 if neither is given.
+        bands: Tighten those limits by the error bands of a calibrated model.
     """
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".json", ".mat"):
         raise JaxdistError(f"{path} must end in .csv, .json or .mat.")
-    equations, net = _equations(model), model.net
+    equations, net = _equations(model, vmin, vmax, bands), model.net
     about = {"format": "jaxdist-export", "version": EXPORT_VERSION, "base_mva": net.base_mva}
     if suffix == ".csv":
         facts = [(key, "", "constant", "", about[key], "", "") for key in ("version", "base_mva")]
@@ -77,7 +89,7 @@ def export(model: Model, path: PathLike) -> None:
         savemat(file, about | matrices | labelled, oned_as="column")
 
 
-def _equations(model: Model) -> _Equations:
+def _equations(model: Model, vmin: float | None, vmax: float | None, bands: bool) -> _Equations:
     form, net = linear_form_of(model), model.net
     count, width = len(form.state_names), form.index.matrix.shape[1]
     variables, parts = list(form.state_names), [form.states] if form.states else []
@@ -88,7 +100,23 @@ def _equations(model: Model) -> _Equations:
         variables.extend(StateName(kind, place, unit) for place in places)
         parts.append(rows)
 
-    add("v", net.nodes, SQUARED_VOLTAGE, form.index)
+    add("v" if form.is_affine else "index", net.nodes, SQUARED_VOLTAGE, form.index)
+    if form.denominator is not None:
+        add("denominator", net.nodes, "1", form.denominator)
+    if form.flows is not None and form.losses is not None:
+        add("p_from", net.branches, POWER, form.flows[: len(net.branches)])
+        add("q_from", net.branches, POWER, form.flows[len(net.branches) :])
+        add("losses", [""], POWER, form.losses)
+    if not form.is_affine and vmin is None and vmax is None:
+        vmin, vmax = 0.95, 1.05
+    if bands or vmin is not None or vmax is not None:
+        lowest, highest = squared_limits(model, vmin, vmax, bands)
+        nodes = np.flatnonzero(limited_nodes(net))
+        limited = [net.nodes[node] for node in nodes]
+        if vmin is not None:
+            add("under", limited, SQUARED_VOLTAGE, -form.excess(lowest)[nodes])
+        if vmax is not None:
+            add("over", limited, SQUARED_VOLTAGE, form.excess(highest)[nodes])
     add("p_nominal", net.ports, POWER, net.p)
     add("q_nominal", net.ports, POWER, net.q)
     if isinstance(model, Calibrated):

@@ -5,6 +5,7 @@ from jaxtyping import Bool
 
 from jaxdist.errors import JaxdistError
 from jaxdist.network.network import Network
+from jaxdist.operators.data import NEUTRAL_VM
 from jaxdist.powerflow.solve import solve_magnitudes
 
 
@@ -13,7 +14,7 @@ def limited_nodes(net: Network) -> Bool[np.ndarray, " nodes"]:
     if not net.is_multiphase:
         return net.labels.scored
     vm, _ = solve_magnitudes(net, 0.01 * net.p, 0.01 * net.q)
-    return net.labels.scored & ~(np.asarray(vm) < 0.3)
+    return net.labels.scored & ~(np.asarray(vm) < NEUTRAL_VM)
 
 
 def check_band(vmin: float, vmax: float) -> None:

@@ -1,0 +1,106 @@
+"""The commands that repeat the papers' studies."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import jaxdist as jd
+from jaxdist.cli import common
+from jaxdist.cli.common import Feeder, Json, Plot, Seed, Test, Train, print_json, print_table
+from jaxdist.errors import JaxdistError
+
+_PAPER_SWITCHES = "4,10,26,33,34,35,36,37"
+
+
+def reproduce(
+    feeders: Annotated[
+        list[str] | None,
+        typer.Argument(help="Names or files of the papers' feeders. Default: all."),
+    ] = None,
+    folder: Annotated[
+        Path | None,
+        typer.Option(envvar="JAXDIST_FEEDERS", help="Where to find feeders that are not built in."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Print our errors beside those that the papers publish."""
+    common.start()
+    from jaxdist.studies import reproduction
+
+    rows, skipped = reproduction.reproduce(feeders or (), folder)
+    if as_json:
+        return print_json({"rows": [row._asdict() for row in rows], "skipped": skipped})
+    for (paper, test), title in reproduction.TITLES.items():
+        chosen = [row for row in rows if (row.paper, row.test) == (paper, test)]
+        cells = [
+            [*r[2:5], *(f"{x:.6f}" for x in (r.mean, r.published_mean, r.max, r.published_max))]
+            for r in chosen
+        ]
+        if cells:
+            print(f"\n{title}\n")
+            header = ["feeder", "model", "trained on", "mean", "published", "largest", "published"]
+            print_table(header, cells, left=3)
+    for name, reason in skipped.items():
+        print(f"\nSkipped {name}: {reason} as --folder.")
+
+
+def topologies(
+    feeder: Feeder,
+    switches: Annotated[
+        str | None,
+        typer.Option(help="Lines, separated by commas. Default for case33bw: the paper's."),
+    ] = None,
+    train: Train = 200,
+    test: Test = 10_000,
+    seed: Seed = 0,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Fit on every radial configuration, and test on all."""
+    common.start(plot, None)
+    net = jd.load(feeder)
+    lines = common.split(switches or (_PAPER_SWITCHES if net.name == "case33bw" else None))
+    if not lines:
+        example = ",".join([*net.open_lines[:1], *net.lines[1:3]])
+        raise JaxdistError(f"Name the lines that can switch, as in --switches '{example}'.")
+    study = jd.topology_study(net, lines, train=train, test=test, seed=seed)
+    if plot:
+        common.save_figure(jd.plot.topologies(study), plot)
+    now = net.open_lines
+    changes = [
+        {
+            "opened": [x for x in each.open_lines if x not in now],
+            "closed": [x for x in now if x not in each.open_lines],
+        }
+        for each in study.configurations
+    ]
+    columns = {
+        "lindistflow": study.lindistflow,
+        "own": study.cross.diagonal(),
+        "joint": study.joint,
+    }
+    if as_json:
+        extra = {"cross": study.cross, "failed": study.failed}
+        return print_json({"feeder": net.name, "configurations": changes} | columns | extra)
+    rows = (
+        [
+            i + 1,
+            *map(", ".join, change.values()),
+            *(f"{c[i]:.6f}" for c in columns.values()),
+            study.failed[i],
+        ]
+        for i, change in enumerate(changes)
+    )
+    print_table(
+        ["", "opened", "closed", "LinDistFlow", "own fit", "joint fit", "failed"], rows, left=3
+    )
+    print(
+        f"\nMean errors in p.u., {test:,} scenarios. Of {len(changes)} configurations, LinDistFlow"
+    )
+    for name, errors in (
+        ("their own fit", columns["own"]),
+        ("the joint fit", study.joint),
+        ("the fit on the first", study.cross[0]),
+    ):
+        print(f"  is beaten on {(errors < study.lindistflow).sum()} by {name}")

@@ -1,0 +1,123 @@
+"""The scenarios that `fit` and `compare` train and test on."""
+
+from collections.abc import Callable
+from enum import StrEnum
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NamedTuple
+
+import typer
+
+import jaxdist as jd
+from jaxdist.cli import common
+from jaxdist.errors import JaxdistError
+
+if TYPE_CHECKING:
+    import numpy as np
+
+
+class Kind(StrEnum):
+    uniform = "uniform"
+    der = "der"
+
+
+ScenarioKind = Annotated[
+    Kind | None,
+    typer.Option(
+        help="What to train on: each load on its own, or PV and inverters. Default: uniform."
+    ),
+]
+PvSites = Annotated[
+    str | None,
+    typer.Option(
+        help="Buses with PV in der scenarios, separated by commas. Default: half the loads."
+    ),
+]
+PvKva = Annotated[
+    float | None, typer.Option(help="Inverter rating at each site. Default: twice its load.")
+]
+Builders = dict[str, Callable[..., "jd.Scenarios"]]
+
+_ORIGINS = {
+    Kind.uniform: "each load at 0 to 150% of its own",
+    Kind.der: "with a shared load level, PV, and inverters that set q apart from p",
+}
+
+
+class Split(NamedTuple):
+    """Training and test sets with no scenario in common."""
+
+    train: "jd.Scenarios"
+    test: "jd.Scenarios"
+    kind: str  # uniform, der, profiles or measurements
+    origin: str
+
+
+def builders(sites: str | None, rating_kva: float | None) -> Builders:
+    der = partial(jd.scenarios.der, sites=common.split(sites), rating_kva=rating_kva)
+    return {Kind.uniform.value: jd.scenarios.uniform, Kind.der.value: der}
+
+
+def split(
+    net: "jd.Network",
+    kinds: Builders,
+    train: int,
+    test: int,
+    seed: int,
+    *,
+    kind: Kind | None,
+    profiles: Path | None,
+    measurements: Path | None = None,
+) -> Split:
+    import jax
+    import numpy as np
+
+    if sum(map(bool, (kind, profiles, measurements))) > 1:
+        raise JaxdistError("Give only one of --scenarios, --profiles and --measurements.")
+    source, kind = profiles or measurements, kind or Kind.uniform
+    name = "measurements" if measurements else "profiles" if profiles else kind.value
+    if measurements:
+        data = jd.read_measurements(measurements, net)
+    elif profiles:
+        steps = jd.read_profiles(profiles, net)
+        rows = np.random.default_rng(seed).permutation(len(steps))[: train + test]
+        data = jd.scenarios.from_injections(net, *steps.injections(rows))
+    else:
+        data = kinds[name](net, train + test, key=jax.random.key(seed))
+    if len(data) < 2:
+        raise JaxdistError("Two or more solved scenarios are needed: some to fit, some to test.")
+    count = min(train, len(data) * 3 // 4 if source else len(data) - 1)
+    order = np.random.default_rng(seed).permutation(len(data))
+    first, second = take(data, order[:count]), take(data, order[count : count + test])
+    origin = f"random rows of {source}" if source else _ORIGINS[kind]
+    return Split(
+        first,
+        second,
+        name,
+        f"{len(first):,} training and {len(second):,} other test scenarios, {origin}",
+    )
+
+
+def sets_to_test(
+    net: "jd.Network", kinds: Builders, data: Split, seed: int
+) -> "dict[str, jd.Scenarios]":
+    """The held-out set first, and then one of each other kind that the feeder can carry."""
+    import jax
+
+    from jaxdist.training.scenarios import draw_kinds
+
+    others = {name: build for name, build in kinds.items() if name != data.kind}
+    # As many as before are drawn, so that the solver is not compiled again.
+    drawn = draw_kinds(net, others, len(data.train) + len(data.test), jax.random.key(seed + 1))
+    return {data.kind: data.test} | {
+        name: take(each, slice(len(data.test))) for name, each in drawn.items()
+    }
+
+
+def take(data: "jd.Scenarios", rows: "np.ndarray | slice") -> "jd.Scenarios":
+    """Some rows, taken on the host, where that needs no compilation."""
+    import numpy as np
+
+    return jd.Scenarios(
+        *(np.asarray(x)[rows] for x in (data.p, data.q, data.vm)), labels=data.labels
+    )

@@ -1,0 +1,45 @@
+"""Ridge regression: the plainest data-driven model."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxdist.models.model import AffineModel
+from jaxdist.models.regression_model import RegressionModel
+from jaxdist.network.network import Network
+from jaxdist.operators.fitting import FitResult, FitTask, direct_result
+from jaxdist.operators.prediction import Injections, Voltages, checked_network
+from jaxdist.operators.regression import Centre, blank_slopes, regression_data, ridge_fit
+
+
+class DenseRegression(RegressionModel, AffineModel):
+    """v = gamma + slopes (s - s0), with s = [p; q] and s0 its mean, fitted by ridge regression.
+
+    It knows nothing of the feeder, so its slopes are zero in directions in which the data never
+    moved, and it needs more scenarios than there are ports. Until it is fitted, it gives 1 p.u.
+
+    Args:
+        net: The network, of any kind.
+
+    Attributes:
+        slopes: `(nodes, 2 ports)`, per unit: by p at every port, and then by q.
+        gamma: The squared voltages at s0, `(nodes,)`, per unit.
+    """
+
+    centre: Centre
+    slopes: Float[Array, "nodes 2*ports"]
+    gamma: Float[Array, " nodes"]
+
+    def __init__(self, net: Network) -> None:
+        self.net, self.centre = checked_network(net, self), Centre(net.p, net.q)
+        self.slopes = blank_slopes(type(self).__name__, net)
+        self.gamma = jnp.ones(len(net.nodes), net.p.dtype)
+
+    def __call__(self, p: Injections, q: Injections) -> Voltages:
+        return self.gamma + self.centre.offsets(self.net, p, q) @ self.slopes.T
+
+    def fit_directly(self, task: FitTask) -> FitResult[Self]:
+        data = regression_data(type(self).__name__, self.net, task)
+        slopes, gamma = ridge_fit(data.offsets, data.v, task.regularization)
+        return direct_result(self, self._fitted(data.centre, slopes=slopes, gamma=gamma), task)

@@ -1,0 +1,98 @@
+"""A regression for each cluster of the training set."""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from scipy.cluster.vq import kmeans, vq
+
+from jaxdist.errors import JaxdistError
+from jaxdist.models.model import SavedState
+from jaxdist.models.regression_model import RegressionModel
+from jaxdist.network.network import Network
+from jaxdist.operators.fitting import FitResult, FitTask, direct_result
+from jaxdist.operators.fixed import Fixed
+from jaxdist.operators.prediction import Injections, Voltages, checked_network
+from jaxdist.operators.regression import Centre, blank_slopes, regression_data, ridge_fit
+
+
+class _Clusters(Fixed):
+    centres: Float[Array, "clusters 2*ports"]  # as offsets from the mean injection
+
+
+class PiecewiseRegression(RegressionModel):
+    """v = offsets[k] + slopes[k] (s - s0), with k the cluster whose centre is nearest to s.
+
+    Here s = [p; q], and s0 is its mean. The clusters come from k-means. Each one's ridge pulls it
+    toward the regression on all the data. The prediction jumps between clusters, so it has no
+    convex form. Until it is fitted, it gives 1 p.u.
+
+    Args:
+        net: The network, of any kind.
+        clusters: The number of pieces.
+
+    Attributes:
+        slopes: `(clusters, nodes, 2 ports)`, per unit: by p at every port, and then by q.
+        offsets: Each piece's squared voltages at s0, `(clusters, nodes)`, per unit.
+    """
+
+    centre: Centre
+    pieces: _Clusters
+    slopes: Float[Array, "clusters nodes 2*ports"]
+    offsets: Float[Array, "clusters nodes"]
+
+    def __init__(self, net: Network, clusters: int = 4) -> None:
+        if not isinstance(clusters, int | np.integer) or clusters < 1:
+            raise JaxdistError(f"clusters is {clusters!r}; give a whole number from 1.")
+        self.net, self.centre = checked_network(net, self), Centre(net.p, net.q)
+        self.slopes = blank_slopes(type(self).__name__, net, clusters)
+        self.pieces = _Clusters(self.slopes[:, 0])
+        self.offsets = jnp.ones((clusters, len(net.nodes)), net.p.dtype)
+
+    def __call__(self, p: Injections, q: Injections) -> Voltages:
+        return _predict(
+            self.pieces.centres, self.slopes, self.offsets, self.centre.offsets(self.net, p, q)
+        )
+
+    def fit_directly(self, task: FitTask) -> FitResult[Self]:
+        data, count = regression_data(type(self).__name__, self.net, task), len(self.slopes)
+        found = kmeans(data.offsets, min(count, len(data.offsets)), iter=5, rng=0)[0]
+        member = vq(data.offsets, found)[0]
+        common_slopes, common_offset = ridge_fit(data.offsets, data.v, task.regularization)
+        residual = data.v - data.offsets @ common_slopes.T - common_offset
+        own = [
+            ridge_fit(data.offsets[member == piece], residual[member == piece], task.regularization)
+            for piece in range(len(found))
+        ]
+        # Too few distinct scenarios give fewer clusters; the spare pieces repeat the others.
+        pieces = np.arange(count) % len(found)
+        slopes, offsets = (np.array(part)[pieces] for part in zip(*own, strict=True))
+        model = self._fitted(
+            data.centre, slopes=slopes + common_slopes, offsets=offsets + common_offset
+        )
+        return direct_result(self, model._with_centres(found[pieces]), task)
+
+    def saved_state(self) -> SavedState:
+        arrays = {**super().saved_state().arrays, "centres": self.pieces.centres}
+        return SavedState({"clusters": len(self.slopes)}, arrays)
+
+    @classmethod
+    def from_saved_state(cls, net: Network, state: SavedState) -> Self:
+        return super().from_saved_state(net, state)._with_centres(state.arrays["centres"])
+
+    def _with_centres(self, centres: ArrayLike) -> Self:
+        return eqx.tree_at(
+            lambda model: model.pieces.centres, self, jnp.asarray(centres, self.net.p.dtype)
+        )
+
+
+@jax.jit
+def _predict(centres: Array, slopes: Array, offsets: Array, x: Array) -> Voltages:
+    nearest = ((centres**2).sum(axis=1) - 2 * x @ centres.T).argmin(axis=-1)[..., None]
+    v = offsets[0] + x @ slopes[0].T
+    for piece in range(1, len(centres)):
+        v = jnp.where(nearest == piece, offsets[piece] + x @ slopes[piece].T, v)
+    return v

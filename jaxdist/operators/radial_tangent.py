@@ -1,0 +1,104 @@
+"""The exact tangent of DistFlow, as one pass up the tree and one down."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import sparse
+
+from jaxdist.kernels.block_tree import BusTree
+from jaxdist.kernels.schedule import multiply
+from jaxdist.network.balanced import RadialTopology
+from jaxdist.network.balanced_data import BalancedData
+from jaxdist.network.network import Network
+from jaxdist.operators.point import Measurement
+from jaxdist.operators.prediction import Chunk
+from jaxdist.operators.sparse_form import tree_form
+from jaxdist.operators.tangent import BranchChanges, Tangent, TangentRows, block_matrix
+from jaxdist.operators.tree_map import TreeMap
+from jaxdist.powerflow.radial import RadialSolver
+
+
+class RadialTangent(Tangent):
+    """A `TreeMap` of changes. Each branch's flows and loss follow from (F, dv) at one node."""
+
+    tree_map: TreeMap
+    gain: Float[Array, "branches 3 3"]  # with the detours of coupled buses as further rows
+
+    def voltages(self, changes: Chunk) -> Float[Array, "nodes chunk"]:
+        return self.tree_map.voltages(changes)
+
+    def branches(self, changes: Chunk) -> BranchChanges:
+        tree_map = self.tree_map
+        flows = tree_map.subtree_flows(changes)
+        dv = tree_map.buses.to_blocks(tree_map.spread(multiply(tree_map.drop[..., None], flows)))
+        states = jnp.concatenate([flows, dv], axis=1)[tree_map.branch_block]
+        rows = multiply(self.gain[..., None], states)
+        return rows if tree_map.couplings is None else tree_map.couplings.folded(rows)
+
+    def rows(self, net: Network) -> TangentRows:
+        form, couplings, size = (
+            tree_form(net, self.tree_map),
+            self.tree_map.couplings,
+            len(net.nodes),
+        )
+        assert form.states is not None
+        node = np.asarray(self.tree_map.buses.node)[self.tree_map.branch_block, 0]
+        branches = block_matrix(np.asarray(self.gain), np.arange(len(node)), node, len(node), size)
+        if couplings is not None:
+            branches = sparse.block_diag([couplings.folding_matrix()] * 3, format="csr") @ branches
+        branches.resize(branches.shape[0], form.index.matrix.shape[1])
+        return TangentRows(form.states.matrix, list(form.state_names), form.index.matrix, branches)
+
+
+def radial_tangent(
+    data: BalancedData, topology: RadialTopology, point: Measurement
+) -> RadialTangent:
+    solver, tree, couplings = RadialSolver(data, topology), topology.tree, topology.couplings
+    v = point.vm[tree.order, None] ** 2
+    unknowns, reused = solver.complete(point.p[:, None], point.q[:, None], v)
+    r, x, wP, wQ, sP, sQ, per_slope = solver.slopes(unknowns, reused)
+    z, w, s = jnp.hstack([r, x]), jnp.hstack([wP, wQ]), jnp.hstack([sP, sQ])
+    drop = (2 * z + (r * r + x * x) * w) * per_slope
+    up = jnp.eye(2, dtype=v.dtype) + z[..., None] * w[:, None] - s[..., None] * drop[:, None]
+
+    def branch_results(unknowns: Array) -> Array:
+        at_from = solver.end_power(unknowns, solver.lines.from_end, 0)
+        at_to = solver.end_power(unknowns, solver.lines.to_end, 1)
+        flows = jnp.stack(at_from, axis=1)
+        flows = (
+            flows if couplings is None else couplings.with_detours(flows, jnp.stack(at_to, axis=1))
+        )
+        loss = jnp.zeros_like(flows[:, 0]).at[: len(data.r)].set(at_from[0] + at_to[0])
+        return jnp.concatenate([flows, loss[:, None]], axis=1)
+
+    # A branch depends on one node alone, so one direction for all nodes gives each its own slope.
+    # The directions are F_P, F_Q and dv; the power that arrives is -F + (dP, dQ) dv.
+    zero, one = jnp.zeros_like(v), jnp.ones_like(v)
+    by_part = ([zero, zero, one], [-one, zero, reused[0]], [zero, -one, reused[1]])
+    directions = jnp.stack([jnp.hstack(part) for part in by_part])
+    gain = jax.jvp(branch_results, (jnp.broadcast_to(unknowns, directions.shape),), (directions,))[
+        1
+    ]
+
+    # An open branch draws power only at an end that stays connected.
+    hangs_on_to = False if data.live_end is None else data.live_end[:, 1]
+    live_node = tree.position[jnp.where(hangs_on_to, data.to_node, data.from_node)]
+    block = jnp.where(topology.line < tree.size, topology.line, live_node)
+    block = block if couplings is None else couplings.with_detours(block, block)
+    tree_map = TreeMap(
+        buses=BusTree(tree, tree.position, tree.order[:, None]),
+        port_nodes=jnp.arange(tree.size)[None],
+        inject=None,
+        up=up,
+        drop=drop[:, None],
+        down=(solver.a * per_slope)[:, None],
+        readout=one,
+        s0=jnp.zeros((2, tree.size), v.dtype),
+        v0=zero[:, 0],
+        branch_block=block,
+        branch_gain=gain[:, :2, :2],
+        branch_flow0=jnp.zeros_like(gain[:, 0, :2]),
+        couplings=couplings,
+    )
+    return RadialTangent(tree_map, gain)

@@ -1,0 +1,164 @@
+"""Scenarios like real operation: a shared load level, sunshine, and inverters."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
+
+from jaxdist.errors import JaxdistError
+from jaxdist.kernels.tracing import is_concrete
+from jaxdist.network.labels import as_list
+from jaxdist.network.network import Network
+from jaxdist.network.places import find_nodes, held_ports, port_ends
+from jaxdist.operators.data import Scenarios
+from jaxdist.training.scenarios import check_request, from_injections
+
+Interval = tuple[float, float]
+
+
+class _Ranges(NamedTuple):
+    level: Interval
+    load_spread: Interval
+    sun: Interval
+    sun_spread: Interval
+    reactive: Interval
+    reactive_spread: Interval
+
+
+def der(
+    net: Network,
+    count: int,
+    *,
+    key: PRNGKeyArray,
+    sites: Iterable[object] | None = None,
+    rating_kva: ArrayLike | None = None,
+    level: Interval = (0.2, 1.2),
+    load_spread: Interval = (0.5, 1.5),
+    sun: Interval = (0.0, 1.0),
+    sun_spread: Interval = (0.8, 1.0),
+    reactive: Interval = (-0.3, 0.3),
+    reactive_spread: Interval = (-0.15, 0.15),
+) -> Scenarios:
+    """Draw scenarios with a shared load level, PV, and inverters whose q moves apart from p.
+
+    Each range is `(lowest, highest)`, and is drawn from uniformly. The feeder's own generators
+    follow the sun, unless they hold a voltage; those follow the load level.
+
+    Args:
+        net: The network.
+        count: The number of scenarios.
+        key: A JAX random key.
+        sites: The buses, loads or ports that have PV. By default every second load, whatever the
+            key. On a multiphase network a site needs a port already; see `net.add_port`.
+        rating_kva: The rating of each site's inverter in kVA, as one number or `(sites,)`. A site's
+            ports share it evenly. By default it is twice the site's apparent load, or twice the
+            mean load where the site has none.
+        level: The multiplier that all loads share.
+        load_spread: Each load's own multiplier, on top of that.
+        sun: The active power of all inverters, as a share of their rating.
+        sun_spread: Each inverter's own multiplier of that.
+        reactive: The reactive power of all inverters, as a share of their rating; generation is
+            positive.
+        reactive_spread: What each inverter adds to that share.
+
+    Returns:
+        The injections with their exact voltages.
+    """
+    check_request(net, count, key)
+    ranges = _Ranges(level, load_spread, sun, sun_spread, reactive, reactive_spread)
+    for name, ends in ranges._asdict().items():
+        if np.shape(ends) != (2,) or (
+            is_concrete(ends) and not -np.inf < ends[0] <= ends[1] < np.inf
+        ):
+            raise JaxdistError(f"{name} is {ends!r}; give (lowest, highest).")
+    _, load_of_port = net.labels.loads
+    site_of_port = _every_second_load(net) if sites is None else _named_sites(net, sites)
+    rating = _port_ratings(net, site_of_port, rating_kva)
+    follows_sun = (net.p > 0) & ~held_ports(net)
+    p, q = _draw(key, net.p, net.q, load_of_port, follows_sun, site_of_port, rating, ranges, count)
+    return from_injections(net, p, q)
+
+
+def _every_second_load(net: Network) -> Int[Array, " ports"]:
+    """Each port's site, or -1. It is JAX code, so that a traced network can have scenarios."""
+    loads, load_of_port = net.labels.loads
+    consumes = jnp.zeros(len(loads), net.p.dtype).at[load_of_port].add(net.p) < 0
+    before = jnp.cumsum(consumes) - 1
+    return jnp.where(consumes & (before % 2 == 0), before // 2, -1)[load_of_port]
+
+
+def _named_sites(net: Network, sites: Iterable[object]) -> Int[Array, " ports"]:
+    (loads, load_of_port), first_node = net.labels.loads, port_ends(net)[0]
+    site_of_port = np.full(len(net.ports), -1)
+    for site, name in enumerate(as_list(sites)):
+        if (load := loads.get(name)) is not None:
+            ports = np.flatnonzero(load_of_port == load)
+        elif (port := net.ports.get(name)) is not None:
+            ports = np.array([port])
+        else:
+            ports = np.flatnonzero(np.isin(first_node, find_nodes(net, [name])[0]))
+        if not len(ports):
+            raise JaxdistError(f"Site {name} has no port. Give it one with net.add_port first.")
+        if (site_of_port[ports] >= 0).any():
+            raise JaxdistError(f"Site {name} shares a port with an earlier one; name each once.")
+        site_of_port[ports] = site
+    return jnp.asarray(site_of_port)
+
+
+def _port_ratings(net: Network, site_of_port: Array, rating_kva: ArrayLike | None) -> Array:
+    """The rating of the PV at each port, per unit."""
+    at_site = site_of_port >= 0
+    site = jnp.maximum(site_of_port, 0)
+
+    def site_total(values: Array) -> Array:
+        return jnp.zeros_like(net.p).at[site].add(jnp.where(at_site, values, 0))[site]
+
+    share = at_site / jnp.maximum(site_total(jnp.ones_like(net.p)), 1)
+    if rating_kva is None:
+        load = jnp.where(net.p < 0, jnp.hypot(net.p, net.q), 0)
+        mean_load = load.sum() / jnp.maximum((load > 0).sum(), 1)
+        return 2 * at_site * jnp.where(site_total(load) > 0, load, mean_load)
+    given = jnp.asarray(rating_kva, net.p.dtype)
+    if is_concrete((given, site_of_port)):
+        sites = int(site_of_port.max()) + 1
+        if given.shape not in ((), (sites,)) or not (np.isfinite(given) & (given >= 0)).all():
+            raise JaxdistError(
+                f"rating_kva must be one number or {sites}, finite and not negative."
+            )
+    return share * (given[site] if given.ndim else given) / (1e3 * net.base_mva)
+
+
+@partial(jax.jit, static_argnames="count")
+def _draw(
+    key: PRNGKeyArray,
+    p: Array,
+    q: Array,
+    load_of_port: Array,
+    follows_sun: Array,
+    site_of_port: Array,
+    rating: Array,
+    ranges: _Ranges,
+    count: int,
+) -> tuple[Array, Array]:
+    # One draw for all: a shared column, then one for each load or site.
+    draws = jax.random.uniform(key, (3, count, 1 + len(p)), p.dtype)
+    shared, own = draws[..., :1], draws[..., 1:]
+
+    def within(ends: Interval, share: Array) -> Array:
+        return ends[0] + (ends[1] - ends[0]) * share
+
+    level, sun = within(ranges.level, shared[0]), within(ranges.sun, shared[1])
+    scale = jnp.where(
+        follows_sun,
+        sun * within(ranges.sun_spread, own[0])[:, load_of_port],
+        level * within(ranges.load_spread, own[0])[:, load_of_port],
+    )
+    active = sun * within(ranges.sun_spread, own[1])[:, site_of_port]
+    reactive = (
+        within(ranges.reactive, shared[2]) + within(ranges.reactive_spread, own[2])[:, site_of_port]
+    )
+    return scale * p + active * rating, scale * q + reactive * rating
