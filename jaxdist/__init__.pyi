@@ -50,6 +50,7 @@ from .models.second_order_taylor import SecondOrderTaylor as SecondOrderTaylor
 from .models.single_index import SingleIndex as SingleIndex
 from .models.taylor import FirstOrderTaylor as FirstOrderTaylor
 from .network.arrays import from_arrays as from_arrays
+from .network.devices import Device as Device
 from .network.generate import random_feeder as random_feeder
 from .network.network import Network as Network
 from .network.network import stack as stack

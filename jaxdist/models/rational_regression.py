@@ -1,4 +1,4 @@
-"""The rational approximation of Buason, Misra and Molzahn.
+"""The rational approximation of Buason, Misra, Watson and Molzahn.
 
 See their "Adaptive Power Flow Approximations with Second-Order Sensitivity Insights".
 """

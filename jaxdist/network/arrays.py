@@ -1,5 +1,6 @@
 """Balanced networks from plain arrays. Every balanced reader ends here."""
 
+import dataclasses
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
@@ -11,11 +12,14 @@ from numpy.typing import ArrayLike
 from jaxdist.errors import JaxdistError, listing
 from jaxdist.kernels.tree import host_array, indices
 from jaxdist.network.balanced_data import BalancedData
+from jaxdist.network.devices import Device, place_devices
 from jaxdist.network.labels import Labels, Names, as_list, names
 from jaxdist.network.network import Network, assemble
 
 BusName = TypeVar("BusName")  # a string or a number
 OneOrMoreNames = Iterable[object] | int
+
+_NO_LIMIT = 1e30  # finite, so that every array of a network is
 
 
 def from_arrays(
@@ -43,6 +47,11 @@ def from_arrays(
     branches: Iterable[object] | None = None,
     name: str = "network",
     notes: Sequence[str] = (),
+    devices: Sequence[Device] | None = None,
+    current_limit: ArrayLike = 0.0,
+    held_q: Mapping[BusName, tuple[float, float]] | None = None,
+    constant_impedance: ArrayLike = 0.0,
+    constant_current: ArrayLike = 0.0,
 ) -> Network:
     """Build a balanced network from plain arrays, and check them.
 
@@ -75,6 +84,14 @@ def from_arrays(
         branches: The names of the branches. By default "1", "2", and so on.
         name: The network's name, for messages and plots.
         notes: Sentences on where the data comes from, kept as `net.notes`.
+        devices: The loads and generators, each at one bus. They add to `p` and `q`.
+        current_limit: The most current `(branches,)`, per unit, or `(branches, 2)` for the from end
+            and the to end; 0 for none. It takes the place of that branch's `rating`.
+        held_q: The lowest and the highest reactive power, per unit, of the generator at buses of
+            `held_vm`. A generator at its limit lets the voltage go. By default there is no limit.
+        constant_impedance: The share of each bus's injection that grows with |V|², `(buses,)`, or
+            `(buses, 2)` for p and for q. The injection is then its value at 1 p.u.
+        constant_current: The share that grows with |V|, in the same shapes.
 
     Returns:
         The network, with one node and one port for each bus.
@@ -125,7 +142,15 @@ def from_arrays(
     def set_points(field: str, values: ArrayLike, owners: Names) -> Array:
         return _positive(field, _column(field, values, "bus", owners), "bus", owners)
 
+    limits = _pairs("current_limit", current_limit, "branch", lines)
+    shares = {"constant_impedance": constant_impedance, "constant_current": constant_current}
+    zip_shares = np.array(
+        [_pairs(field, values, "bus", nodes).T for field, values in shares.items()]
+    )
     data = BalancedData(
+        held_q=_reactive_limits(held_q, held) if held_q else None,
+        zip_shares=_unless_all(0, host_array(zip_shares)),
+        current_limit=_unless_all(0, host_array(limits)),
         from_node=start,
         to_node=end,
         r=per_branch("r", r),
@@ -143,8 +168,32 @@ def from_arrays(
     )
     source_nodes = tuple(np.asarray(data.source).tolist())
     labels = Labels(nodes, nodes, lines, lines, source_nodes, float(base_mva), name, tuple(notes))
-    columns = per_bus("p", p), per_bus("q", q), per_bus("base_kv", base_kv)
-    return assemble(data, labels, *columns, per_branch("rating", rating))
+    active, reactive = np.asarray(per_bus("p", p)), np.asarray(per_bus("q", q))
+    further = None
+    if devices is not None:
+        device_labels, further, active, reactive = place_devices(devices, nodes, active, reactive)
+        labels = dataclasses.replace(labels, devices=device_labels)
+    at_1_pu = np.where(limits > 0, limits, np.inf).min(axis=1)
+    rating = np.where(limits.any(axis=1), at_1_pu, per_branch("rating", rating))
+    return assemble(data, labels, active, reactive, per_bus("base_kv", base_kv), rating, further)
+
+
+def _pairs(field: str, values: ArrayLike, kind: str, owners: Names) -> np.ndarray:
+    """Two values for each owner, from two or from one that stands for both."""
+    if np.ndim(values) < 2:
+        return np.repeat(np.asarray(_column(field, values, kind, owners))[:, None], 2, axis=1)
+    return np.asarray(_column(field, values, kind, owners, float, (2,)))
+
+
+def _reactive_limits(held_q: Mapping[BusName, tuple[float, float]], held: Names) -> Array:
+    limits = np.tile([-_NO_LIMIT, _NO_LIMIT], (len(held), 1))
+    for bus, (lowest, highest) in zip(_bus_names(list(held_q)), held_q.values(), strict=True):
+        if bus not in held or not lowest <= highest:
+            raise JaxdistError(
+                f"held_q at bus {bus} needs an entry in held_vm, and (lowest, highest)."
+            )
+        limits[held.find("bus", bus)] = np.clip([lowest, highest], -_NO_LIMIT, _NO_LIMIT)
+    return host_array(limits)
 
 
 def _bus_names(buses: OneOrMoreNames) -> Names:

@@ -24,3 +24,7 @@ class BalancedData(eqx.Module):
     shunt: Complex[Array, " nodes"] | None = None
     held: Int[Array, " generators"] | None = None  # nodes whose magnitude a generator holds
     held_vm: Float[Array, " generators"] | None = None
+    held_q: Float[Array, "generators 2"] | None = None  # their lowest and highest reactive power
+    # The shares of each node's p and q that are a constant impedance, and a constant current.
+    zip_shares: Float[Array, "2 2 nodes"] | None = None
+    current_limit: Float[Array, "branches 2"] | None = None  # at each end; 0 for none

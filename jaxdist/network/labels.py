@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,6 +49,14 @@ def as_list(items: object) -> list[object]:
     return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
 
 
+class DeviceLabels(NamedTuple):
+    """For the first device of each bus, and then for each further one; empty if a bus has none."""
+
+    names: Names
+    kinds: Names  # "load" or "generator"
+    aliases: Names  # the file's own names, which may be empty or repeat
+
+
 @dataclass(frozen=True)
 class Labels:
     """Fields that no computation reads are not compared, so they cause no compilation."""
@@ -61,6 +70,7 @@ class Labels:
     name: str = field(default="network", compare=False)
     notes: tuple[str, ...] = field(default=(), compare=False)
     coordinates: np.ndarray | None = field(default=None, compare=False)
+    devices: DeviceLabels | None = None  # of a balanced network whose file lists them
 
     @cached_property
     def scored(self) -> np.ndarray:

@@ -40,6 +40,10 @@ class MultiphaseData(eqx.Module):
     source_drive: Complex[Array, " drives"]  # Norton current per unit of source voltage
     port_nodes: Int[Array, "2 ports"]
     load: LoadModel
+    pin_limit: Float[Array, " pins"] | None = None  # the most current; 0 for no limit
+    default_rating: Bool[Array, " elements"] | None = (
+        None  # the file gives none, so it is OpenDSS's
+    )
 
     @property
     def entry_row(self) -> Int[Array, " entries"]:

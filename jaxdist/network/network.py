@@ -16,6 +16,7 @@ from jaxdist.kernels.tracing import is_concrete
 from jaxdist.kernels.tree import host_array
 from jaxdist.network.balanced import BalancedGrid, analyse_balanced
 from jaxdist.network.balanced_data import BalancedData
+from jaxdist.network.devices import Devices, DeviceShares, FurtherDevices, device_shares
 from jaxdist.network.labels import Labels, Names, as_list, names
 from jaxdist.network.load_model import CONSTANT_POWER, LoadModel
 from jaxdist.network.multiphase import MultiphaseGrid, analyse_multiphase
@@ -35,8 +36,10 @@ class Network(eqx.Module):
         p: The nominal active injection `(ports,)`, per unit of `base_mva`, generation positive.
         q: The nominal reactive injection `(ports,)`, in the same unit and sign.
         base_kv: The voltage in kV that is 1 p.u., `(nodes,)`; 0 where the file gives none.
-        rating: The apparent power limit `(branches,)`, per unit; 0 for none.
-        grid, labels: The circuit and its names. Their layout is internal.
+        rating: The apparent power limit `(branches,)`, per unit; 0 for none. Where the file limits
+            the current, this is that limit at 1 p.u. of voltage.
+        grid, labels, further_devices: The circuit, its names and its devices. Their layout is
+            internal.
     """
 
     p: Float[Array, " ports"]
@@ -45,6 +48,7 @@ class Network(eqx.Module):
     rating: Float[Array, " branches"]
     grid: Grid
     labels: Labels = eqx.field(static=True)
+    further_devices: FurtherDevices | None = None
 
     @property
     def name(self) -> str:
@@ -75,6 +79,14 @@ class Network(eqx.Module):
     def branches(self) -> Names:
         """The names of the branches (conductors if multiphase): the last axis of the flows."""
         return self.labels.branches
+
+    @property
+    def devices(self) -> Devices:
+        """The loads and generators, each with its ports and its own p and q."""
+        return Devices(self.labels, self.device_shares())
+
+    def device_shares(self) -> DeviceShares:
+        return device_shares(self.labels, self.p, self.q, self.further_devices)
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -176,9 +188,12 @@ class Network(eqx.Module):
         given = {name: value for name, value in changes.items() if value is not None}
         values = [_shaped_like(name, value, getattr(self, name)) for name, value in given.items()]
         new = eqx.tree_at(lambda net: [getattr(net, name) for name in given], self, values)
+        if self.further_devices is not None and given.keys() & {"p", "q"}:
+            further = self.further_devices.following((self.p, self.q), (new.p, new.q))
+            new = dataclasses.replace(new, further_devices=further)
         if not is_concrete(new) or new.grid.fits_its_data():
             return new
-        return assemble(new.grid.data, new.labels, new.p, new.q, new.base_kv, new.rating)
+        return new._with_data(new.grid.data)
 
     def with_taps(self, taps: Mapping[str, ArrayLike]) -> "Network":
         """Set the taps of an OpenDSS feeder's transformers. It is differentiable in them.
@@ -330,11 +345,16 @@ class Network(eqx.Module):
             raise UnsupportedError(f"{action} is for OpenDSS feeders; {self.name} is balanced.")
         return self.grid.data
 
+    def _with_data(self, data: BalancedData | MultiphaseData) -> "Network":
+        return assemble(
+            data, self.labels, self.p, self.q, self.base_kv, self.rating, self.further_devices
+        )
+
     def _with_states(self, states: Mapping[int, bool]) -> "Network":
         closed = np.array(self.grid.data.closed)
         closed[list(states)] = list(states.values())
         data = dataclasses.replace(self.grid.data, closed=host_array(closed))
-        new = assemble(data, self.labels, self.p, self.q, self.base_kv, self.rating)
+        new = self._with_data(data)
         cut_off = self.grid.wired_nodes(self.labels) & ~new.grid.wired_nodes(self.labels)
         if cut_off.any():
             nodes = listing(self.nodes[node] for node in np.flatnonzero(cut_off))
@@ -349,6 +369,7 @@ def assemble(
     q: npt.ArrayLike,
     base_kv: npt.ArrayLike,
     rating: npt.ArrayLike,
+    further_devices: FurtherDevices | None = None,
 ) -> Network:
     """Analyse the topology on the host, then move everything to the device."""
     data = jax.tree.map(np.asarray, data)
@@ -360,7 +381,7 @@ def assemble(
     p, q, base_kv, rating = (
         host_array(np.asarray(values, float)) for values in (p, q, base_kv, rating)
     )
-    return jax.device_put(Network(p, q, base_kv, rating, grid, labels))
+    return jax.device_put(Network(p, q, base_kv, rating, grid, labels, further_devices))
 
 
 def with_constant_power(net: Network) -> Network:

@@ -7,7 +7,8 @@ import numpy as np
 from jaxdist.errors import JaxdistError
 from jaxdist.io.saved.archive import Arrays, Header, filed_under, section
 from jaxdist.network.balanced_data import BalancedData
-from jaxdist.network.labels import Labels, names
+from jaxdist.network.devices import FurtherDevices
+from jaxdist.network.labels import DeviceLabels, Labels, names
 from jaxdist.network.load_model import LoadModel
 from jaxdist.network.multiphase_data import MultiphaseData
 from jaxdist.network.network import Network, assemble
@@ -30,6 +31,10 @@ def encode_network(net: Network, folder: str = "network") -> tuple[Header, Array
     if labels.coordinates is not None:
         own["coordinates"] = labels.coordinates
     arrays = filed_under(folder, own)
+    if labels.devices is not None:
+        header["devices"] = labels.devices._asdict()
+    if net.further_devices is not None:
+        arrays |= filed_under(f"{folder}/devices", fields_of(net.further_devices))
     if isinstance(data, MultiphaseData):
         require_float64(net, "Saving a multiphase network")
         del fields["load"]
@@ -41,6 +46,7 @@ def decode_network(
     header: Header, arrays: Mapping[str, np.ndarray], folder: str = "network"
 ) -> Network:
     own, fields = section(arrays, folder), section(arrays, f"{folder}/data")
+    devices = header.get("devices")  # before version 3, each bus is one device
     data: BalancedData | MultiphaseData
     if header["kind"] == "balanced":
         data = BalancedData(**fields)
@@ -53,8 +59,13 @@ def decode_network(
         name=header["name"],
         notes=tuple(header["notes"]),
         coordinates=arrays.get(f"{folder}/coordinates"),
+        devices=devices and DeviceLabels(**{key: names(texts) for key, texts in devices.items()}),
     )
+    further = section(arrays, f"{folder}/devices")
     sizes = (len(labels.ports), len(labels.ports), len(labels.nodes), len(labels.branches))
     if [own[key].shape for key in _ARRAYS] != [(size,) for size in sizes]:
         raise ValueError("the arrays do not match the labels")
-    return assemble(data, labels, *(own[key] for key in _ARRAYS))
+    p, q, base_kv, rating = (own[key] for key in _ARRAYS)
+    return assemble(
+        data, labels, p, q, base_kv, rating, FurtherDevices(**further) if further else None
+    )
