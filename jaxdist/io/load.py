@@ -4,13 +4,14 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxdist.errors import JaxdistError, unknown
+from jaxdist.errors import JaxdistError, UnsupportedError, unknown
 from jaxdist.io.files import PathLike, naming
 from jaxdist.io.matpower.reader import read_matpower
 from jaxdist.io.opendss.reader import read_opendss
 from jaxdist.io.pandapower.reader import from_pandapower, read_pandapower_json
 from jaxdist.io.saved.archive import open_archive
 from jaxdist.io.saved.networks import decode_network
+from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.network import Network
 
 if TYPE_CHECKING:
@@ -38,16 +39,14 @@ def _read_saved(path: Path) -> Network:
         return decode_network(header["network"], arrays)
 
 
-_READERS = {
-    ".m": read_matpower,
-    ".mat": read_matpower,
-    ".dss": read_opendss,
-    ".json": read_pandapower_json,
-    ".npz": _read_saved,
-}
+# These also take `reactive_limits`.
+_BALANCED_READERS = {".m": read_matpower, ".mat": read_matpower, ".json": read_pandapower_json}
+_READERS = {".dss": read_opendss, ".npz": _read_saved}
 
 
-def load(source: "PathLike | Network | pandapowerNet") -> Network:
+def load(
+    source: "PathLike | Network | pandapowerNet", *, reactive_limits: bool | None = None
+) -> Network:
     """Read a network from a built-in name, a file or a pandapower net.
 
     Turn float64 on before loading: the network keeps the precision that JAX has at this call.
@@ -56,6 +55,9 @@ def load(source: "PathLike | Network | pandapowerNet") -> Network:
         source: A name from `cases()`, a pandapower net, or a path. A path ends in `.m` or `.mat`
             (MATPOWER), `.dss` (OpenDSS), `.json` (pandapower) or `.npz` (saved by jaxdist).
             A `Network` is returned as it is.
+        reactive_limits: Whether a generator of a MATPOWER case or a pandapower net lets its
+            voltage go when it reaches a reactive limit. By default it does only if the net's
+            `user_pf_options` set `enforce_q_lims`.
 
     Returns:
         The network, per unit of its `base_mva`, with generation positive. Its `notes` say what
@@ -65,25 +67,45 @@ def load(source: "PathLike | Network | pandapowerNet") -> Network:
         JaxdistError: The source is missing or is not a valid network.
         UnsupportedError: The source holds something that jaxdist cannot represent.
     """
+    if reactive_limits not in (None, True, False):
+        raise JaxdistError(f"reactive_limits is {reactive_limits!r}; give True, False or None.")
     if isinstance(source, Network):
-        return source
+        return _as_it_is(source, reactive_limits)
     if any(kind.__name__ == "pandapowerNet" for kind in type(source).__mro__):
-        return from_pandapower(source)
+        return from_pandapower(source, reactive_limits=reactive_limits)
     if not isinstance(source, str | os.PathLike):
         raise JaxdistError(
             f"load takes a feeder's name, a path or a pandapower net, not {type(source).__name__}."
         )
     if isinstance(source, str) and source.lower() in cases():
-        return _read_saved(_BUILT_IN / f"{source.lower()}.npz")
+        return _as_it_is(_read_saved(_BUILT_IN / f"{source.lower()}.npz"), reactive_limits)
     path = Path(source).expanduser()
-    reader = _READERS.get(path.suffix.lower())
+    suffix = path.suffix.lower()
     if not os.path.exists(path):
         if not path.suffix and len(path.parts) < 2:
             raise unknown("feeder", source, cases())
         raise JaxdistError(f"There is no file {path}.")
     if os.path.isdir(path):
         raise JaxdistError(f"{path} is a folder. Name the feeder's file, such as its Master.dss.")
-    if reader is None:
-        raise JaxdistError(f"{path}: a feeder's file must end in {', '.join(_READERS)}.")
     with naming(path):
-        return reader(path)
+        if suffix in _BALANCED_READERS:
+            return _BALANCED_READERS[suffix](path, reactive_limits)
+        if suffix in _READERS:
+            return _as_it_is(_READERS[suffix](path), reactive_limits)
+        endings = ", ".join([*_BALANCED_READERS, *_READERS])
+        raise JaxdistError(f"a feeder's file must end in {endings}.")
+
+
+def _as_it_is(net: Network, reactive_limits: bool | None) -> Network:
+    """A network that was not converted here, unless `reactive_limits` would change it."""
+    data = net.grid.data
+    if isinstance(data, BalancedData):
+        settled = data.held is None or reactive_limits == (data.held_q is not None)
+    else:
+        settled = not reactive_limits
+    if reactive_limits is None or settled:
+        return net
+    raise UnsupportedError(
+        f"reactive_limits={reactive_limits} cannot change {net.name}. Give it when you load a "
+        "MATPOWER case or a pandapower net, or leave it out."
+    )

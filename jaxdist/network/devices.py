@@ -5,6 +5,7 @@ any further ones are taken off, so the devices always add up to `net.p` and `net
 """
 
 import functools
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -36,6 +37,8 @@ class Device:
         ports: The ports that it injects at: its bus, or each of its phases.
         p, q: Its own injection over all its ports, per unit and generation positive.
         alias: The name that the file gives it beside its index; empty if there is none.
+        scaling: The file's factor on its power, which `p` and `q` include; 0 if it is out of
+            service.
     """
 
     name: str
@@ -44,6 +47,7 @@ class Device:
     p: float
     q: float = 0.0
     alias: str = ""
+    scaling: float = 1.0
 
 
 class FurtherDevices(eqx.Module):
@@ -145,18 +149,16 @@ class Devices(Sequence[Device]):
                 KINDS[not is_load[entries[0]]],
                 tuple(labels.ports[i] for i in port[entries]),
             )
-            name, alias = "", ""
+            name, alias, scaling = "", "", 1.0
             if labels.devices is not None:
                 name, alias = labels.devices.names[slot], labels.devices.aliases[slot]
+                scaling = labels.devices.scalings[slot] if labels.devices.scalings else 1.0
             elif labels.ports != labels.nodes:
                 name = labels.loads[0][slot]
             if name or p[entries].any() or q[entries].any():
                 name = name or f"{kind} at {ports[0]}"
-                self._devices.append(
-                    Device(
-                        name, kind, ports, float(p[entries].sum()), float(q[entries].sum()), alias
-                    )
-                )
+                own = float(p[entries].sum()), float(q[entries].sum())
+                self._devices.append(Device(name, kind, ports, *own, alias, scaling))
                 self._entries.append(entries)
         self._names = names(device.name for device in self._devices)
 
@@ -239,15 +241,16 @@ def place_devices(
             raise JaxdistError(
                 f"Device {device.name} is at {device.ports!r}; name one existing bus."
             )
-        if (
-            not device.name
-            or device.kind not in KINDS
-            or not np.isfinite([device.p, device.q]).all()
-        ):
+        if not device.name or device.kind not in KINDS:
             raise JaxdistError(
-                f"Device {device.name!r} at bus {buses[bus]} needs a name, a finite p and q, and "
+                f"Device {device.name!r} at bus {buses[bus]} needs a name, and "
                 'the kind "load" or "generator".'
             )
+        for field in ("scaling", "p", "q"):
+            if not math.isfinite(getattr(device, field)):
+                raise JaxdistError(
+                    f"{field} is not finite at bus {buses[bus]}; give {device.name} a number."
+                )
         total[:, bus] += device.p, device.q
         if first.setdefault(bus, device) is not device:
             further.append((bus, device))
@@ -256,8 +259,12 @@ def place_devices(
         raise JaxdistError(f"The device name {listing(repeated)} appears more than once.")
     blank = Device("", "", (), 0.0)
     slots = [first.get(bus, blank) for bus in range(len(buses))] + [device for _, device in further]
+    scalings = tuple(float(device.scaling) for device in slots)
     labels = DeviceLabels(
-        *(names(getattr(d, field) for d in slots) for field in ("name", "kind", "alias"))
+        names(device.name for device in slots),
+        names(device.kind for device in slots),
+        names(device.alias for device in slots),
+        scalings if set(scalings) != {1} else (),
     )
     if not further:
         return PlacedDevices(labels, None, *total)

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -49,12 +48,15 @@ def as_list(items: object) -> list[object]:
     return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
 
 
-class DeviceLabels(NamedTuple):
+@dataclass(frozen=True)
+class DeviceLabels:
     """For the first device of each bus, and then for each further one; empty if a bus has none."""
 
     names: Names
     kinds: Names  # "load" or "generator"
     aliases: Names  # the file's own names, which may be empty or repeat
+    # Not compared, so that nets which differ only in their scaling can be stacked. Empty if all 1.
+    scalings: tuple[float, ...] = field(default=(), compare=False)
 
 
 @dataclass(frozen=True)

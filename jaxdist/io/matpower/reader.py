@@ -14,6 +14,7 @@ from jaxdist.errors import JaxdistError, UnsupportedError, listing
 from jaxdist.io.files import read_bytes, read_text
 from jaxdist.io.matpower.program import INDEX_FUNCTIONS, TABLES, run_case
 from jaxdist.network.arrays import from_arrays
+from jaxdist.network.devices import Device
 from jaxdist.network.network import Network
 
 
@@ -31,7 +32,7 @@ _PV, _REFERENCE, _ISOLATED = 2, 3, 4
 _Columns = dict[str, np.ndarray]  # one table, by MATPOWER's column names
 
 
-def read_matpower(path: Path) -> Network:
+def read_matpower(path: Path, reactive_limits: bool | None = None) -> Network:
     """The balanced network in a `.m` or `.mat` case file."""
     tables = _read_mat(path) if path.suffix.lower() == ".mat" else run_case(read_text(path))
     with np.errstate(all="ignore"):
@@ -108,6 +109,25 @@ def _check_codes(bus: _Columns, gen: _Columns, branch: _Columns) -> None:
         raise JaxdistError(f"the status of branch {listing(wrong + 1)} is neither 0 nor 1.")
 
 
+def _devices(bus: _Columns, gen: _Columns, base: float) -> list[Device]:
+    """The loads, and the generators other than those of the source."""
+    numbers = bus["BUS_I"].astype(int).tolist()
+    devices = [
+        Device(f"load {number}", "load", (str(number),), -mw / base, -mvar / base)
+        for number, mw, mvar in zip(numbers, bus["PD"], bus["QD"], strict=True)
+        if mw or mvar
+    ]
+    kinds = dict(zip(numbers, bus["BUS_TYPE"], strict=True))
+    for row, number in enumerate(gen["GEN_BUS"].astype(int).tolist()):
+        if kinds.get(number, _ISOLATED) in (_ISOLATED, _REFERENCE):
+            continue
+        on = bool(gen["GEN_STATUS"][row] > 0)
+        p = gen["PG"][row] / base if on else 0.0
+        q = gen["QG"][row] / base if on and kinds[number] != _PV else 0.0
+        devices.append(Device(f"gen {row + 1}", "generator", (str(number),), p, q, "", float(on)))
+    return devices
+
+
 def _network(tables: Mapping[str, np.ndarray], name: str) -> Network:
     if missing := [table for table in TABLES[:4] if table not in tables]:
         raise JaxdistError(f"it defines no {listing(missing)}, so it is not a MATPOWER case.")
@@ -127,15 +147,12 @@ def _network(tables: Mapping[str, np.ndarray], name: str) -> Network:
     numbers = bus["BUS_I"].astype(int).tolist()
     row_of = {number: row for row, number in enumerate(numbers)}
 
-    p, q = -bus["PD"], -bus["QD"]
     set_points: dict[int, dict[int, float]] = {_PV: {}, _REFERENCE: {}}
     for unit in np.flatnonzero((gen["GEN_STATUS"] > 0) & ~np.isin(gen["GEN_BUS"], isolated)):
         row = row_of[int(gen["GEN_BUS"][unit])]
         kind = int(bus["BUS_TYPE"][row])
         if kind in set_points:
             set_points[kind][numbers[row]] = gen["VG"][unit]
-        p[row] += 0 if kind == _REFERENCE else gen["PG"][unit]
-        q[row] += 0 if kind in set_points else gen["QG"][unit]
     sources = set_points[_REFERENCE]
     if not sources:
         idle = bus["BUS_I"][bus["BUS_TYPE"] == _REFERENCE].astype(int)
@@ -148,8 +165,6 @@ def _network(tables: Mapping[str, np.ndarray], name: str) -> Network:
         branch["T_BUS"],
         branch["BR_R"],
         branch["BR_X"],
-        p / base,
-        q / base,
         buses=numbers,
         source=list(sources),
         source_vm=list(sources.values()),
@@ -164,6 +179,7 @@ def _network(tables: Mapping[str, np.ndarray], name: str) -> Network:
         rating=np.where(np.isfinite(branch["RATE_A"]), branch["RATE_A"] / base, 0),
         held_vm=set_points[_PV],
         branches=np.flatnonzero(kept) + 1,
+        devices=_devices(bus, gen, base),
         name=name,
         notes=[f"Isolated (type 4) bus {listing(isolated)} is left out."] * (len(isolated) > 0),
     )

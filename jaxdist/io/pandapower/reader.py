@@ -10,6 +10,7 @@ from jaxtyping import Bool, Complex, Float, Int, Shaped
 
 from jaxdist.errors import JaxdistError, UnsupportedError, import_extra, listing
 from jaxdist.io.files import read_text
+from jaxdist.io.pandapower.devices import read_devices
 from jaxdist.kernels.tree import reached
 from jaxdist.network.arrays import from_arrays
 from jaxdist.network.network import Network
@@ -65,13 +66,11 @@ class _Branches(NamedTuple):
 class _Injections(NamedTuple):
     """Generation is positive. The voltage set-points are per unit, by the row of their bus."""
 
-    mw: Float[np.ndarray, " buses"]
-    mvar: Float[np.ndarray, " buses"]
     source_vm: dict[int, float]
     held_vm: dict[int, float]
 
 
-def read_pandapower_json(path: Path) -> Network:
+def read_pandapower_json(path: Path, reactive_limits: bool | None = None) -> Network:
     """The balanced network in a file that `pandapower.to_json` wrote."""
     text = read_text(path)
     try:
@@ -88,7 +87,7 @@ def read_pandapower_json(path: Path) -> Network:
         net = pandapower.from_json_string(text, convert=True)
     except Exception as error:  # pandapower raises many kinds for a damaged file
         raise JaxdistError(f"pandapower cannot read it ({error!r}).") from error
-    return from_pandapower(net, path.stem)
+    return from_pandapower(net, path.stem, reactive_limits)
 
 
 def _check_classes(value: object) -> None:
@@ -108,7 +107,9 @@ def _check_classes(value: object) -> None:
             _check_classes(item)
 
 
-def from_pandapower(original: "pandapowerNet", name: str = "") -> Network:
+def from_pandapower(
+    original: "pandapowerNet", name: str = "", reactive_limits: bool | None = None
+) -> Network:
     """The balanced network of a pandapower net, which is left unchanged."""
     import_extra("pandapower", _PURPOSE)
     net = copy.deepcopy(original)
@@ -210,8 +211,7 @@ def _network(net: "pandapowerNet", case: _Case, switching: _Switching, name: str
         names[end[kept]],
         r=branches.r[kept],
         x=branches.x[kept],
-        p=injections.mw[order] / case.base_mva,
-        q=injections.mvar[order] / case.base_mva,
+        devices=read_devices(net, set(names[order]), set(names[sources])),
         buses=names[order],
         source=names[sources],
         source_vm=[injections.source_vm[row] for row in sources],
@@ -306,17 +306,15 @@ def _switch_branches(case: _Case, switching: _Switching) -> _Branches:
 
 
 def _injections(case: _Case) -> _Injections:
-    from pandapower.pypower.idx_bus import BUS_TYPE, PD, PV, QD, REF
-    from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, VG
+    from pandapower.pypower.idx_bus import BUS_TYPE, PV, REF
+    from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, VG
 
-    mw, mvar = -case.bus[:, PD], -case.bus[:, QD]
     set_points: dict[int, dict[int, float]] = {PV: {}, REF: {}}
     for unit in case.gen[case.gen[:, GEN_STATUS] > 0]:
         row = int(unit[GEN_BUS])
         kind = int(case.bus[row, BUS_TYPE])
-        mw[row] += unit[PG] * (kind != REF)
         set_points.get(kind, {})[row] = unit[VG]
-    return _Injections(mw, mvar, source_vm=set_points[REF], held_vm=set_points[PV])
+    return _Injections(source_vm=set_points[REF], held_vm=set_points[PV])
 
 
 def _with_dangling_branches(

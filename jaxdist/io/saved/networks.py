@@ -32,7 +32,7 @@ def encode_network(net: Network, folder: str = "network") -> tuple[Header, Array
         own["coordinates"] = labels.coordinates
     arrays = filed_under(folder, own)
     if labels.devices is not None:
-        header["devices"] = labels.devices._asdict()
+        header["devices"] = vars(labels.devices)
     if net.further_devices is not None:
         arrays |= filed_under(f"{folder}/devices", fields_of(net.further_devices))
     if isinstance(data, MultiphaseData):
@@ -40,6 +40,11 @@ def encode_network(net: Network, folder: str = "network") -> tuple[Header, Array
         del fields["load"]
         arrays |= filed_under(f"{folder}/load", fields_of(data.load))
     return header, arrays | filed_under(f"{folder}/data", fields)
+
+
+def _device_labels(saved: Header) -> DeviceLabels:
+    texts = {key: names(saved[key]) for key in ("names", "kinds", "aliases")}
+    return DeviceLabels(**texts, scalings=tuple(map(float, saved.get("scalings", ()))))
 
 
 def decode_network(
@@ -59,7 +64,7 @@ def decode_network(
         name=header["name"],
         notes=tuple(header["notes"]),
         coordinates=arrays.get(f"{folder}/coordinates"),
-        devices=devices and DeviceLabels(**{key: names(texts) for key, texts in devices.items()}),
+        devices=_device_labels(devices) if devices else None,
     )
     further = section(arrays, f"{folder}/devices")
     sizes = (len(labels.ports), len(labels.ports), len(labels.nodes), len(labels.branches))
