@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from jaxdist.applications.convex import Embedding
+from jaxdist.applications.flow_limits import FlowLimits, flow_limits, per_unit
 from jaxdist.applications.sites import Sites, loaded_buses, place_inverters
 from jaxdist.errors import InfeasibleError, JaxdistError, UnsupportedError, import_extra, listing
 from jaxdist.models.calibrated import squared_limits
@@ -53,7 +54,8 @@ class HostingResult:
         injections: p and q at the ports of `net`, loads included, each `(ports,)` and per unit.
         voltage_violation: The most by which `exact` breaks a voltage limit, per unit. It is 0 if
             the limits hold, and infinite if the power flow has no solution.
-        flow_violation: The same for the apparent power limits of the lines and the substation.
+        flow_violation: The same for the ratings of lines, transformers and the substation, as
+            apparent power. A current counts at 1 p.u. of voltage.
         iterations: How many convex programs were solved.
     """
 
@@ -92,14 +94,6 @@ class HostingResult:
         )
 
 
-class _FlowLimits(NamedTuple):
-    """Limits on apparent power, per unit: one for each rated branch, and one for the substation."""
-
-    from_branch_ends: sparse.csr_array  # sums the flows at [from ends; to ends] for each limit
-    rating: Float[np.ndarray, " limits"]
-    names: list[str]
-
-
 class _Problem(NamedTuple):
     """The arguments of `hosting_capacity`, checked and per unit."""
 
@@ -110,7 +104,7 @@ class _Problem(NamedTuple):
     vmin: float
     vmax: float
     limited_nodes: Int[np.ndarray, " limited"]
-    flow_limits: _FlowLimits
+    flow_limits: FlowLimits
 
 
 class _Plan(NamedTuple):
@@ -167,7 +161,7 @@ def hosting_capacity(
         vmax: The highest allowed voltage magnitude, per unit.
         substation_kva: The limit on the total flow at the sources, in kVA; None or 0 for none.
         line_kva: The limit on each branch in kVA, as one number or `(branches,)`; 0 for none. By
-            default `net.rating`.
+            default the file's ratings, with current limits held as currents.
         bands: Whether to tighten the voltage limits by a calibrated model's error bands.
         refine: Whether to linearize again at each solution, until the limits hold in the exact
             power flow.
@@ -184,14 +178,14 @@ def hosting_capacity(
         raise UnsupportedError(f"hosting_capacity takes a network or a jd.Model, not {model!r}.")
     net = model if isinstance(model, Network) else model.net
     placed = place_inverters(net, loaded_buses(net) if sites is None else sites)
-    rating = _per_unit("rating_kva", rating_kva, len(placed.names), net)[placed.site] * placed.share
+    rating = per_unit("rating_kva", rating_kva, len(placed.names), net)[placed.site] * placed.share
     if not (rating.all() and 0 < power_factor <= 1 and xi >= 0):
         raise JaxdistError(
             "rating_kva must be positive, power_factor in (0, 1], and xi not negative."
         )
-    flow_limits = _flow_limits(net, line_kva, substation_kva)
+    limits = flow_limits(net, line_kva, substation_kva)
     nodes = np.flatnonzero(limited_nodes(net))
-    problem = _Problem(placed, rating, power_factor, xi, vmin, vmax, nodes, flow_limits)
+    problem = _Problem(placed, rating, power_factor, xi, vmin, vmax, nodes, limits)
     ports = placed.existing_port
     if isinstance(model, Network):
         model = LinDistFlow(placed.net) if net.is_radial else FirstOrderTaylor(placed.net)
@@ -222,37 +216,6 @@ def fit_for_hosting(
     points = found + 0.3 * np.abs(found).max() * rng.uniform(-1, 1, (2, count, len(placed.port)))
     data = from_injections(placed.net, *(own + placed.spread(points)))
     return fit(OptimizedLinDistFlow(placed.net), data, "lstsq").model
-
-
-def _per_unit(name: str, kva: ArrayLike, size: int, net: Network) -> Float[np.ndarray, " size"]:
-    values = np.asarray(kva, float)
-    if values.shape not in ((), (size,)) or not (np.isfinite(values) & (values >= 0)).all():
-        raise JaxdistError(f"{name} must be one number or {size}, finite and not negative.")
-    return np.broadcast_to(values / (1e3 * net.base_mva), size)
-
-
-def _flow_limits(
-    net: Network, line_kva: ArrayLike | None, substation_kva: float | None
-) -> _FlowLimits:
-    count, (ends, closed) = len(net.branches), branch_ends(net)
-    rating = np.asarray(
-        net.rating if line_kva is None else _per_unit("line_kva", line_kva, count, net)
-    )
-    rated = np.flatnonzero((rating > 0) & closed)
-    matrix = sparse.eye_array(count, 2 * count, format="csr")[rated]
-    rating, names = rating[rated], [f"branch {net.branches[row]}" for row in rated]
-    if substation_kva:
-        at_source = np.isin(ends, net.labels.sources).reshape(1, -1) * 1.0
-        matrix = sparse.csr_array(sparse.vstack([matrix, sparse.csr_array(at_source)]))
-        rating = np.r_[rating, _per_unit("substation_kva", substation_kva, 1, net)]
-        names.append("the substation")
-    return _FlowLimits(matrix, rating, names)
-
-
-def _exact_flows(limits: _FlowLimits, exact: Solution) -> Float[np.ndarray, "2 limits"]:
-    """The active and the reactive flow that each limit applies to."""
-    ends = np.r_[exact.p_from, exact.p_to], np.r_[exact.q_from, exact.q_to]
-    return np.array([limits.from_branch_ends @ part for part in ends])
 
 
 def _refine(problem: _Problem, plan: _Plan) -> HostingResult:
@@ -303,7 +266,7 @@ def _optimize(
     embedded = Embedding(model.linear_form(), p, q)
     excesses = _voltage_excesses(problem, model, embedded, bands)
     if problem.flow_limits.names:
-        excesses.append(_flow_excess(problem.flow_limits, model, embedded, anchor))
+        excesses.append(_flow_excess(problem, model, embedded, anchor))
     physical = [
         *embedded.equations,
         shares[0] >= 0,
@@ -349,9 +312,9 @@ def _voltage_excesses(
 
 
 def _flow_excess(
-    limits: _FlowLimits, model: Model, embedded: Embedding, anchor: _Anchor | None
+    problem: _Problem, model: Model, embedded: Embedding, anchor: _Anchor | None
 ) -> _Excess:
-    rows = embedded.form.flows
+    limits, rows = problem.flow_limits, embedded.form.flows
     if rows is None:
         raise UnsupportedError(
             f"{type(model).__name__} predicts no flows here. Pass substation_kva=None and "
@@ -364,9 +327,28 @@ def _flow_excess(
     if anchor is not None:
         exact = anchor.exact
         modelled = np.array([lossless @ np.asarray(part) for part in (exact.p_from, exact.q_from)])
-        flows += _exact_flows(limits, exact) - modelled
+        flows += limits.flows(exact) - modelled
     names = [f"the rating of {name}" for name in limits.names]
-    return _Excess(cp.norm(flows, axis=0) - limits.rating, names)
+    rating = (
+        _predicted_rating(problem, embedded)
+        if anchor is None
+        else limits.rating_near(problem.sites.net, anchor.exact)
+    )
+    return _Excess(cp.norm(flows, axis=0) - rating, names)
+
+
+def _predicted_rating(problem: _Problem, embedded: Embedding) -> "cvxpy.Expression | np.ndarray":
+    """A current limit allows the power |V| I, which is concave in the squared voltage."""
+    limits, net = problem.flow_limits, problem.sites.net
+    nodes = branch_ends(net).nodes[0, limits.current_branches]
+    on_phases = np.isin(nodes, [*problem.limited_nodes, *net.labels.sources])
+    rows, nodes = limits.currents[on_phases], nodes[on_phases]
+    if not len(rows):
+        return limits.rating
+    scaling = sparse.csr_array(
+        (limits.rating[rows], (rows, np.arange(len(rows)))), (len(limits.rating), len(rows))
+    )
+    return limits.rating + scaling @ (_cvxpy().sqrt(embedded(embedded.form.index[nodes])) - 1)
 
 
 def _why_infeasible(excesses: list[_Excess], physical: list["cvxpy.Constraint"]) -> str:
@@ -402,7 +384,7 @@ def _check(problem: _Problem, plan: _Plan, iterations: int) -> HostingResult:
     exact = solve(sites.net, p, q)
     vm = np.asarray(exact.vm)[problem.limited_nodes]
     out_of_band = np.maximum(problem.vmin - vm, vm - problem.vmax).max(initial=0)
-    overload = (np.hypot(*_exact_flows(limits, exact)) - limits.rating).max(initial=0)
+    overload = ((limits.loading(sites.net, exact) - 1) * limits.rating).max(initial=0)
     return HostingResult(
         sites=sites.names,
         p=np.bincount(sites.site, plan.set_points[0]),

@@ -14,6 +14,7 @@ from jaxdist.errors import JaxdistError
 from jaxdist.network.network import Network
 from jaxdist.network.places import node_buses
 from jaxdist.operators.voltage_limits import check_band, limited_nodes
+from jaxdist.powerflow.loading import loading
 from jaxdist.powerflow.solve import solve
 
 if TYPE_CHECKING:
@@ -35,12 +36,13 @@ def node_hosting_capacity(
         sites: The names of buses or nodes. A site's phases share its power evenly. By default
             every bus but the source.
         vmax: The highest allowed voltage magnitude, per unit.
-        ratings: Whether flows must also stay within `net.rating`. A branch that the load alone
-            overloads may not get worse.
+        ratings: Whether lines and transformers must also stay within their ratings. One that the
+            load alone overloads may not get worse.
 
     Returns:
         A table with a row per site. `kw` is the generation in kW, and `limit` is what ends it:
-        "voltage", "line rating", "no solution", or "none", for which `kw` is infinite.
+        "voltage", "line rating" (of a line or a transformer), "no solution", or "none", for which
+        `kw` is infinite.
     """
     import pandas
 
@@ -55,12 +57,11 @@ def node_hosting_capacity(
     base_case = solve(placed.net)
     if not base_case.converged:
         raise JaxdistError(f"The power flow of {net.name} has no solution at its own load.")
-    rating = np.maximum(net.rating, np.hypot(base_case.p_from, base_case.q_from) * (1 + 1e-9))
-    rating = np.where(ratings & (np.asarray(net.rating) > 0), rating, np.inf)
+    allowed = np.maximum(1 if ratings else np.inf, loading(placed.net, base_case) * (1 + 1e-7))
 
     def broken(power: Float[np.ndarray, " sites"]) -> Int[np.ndarray, " sites"]:
         return np.asarray(
-            _broken_limit(placed.net, power[:, None] * direction, limited, vmax, rating)
+            _broken_limit(placed.net, power[:, None] * direction, limited, vmax, allowed)
         )
 
     # Grow slowly: past a point, more generation lowers the voltage again.
@@ -87,10 +88,10 @@ def _broken_limit(
     added: Float[Array, "sites ports"],
     limited: Bool[Array, " nodes"],
     vmax: float,
-    rating: Float[Array, " branches"],
+    allowed_loading: Float[Array, " branches"],
 ) -> Int[Array, " sites"]:
     """The limit that each row of added generation breaks, as an index into `_LIMITS`."""
     exact = solve(net, net.p + added)
     high = (limited & (exact.vm > vmax)).any(axis=1)
-    overloaded = (jnp.hypot(exact.p_from, exact.q_from) > rating).any(axis=1)
+    overloaded = (loading(net, exact) > allowed_loading).any(axis=1)
     return jnp.select([~exact.converged, high, overloaded], [3, 1, 2], 0)

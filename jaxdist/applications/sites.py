@@ -47,7 +47,8 @@ class Sites(NamedTuple):
 def loaded_buses(net: Network) -> list[str]:
     """The buses that have both a load and voltage limits, in the order of the nodes."""
     buses, limited = node_buses(net), limited_nodes(net)
-    nodes = port_ends(net)[0, np.asarray(net.p) < 0]
+    shares = net.device_shares()
+    nodes = port_ends(net)[0, np.asarray(shares.port)[np.asarray(shares.p) < 0]]
     return list(dict.fromkeys(buses[node] for node in np.sort(nodes) if limited[node]))
 
 

@@ -54,8 +54,14 @@ def synthetic_day(net: Network, steps: int = 1440, *, seed: int = 0) -> Day:
         + 0.3 * np.exp(-(((hours - 8) / 2.5) ** 2))
         + 0.55 * np.exp(-(((hours - 18.5) / 3) ** 2))
     )
-    loads, load_of_port = net.labels.loads
-    factors = (shape[:, None] * (1 + 0.1 * wander(len(loads), 0.5)))[:, load_of_port]
+    shares = net.device_shares()
+    swings = wander(shares.first_slots, 0.5)
     clouds = 1 - 0.7 / (1 + np.exp(-3 * (wander(1, 0.1)[:, 0] - 0.7)))
     sun = np.maximum(np.sin(np.pi * (hours - 6) / 12), 0) * clouds
-    return Day(factors * np.asarray(net.p), factors * np.asarray(net.q), sun)
+    if further := shares.slots - shares.first_slots:
+        swings = np.hstack([swings, wander(further, 0.5)])
+    factors = (shape[:, None] * (1 + 0.1 * swings))[:, shares.slot]
+    p, q = np.zeros((2, steps, len(net.ports)))
+    for total, own in ((p, shares.p), (q, shares.q)):
+        np.add.at(total.T, np.asarray(shares.port), (factors * np.asarray(own)).T)
+    return Day(p, q, sun)

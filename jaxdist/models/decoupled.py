@@ -69,7 +69,7 @@ def _equations(data: BalancedData, topology: MeshedTopology) -> _Equations:
     rotation = jnp.exp(1j * (angle[plan.column] - angle[plan.row]))
     y, series = ((admittance.matrix(shunts=on) * rotation)[:, None] for on in (True, False))
     fixed, given = fixed_unknowns(data, len(angle))
-    factors = pin(plan, block(-series.imag, y.real, -y.real, -y.imag), fixed)
+    factors = pin(plan, block(-series.imag, y.real, -y.real, -y.imag), fixed[..., None])
     return _Equations(factors, fixed, given.at[:, 0].add(-angle))
 
 

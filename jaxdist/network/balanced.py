@@ -3,6 +3,7 @@
 import dataclasses
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Int
 from scipy import sparse
@@ -55,6 +56,23 @@ class BalancedGrid(AbstractGrid):
     @property
     def holds_voltage(self) -> bool:
         return self.data.held is not None
+
+    @property
+    def has_reactive_limits(self) -> bool:
+        return self.data.held_q is not None
+
+    def current_loading(self, vm: Array, va: Array, at_from: Array, at_to: Array) -> Array | None:
+        data = self.data
+        if data.current_limit is None:
+            return None
+        currents = jnp.stack([at_from / vm[..., data.from_node], at_to / vm[..., data.to_node]], -1)
+        return (currents / jnp.where(data.current_limit > 0, data.current_limit, jnp.inf)).max(
+            axis=-1
+        )
+
+    def current_limited(self) -> Bool[Array, " branches"]:
+        limit = self.data.current_limit
+        return jnp.zeros_like(self.data.closed) if limit is None else (limit > 0).any(axis=1)
 
     def held_ports(self, count: int) -> Bool[Array, " ports"]:
         none = super().held_ports(count)

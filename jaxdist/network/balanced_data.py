@@ -28,3 +28,5 @@ class BalancedData(eqx.Module):
     # The shares of each node's p and q that are a constant impedance, and a constant current.
     zip_shares: Float[Array, "2 2 nodes"] | None = None
     current_limit: Float[Array, "branches 2"] | None = None  # at each end; 0 for none
+    # The part of `shunt` that stands for open branches that were left out. It counts as loss.
+    dangling: Complex[Array, " nodes"] | None = None

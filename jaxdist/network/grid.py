@@ -41,6 +41,22 @@ class AbstractGrid(eqx.Module):
     def holds_voltage(self) -> bool:
         """Whether a generator holds the voltage magnitude of some node."""
 
+    @property
+    def has_reactive_limits(self) -> bool:
+        """Whether such a generator may reach a limit and let its voltage go."""
+        return False
+
+    @abc.abstractmethod
+    def current_loading(self, vm: Array, va: Array, at_from: Array, at_to: Array) -> Array | None:
+        """The largest current over its limit in each branch, `(..., branches)`; 0 with no limit.
+
+        `at_from` and `at_to` are the apparent powers. None if no branch has a current limit.
+        """
+
+    @abc.abstractmethod
+    def current_limited(self) -> Bool[Array, " branches"]:
+        """The branches whose rating is a current."""
+
     def held_ports(self, count: int) -> Bool[Array, " ports"]:
         """The ports of generators that hold their voltage, of `count` ports in all."""
         return jnp.zeros(count, bool)

@@ -1,6 +1,7 @@
 """A multiphase grid: its data, and the topology that the solvers need."""
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
@@ -36,6 +37,22 @@ class MultiphaseGrid(AbstractGrid):
     @property
     def holds_voltage(self) -> bool:
         return False
+
+    def current_loading(self, vm: Array, va: Array, at_from: Array, at_to: Array) -> Array | None:
+        data = self.data
+        if data.pin_limit is None:
+            return None
+        voltage = vm * jnp.exp(1j * va)
+        current = jnp.zeros((*vm.shape[:-1], len(data.pin_node)), voltage.dtype)
+        current = current.at[..., data.entry_pin].add(
+            data.admittances() * voltage[..., data.entry_node]
+        )
+        share = jnp.abs(current) / jnp.where(data.pin_limit > 0, data.pin_limit, jnp.inf)
+        return jnp.zeros_like(at_from).at[..., data.pin_branch].max(share, mode="drop")
+
+    def current_limited(self) -> Bool[Array, " branches"]:
+        none, limit = jnp.zeros(self.branch_count, bool), self.data.pin_limit
+        return none if limit is None else none.at[self.data.pin_branch].max(limit > 0, mode="drop")
 
     def port_ends(self, labels: Labels) -> Int[np.ndarray, "2 ports"]:
         return np.asarray(self.data.port_nodes)

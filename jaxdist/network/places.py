@@ -59,3 +59,8 @@ def branch_elements(net: Network) -> list[str]:
 def held_ports(net: Network) -> Bool[Array, " ports"]:
     """The ports of generators that hold their voltage."""
     return net.grid.held_ports(len(net.ports))
+
+
+def current_limited(net: Network) -> Bool[np.ndarray, " branches"]:
+    """The branches whose rating is a current, and not an apparent power."""
+    return np.asarray(net.grid.current_limited())

@@ -123,7 +123,13 @@ def meshed_tangent(
     data: BalancedData, topology: MeshedTopology, point: Measurement
 ) -> CircuitTangent:
     solver, voltage, count = MeshedSolver(data, topology), point.voltage, len(data.r)
-    factors = solver.jacobian_at(jnp.stack([point.va, jnp.log(point.vm)], axis=1)[..., None])
+    at = (
+        point.p[:, None],
+        point.q[:, None],
+        jnp.stack([point.va, jnp.log(point.vm)], axis=1)[..., None],
+    )
+    holding, one = solver.held_at(*at), jnp.ones_like(at[0])
+    per_unit = ~holding.fixed * solver.injected(one, one, at[2]).value
     pin = jnp.arange(2 * count)  # all from ends, then all to ends
     pins = _Pins(
         node=jnp.concatenate([data.from_node, data.to_node]),
@@ -134,9 +140,9 @@ def meshed_tangent(
         entry_y=jnp.concatenate([solver.admittance.entries(), hanging_admittance(data).T.ravel()]),
     )
     return CircuitTangent(
-        factors=factors,
+        factors=solver.jacobian_at(*at, holding),
         port_nodes=jnp.arange(len(voltage))[None],
-        inject=~solver.fixed[:, :, None] * jnp.eye(2),
+        inject=per_unit * jnp.eye(2),
         readout=jnp.stack([jnp.zeros_like(point.vm), 2 * point.vm**2], axis=1),
         terms=_branch_terms(pins, voltage, voltage[:, None] * jnp.array([1j, 1]), count),
         polar=True,

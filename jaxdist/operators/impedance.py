@@ -4,7 +4,7 @@ import abc
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from jaxdist.kernels.sparse_lu import SparseLU, as_blocks, as_complex, as_pairs
 from jaxdist.network.balanced import BalancedGrid, MeshedTopology
@@ -14,6 +14,7 @@ from jaxdist.network.network import Grid
 from jaxdist.operators.fixed import Fixed
 from jaxdist.powerflow.meshed import Admittance, fixed_unknowns, pin
 from jaxdist.powerflow.multiphase import across_ports, factor_admittance, into_nodes
+from jaxdist.powerflow.zip_loads import zip_factor
 
 
 class Impedance(Fixed):
@@ -27,6 +28,7 @@ class Impedance(Fixed):
     no_load: Complex[Array, " nodes"]
     port_nodes: Int[Array, "ends ports"]
     load: LoadModel | None
+    zip_shares: Float[Array, "2 2 ports"] | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod
     def rise(self, current: Complex[Array, "nodes chunk"]) -> Complex[Array, "nodes chunk"]:
@@ -45,6 +47,8 @@ class Impedance(Fixed):
             admittance = jnp.where(squared > 1e-12, 1 / jnp.maximum(squared, 1e-12), 0)
         else:
             admittance = self.load.admittance(squared[:, None])[..., 0]
+        if not constant_power and self.zip_shares is not None:
+            admittance *= zip_factor(self.zip_shares[0], self.zip_shares[1], squared).value
         return jnp.array([[1], [-1j]], across.dtype) * admittance * across
 
 
@@ -67,8 +71,9 @@ def meshed_impedance(grid: Grid) -> MeshedImpedance:
         size, load = len(grid.topology.start), None
         fixed, given = fixed_unknowns(grid.data, size)
         admittance = Admittance(grid.data, grid.topology)
-        factors = pin(admittance.plan, as_blocks(admittance.matrix()), fixed)
+        factors = pin(admittance.plan, as_blocks(admittance.matrix()), fixed[..., None])
         ports, free = jnp.arange(size)[None], ~fixed[:, 0]
         drive = jnp.where(free, 0, given[:, 1] * jnp.exp(1j * given[:, 0]))
     no_load = as_complex(factors.solve(as_pairs(drive[:, None])))[:, 0]
-    return MeshedImpedance(no_load, ports, load, factors, free)
+    shares = grid.data.zip_shares if isinstance(grid, BalancedGrid) else None
+    return MeshedImpedance(no_load, ports, load, factors, free, zip_shares=shares)

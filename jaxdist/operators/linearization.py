@@ -63,6 +63,8 @@ def linearization_over(
     share = solved / solved.sum(dtype=dtype)
     ends = exact.p_from, exact.q_from, exact.p_from + exact.p_to
     branches = jnp.stack([share @ values[rows] for values in ends], axis=1)
+    # Losses that belong to no branch of the network go with the first.
+    branches = branches.at[0, 2].add(share @ exact.losses[rows] - branches[:, 2].sum())
     if not isinstance(net.grid, MultiphaseGrid):
         return Linearization(
             Measurement(mean_p, mean_q, exact.vm[-1], exact.va[-1]), branches, None

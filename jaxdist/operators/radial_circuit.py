@@ -178,6 +178,7 @@ def _balanced(data: BalancedData, topology: RadialTopology) -> RadialCircuit:
         by_current=-by_arriving,
         plain=lines.shunt is None,
         couplings=couplings,
+        zip_shares=data.zip_shares,
     )
 
 

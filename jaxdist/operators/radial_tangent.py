@@ -17,6 +17,7 @@ from jaxdist.operators.sparse_form import tree_form
 from jaxdist.operators.tangent import BranchChanges, Tangent, TangentRows, block_matrix
 from jaxdist.operators.tree_map import TreeMap
 from jaxdist.powerflow.radial import RadialSolver
+from jaxdist.powerflow.zip_loads import zip_factor
 
 
 class RadialTangent(Tangent):
@@ -86,10 +87,14 @@ def radial_tangent(
     live_node = tree.position[jnp.where(hangs_on_to, data.to_node, data.from_node)]
     block = jnp.where(topology.line < tree.size, topology.line, live_node)
     block = block if couplings is None else couplings.with_detours(block, block)
+    inject = None
+    if data.zip_shares is not None:
+        factor = zip_factor(data.zip_shares[0], data.zip_shares[1], point.vm**2).value
+        inject = (factor.T[..., None] * jnp.eye(2, dtype=v.dtype))[None]
     tree_map = TreeMap(
         buses=BusTree(tree, tree.position, tree.order[:, None]),
         port_nodes=jnp.arange(tree.size)[None],
-        inject=None,
+        inject=inject,
         up=up,
         drop=drop[:, None],
         down=(solver.a * per_slope)[:, None],

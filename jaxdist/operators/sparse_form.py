@@ -55,7 +55,7 @@ def sparse_form(tree_map: TreeMap) -> SparseForm:
     down = matrix(host.down, changes, stacked(parent, nodes, parts), parts * nodes, parts * nodes)
     inject = sparse.eye_array(2 * nodes, format="csr")
     if host.inject is not None:
-        columns = stacked(np.tile(np.arange(ports), 2)[:, None], ports, 2)
+        columns = stacked(np.tile(np.arange(ports), len(host.port_nodes))[:, None], ports, 2)
         rows = stacked(host.port_nodes.reshape(-1, 1), nodes, 2)
         inject = matrix(host.inject.reshape(-1, 2, 2), rows, columns, 2 * nodes, 2 * ports)
     each = np.arange(nodes)[:, None]

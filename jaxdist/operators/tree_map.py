@@ -143,9 +143,9 @@ def linearize(
     parent = jnp.where(parent == 0, 1, parent)
 
     inject = None
-    if circuit.load is not None:
+    if circuit.load is not None or (circuit.zip_shares is not None and point is not None):
         ends = reference.at[circuit.port_nodes].get(mode="fill", fill_value=0)
-        power = (jnp.array([[1], [-1]]) * ends)[..., None] * per_unit.T.conj()
+        power = (jnp.array([[1], [-1]])[: len(ends)] * ends)[..., None] * per_unit.T.conj()
         inject = jnp.stack([power.real, power.imag], axis=2)
     block = circuit.branch_block
     at_from = voltage.at[circuit.branch_node].get(mode="fill", fill_value=0)

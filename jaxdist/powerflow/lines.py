@@ -118,3 +118,8 @@ def equivalent_lines(data: BalancedData, topology: RadialTopology) -> Lines:
     return Lines(
         line_z, line_turns, source_v.set(data.source_vm**2), shunt, ends(backward), ends(~backward)
     )
+
+
+def dangling_losses(data: BalancedData, v: Float[Array, "nodes chunk"]) -> Array | float:
+    """What the open branches that were left out of the network lose."""
+    return 0.0 if data.dangling is None else data.dangling.real @ v

@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdist.kernels.elimination import Elimination
-from jaxdist.kernels.sparse_lu import SparseLU, as_pairs, block
+from jaxdist.kernels.schedule import rows
+from jaxdist.kernels.sparse_lu import SparseLU, as_complex, as_pairs, block
 from jaxdist.network.balanced import MeshedTopology
 from jaxdist.network.balanced_data import BalancedData
 from jaxdist.powerflow.implicit import (
@@ -22,8 +23,9 @@ from jaxdist.powerflow.implicit import (
     iterate,
     largest,
 )
-from jaxdist.powerflow.lines import hanging_admittance, node_shunts
+from jaxdist.powerflow.lines import dangling_losses, hanging_admittance, node_shunts
 from jaxdist.powerflow.solution import Results, safe_sqrt, wrapped
+from jaxdist.powerflow.zip_loads import ZipFactor, zip_factor
 
 State = Float[Array, "nodes 2 chunk"]  # angle, and log of the magnitude
 
@@ -87,16 +89,23 @@ def fixed_unknowns(data: BalancedData, size: int) -> tuple[Bool[Array, "nodes 2"
     return fixed, given
 
 
-def pin(plan: Elimination, matrix: Array, fixed: Bool[Array, "nodes 2"]) -> SparseLU:
+def pin(plan: Elimination, matrix: Array, fixed: Bool[Array, "nodes 2 #chunk"]) -> SparseLU:
     """Factor block equations in which each fixed unknown's row is replaced by the identity's."""
-    matrix = jnp.where(fixed[plan.row][:, :, None, None], 0, matrix)
-    identity = fixed[:, :, None, None] * jnp.eye(2, dtype=matrix.dtype)[:, :, None]
+    matrix = jnp.where(fixed[plan.row][:, :, None], 0, matrix)
+    identity = fixed[:, :, None] * jnp.eye(2, dtype=matrix.dtype)[:, :, None]
     return SparseLU(plan, matrix.at[: len(fixed)].add(identity), len(fixed))
 
 
 class _NodeValues(NamedTuple):
     voltage: Complex[Array, "nodes chunk"]
     drawn: Complex[Array, "nodes chunk"]  # the power that the grid takes from the node
+
+
+class _Holding(NamedTuple):
+    """Which of each node's (angle, magnitude) are given, and what a limited generator injects."""
+
+    fixed: Bool[Array, "nodes 2 #chunk"]
+    generated: Float[Array, "nodes 2 #chunk"]
 
 
 class MeshedSolver(Solver):
@@ -130,32 +139,90 @@ class MeshedSolver(Solver):
             voltage, drawn.at[data.from_node].add(at_from).at[data.to_node].add(at_to)
         )
 
-    def residual(self, p: Injection, q: Injection, unknowns: State) -> State:
-        mismatch = as_pairs(self._at_nodes(unknowns).drawn - lax.complex(p, q))
-        return jnp.where(self.fixed[..., None], unknowns - self.given[..., None], mismatch)
+    def injected(self, p: Injection, q: Injection, state: State) -> ZipFactor:
+        """The ports' power at these voltages, and its derivative in the squared voltage."""
+        power, shares = rows(p, q), self.admittance.data.zip_shares
+        if shares is None:
+            return ZipFactor(power, jnp.zeros_like(power))
+        impedance, current = jnp.moveaxis(shares, 2, 1)[..., None]
+        factor = zip_factor(impedance, current, jnp.exp(2 * state[:, 1:]))
+        return ZipFactor(power * factor.value, power * factor.slope)
 
-    def jacobian_at(self, state: State) -> SparseLU:
+    def _mismatch(self, p: Injection, q: Injection, state: State) -> State:
+        """At a held bus, its reactive part is what the generator gives."""
+        return as_pairs(self._at_nodes(state).drawn) - self.injected(p, q, state).value
+
+    def held_at(self, p: Injection, q: Injection, state: State) -> _Holding:
+        """Which generators hold their voltage in a solution; the others are at a limit."""
+        data, holding = self.admittance.data, self._all_holding()
+        if data.held is None or data.held_q is None:
+            return holding
+        p, q, state = lax.stop_gradient((p, q, state))
+        released = jnp.abs(state[data.held, 1] - self.given[data.held, 1:]) > 1e-11
+        generated = self._mismatch(p, q, state)[data.held, 1]
+        lowest, highest = data.held_q[:, :1], data.held_q[:, 1:]
+        nearest = jnp.where(generated - lowest < highest - generated, lowest, highest)
+        return self._releasing(holding, released, nearest)
+
+    def _all_holding(self) -> _Holding:
+        return _Holding(self.fixed[..., None], jnp.zeros_like(self.given)[..., None])
+
+    def _releasing(self, holding: _Holding, released: Array, limit: Array) -> _Holding:
+        shape, held = (*self.fixed.shape, released.shape[1]), self.admittance.data.held
+        fixed, generated = (jnp.broadcast_to(part, shape) for part in holding)
+        return _Holding(
+            fixed.at[held, 1].set(fixed[held, 1] & ~released),
+            generated.at[held, 1].add(jnp.where(released, limit, 0)),
+        )
+
+    def _equations(self, p: Injection, q: Injection, state: State, holding: _Holding) -> State:
+        mismatch = self._mismatch(p, q, state) - holding.generated
+        return jnp.where(holding.fixed, state - self.given[..., None], mismatch)
+
+    def residual(self, p: Injection, q: Injection, unknowns: State) -> State:
+        return self._equations(p, q, unknowns, self.held_at(p, q, unknowns))
+
+    def jacobian_at(self, p: Injection, q: Injection, state: State, holding: _Holding) -> SparseLU:
         plan = self.admittance.plan
         voltage, drawn = self._at_nodes(state)
         coupling = voltage[plan.row] * (self.matrix[:, None] * voltage[plan.column]).conj()
         by_angle = 1j * (-coupling).at[: len(drawn)].add(drawn)
+        if self.admittance.data.zip_shares is not None:
+            drawn -= as_complex(2 * jnp.exp(2 * state[:, 1:]) * self.injected(p, q, state).slope)
         by_log = coupling.at[: len(drawn)].add(drawn)
-        return pin(plan, block(by_angle.real, by_log.real, by_angle.imag, by_log.imag), self.fixed)
+        matrix = block(by_angle.real, by_log.real, by_angle.imag, by_log.imag)
+        return pin(plan, matrix, holding.fixed)
 
     def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
-        def newton(state: State, _: None) -> Iterate[None]:
-            step = self.jacobian_at(state).solve(self.residual(p, q, state))
+        data, holding = self.admittance.data, self._all_holding()
+
+        def newton(state: State, holding: _Holding) -> Iterate[_Holding]:
+            equations = self._equations(p, q, state, holding)
+            step = self.jacobian_at(p, q, state, holding).solve(equations)
             size = largest(step)
             # A step of radians leaves the branch of solutions that the grid can operate on.
             new = state - step / jnp.maximum(size, 1)
-            return Iterate(new, jnp.where(size < 20, size, jnp.inf), None)
+            size = jnp.where(size < 20, size, jnp.inf)
+            if data.held is None or data.held_q is None:
+                return Iterate(new, size, holding)
+            # As in MATPOWER: once solved, every generator past a limit stays at it for good.
+            generated = self._mismatch(p, q, new)[data.held, 1]
+            limit = jnp.clip(generated, data.held_q[:, :1], data.held_q[:, 1:])
+            solved = size <= max(stopping.tolerance, 1e-6)
+            past = solved & holding.fixed[data.held, 1] & (jnp.abs(generated - limit) > 1e-9)
+            return Iterate(
+                new, jnp.where(past.any(axis=0), 1, size), self._releasing(holding, past, limit)
+            )
 
-        return iterate(newton, self.start(p), stopping, None)
+        if data.held_q is not None:  # the loop's carry must have its full shape from the start
+            none = jnp.zeros((len(data.held_q), p.shape[1]), bool)
+            holding = self._releasing(holding, none, jnp.zeros(()))
+        return iterate(newton, self.start(p), stopping, holding)
 
     def linear_solvers(
         self, p: Injection, q: Injection, unknowns: State, reused: tuple[Array, ...]
     ) -> LinearSolvers:
-        jacobian = self.jacobian_at(unknowns)
+        jacobian = self.jacobian_at(p, q, unknowns, self.held_at(p, q, unknowns))
         return LinearSolvers(
             lambda _, right: jacobian.solve(right),
             lambda _, right: jax.linear_transpose(jacobian.solve, right)(right)[0],
@@ -169,6 +236,6 @@ class MeshedSolver(Solver):
         at_from += hanging[:, :1] * vm[data.from_node] ** 2
         at_to += hanging[:, 1:] * vm[data.to_node] ** 2
         current = safe_sqrt(at_from.real**2 + at_from.imag**2) / vm[data.from_node]
-        losses = (at_from + at_to).real.sum(axis=0)
+        losses = (at_from + at_to).real.sum(axis=0) + dangling_losses(data, vm**2)
         flows = at_from.real, at_from.imag, at_to.real, at_to.imag
         return Results(vm, wrapped(unknowns[:, 0]), *flows, current, losses)

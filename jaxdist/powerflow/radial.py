@@ -32,8 +32,15 @@ from jaxdist.powerflow.implicit import (
     iterate,
     largest,
 )
-from jaxdist.powerflow.lines import EndCurrent, Lines, equivalent_lines, hanging_admittance
+from jaxdist.powerflow.lines import (
+    EndCurrent,
+    Lines,
+    dangling_losses,
+    equivalent_lines,
+    hanging_admittance,
+)
 from jaxdist.powerflow.solution import Results, safe_sqrt, wrapped
+from jaxdist.powerflow.zip_loads import zip_factor
 
 Column = Float[Array, "n 1"]
 Unknowns = Float[Array, "3 n chunk"]  # v, P, Q
@@ -91,6 +98,7 @@ class RadialSolver(Solver):
     source_v: Column
     no_load_v: Column
     shunt: _Shunt | None
+    zip_shares: Float[Array, "2 2 n 1"] | None  # in tree order
 
     def __init__(self, data: BalancedData, topology: RadialTopology) -> None:
         data = topology.equivalent(data)
@@ -107,6 +115,8 @@ class RadialSolver(Solver):
         self.no_load_v = lax.stop_gradient(no_load_v)
         y = lines.shunt
         self.shunt = None if y is None else _Shunt(y.real[:, None], -y.imag[:, None])
+        shares = data.zip_shares
+        self.zip_shares = None if shares is None else shares[..., topology.tree.order, None]
 
     @property
     def footprint(self) -> int:
@@ -121,7 +131,14 @@ class RadialSolver(Solver):
         """Linearize line i in its own voltage. `below` is the sum of its children's `_Flow`s."""
         r, x, v = take(self.r, i), take(self.x, i), take(v, i)
         P, Q, dP, dQ = below
-        P, Q = P - take(p, i), Q - take(q, i)
+        p, q = take(p, i), take(q, i)
+        if self.zip_shares is not None:
+            of_p, of_q = (
+                zip_factor(take(impedance, i), take(current, i), v)
+                for impedance, current in self.zip_shares.swapaxes(0, 1)
+            )
+            p, q, dP, dQ = p * of_p.value, q * of_q.value, dP - p * of_p.slope, dQ - q * of_q.slope
+        P, Q = P - p, Q - q
         if self.shunt is not None:
             g, b = (take(part, i) for part in self.shunt)
             P, Q, dP, dQ = P + g * v, Q + b * v, dP + g, dQ + b
@@ -180,11 +197,15 @@ class RadialSolver(Solver):
         v, P, Q = unknowns
         current = (P * P + Q * Q) / v
         g, b = self.shunt or (0, 0)
+        p, q = p[tree.order], q[tree.order]
+        if self.zip_shares is not None:
+            of_p, of_q = zip_factor(self.zip_shares[0], self.zip_shares[1], v).value
+            p, q = p * of_p, q * of_q
         offered_v = self.a * sweeps.of_parent(tree, v) + self.source_v
         equations = (
             v + 2 * (r * P + x * Q) + (r * r + x * x) * current - offered_v,
-            P + p[tree.order] - g * v - sweeps.sum_of_children(tree, P + r * current),
-            Q + q[tree.order] - b * v - sweeps.sum_of_children(tree, Q + x * current),
+            P + p - g * v - sweeps.sum_of_children(tree, P + r * current),
+            Q + q - b * v - sweeps.sum_of_children(tree, Q + x * current),
         )
         return jnp.stack(equations)
 
@@ -261,6 +282,7 @@ class RadialSolver(Solver):
             p_to = jnp.where(couplings.ideal[:, None], -p_from, p_to)
             q_to = jnp.where(couplings.ideal[:, None], -q_from, q_to)
         v = v[tree.position]
+        losses += dangling_losses(data, v)
         current = safe_sqrt((p_from**2 + q_from**2) / v[data.from_node])
         return Results(
             jnp.sqrt(v), wrapped(va)[tree.position], p_from, q_from, p_to, q_to, current, losses

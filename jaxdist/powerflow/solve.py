@@ -42,8 +42,8 @@ def solve(
         q: The reactive injections, in the same unit and sign. They broadcast against `p`. By
             default the network's own.
         tolerance: The voltage error to stop at, per unit. By default 1e-10; 1e-5 in float32.
-        max_iterations: The most steps that a scenario may take. By default 40 Newton steps, or
-            500 fixed-point steps if the network is multiphase.
+        max_iterations: The most steps that a scenario may take. By default 40 Newton steps, 100
+            with reactive limits, or 500 fixed-point steps if the network is multiphase.
 
     Returns:
         The voltages, flows and losses, with the leading axes of `p` and `q`. A scenario that
@@ -105,7 +105,7 @@ def _checked_problem(
     if tolerance is None:
         tolerance = 1e-10 if net.r.dtype == jnp.float64 else 1e-5
     if max_iterations is None:
-        max_iterations = 500 if net.is_multiphase else 40
+        max_iterations = 500 if net.is_multiphase else 100 if net.grid.has_reactive_limits else 40
     if not (tolerance > 0 and max_iterations > 0):
         raise JaxdistError("tolerance and max_iterations must be positive.")
     return p, q, Stopping(tolerance, max_iterations)

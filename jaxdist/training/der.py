@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxdist.errors import JaxdistError
 from jaxdist.kernels.tracing import is_concrete
@@ -15,7 +15,7 @@ from jaxdist.network.labels import as_list
 from jaxdist.network.network import Network
 from jaxdist.network.places import find_nodes, held_ports, port_ends
 from jaxdist.operators.data import Scenarios
-from jaxdist.training.scenarios import check_request, from_injections
+from jaxdist.training.scenarios import check_request, from_injections, scaled_devices
 
 Interval = tuple[float, float]
 
@@ -52,7 +52,7 @@ def der(
         net: The network.
         count: The number of scenarios.
         key: A JAX random key.
-        sites: The buses, loads or ports that have PV. By default every second load, whatever the
+        sites: The buses, devices or ports that have PV. By default every second load, whatever the
             key. On a multiphase network a site needs a port already; see `net.add_port`.
         rating_kva: The rating of each site's inverter in kVA, as one number or `(sites,)`. A site's
             ports share it evenly. By default it is twice the site's apparent load, or twice the
@@ -75,30 +75,38 @@ def der(
             is_concrete(ends) and not -np.inf < ends[0] <= ends[1] < np.inf
         ):
             raise JaxdistError(f"{name} is {ends!r}; give (lowest, highest).")
-    _, load_of_port = net.labels.loads
     site_of_port = _every_second_load(net) if sites is None else _named_sites(net, sites)
-    rating = _port_ratings(net, site_of_port, rating_kva)
-    follows_sun = (net.p > 0) & ~held_ports(net)
-    p, q = _draw(key, net.p, net.q, load_of_port, follows_sun, site_of_port, rating, ranges, count)
-    return from_injections(net, p, q)
+    if rating_kva is not None:
+        rating_kva = _checked_ratings(net, site_of_port, rating_kva)
+    return from_injections(net, *_draw(key, net, site_of_port, rating_kva, ranges, count))
 
 
+def _port_loads(net: Network) -> Float[Array, " ports"]:
+    """The apparent power of the loads at each port."""
+    shares = net.device_shares()
+    size = jnp.where(shares.is_load & (shares.p < 0), jnp.hypot(shares.p, shares.q), 0)
+    return jnp.zeros_like(net.p).at[shares.port].add(size)
+
+
+@jax.jit
 def _every_second_load(net: Network) -> Int[Array, " ports"]:
     """Each port's site, or -1. It is JAX code, so that a traced network can have scenarios."""
     loads, load_of_port = net.labels.loads
-    consumes = jnp.zeros(len(loads), net.p.dtype).at[load_of_port].add(net.p) < 0
+    consumes = jnp.zeros(len(loads), net.p.dtype).at[load_of_port].add(_port_loads(net)) > 0
     before = jnp.cumsum(consumes) - 1
     return jnp.where(consumes & (before % 2 == 0), before // 2, -1)[load_of_port]
 
 
 def _named_sites(net: Network, sites: Iterable[object]) -> Int[Array, " ports"]:
     (loads, load_of_port), first_node = net.labels.loads, port_ends(net)[0]
-    site_of_port = np.full(len(net.ports), -1)
+    site_of_port, devices = np.full(len(net.ports), -1), net.devices if is_concrete(net) else None
     for site, name in enumerate(as_list(sites)):
         if (load := loads.get(name)) is not None:
             ports = np.flatnonzero(load_of_port == load)
         elif (port := net.ports.get(name)) is not None:
             ports = np.array([port])
+        elif devices and str(name) in devices:
+            ports = np.array([net.ports.find("port", port) for port in devices[str(name)].ports])
         else:
             ports = np.flatnonzero(np.isin(first_node, find_nodes(net, [name])[0]))
         if not len(ports):
@@ -109,56 +117,58 @@ def _named_sites(net: Network, sites: Iterable[object]) -> Int[Array, " ports"]:
     return jnp.asarray(site_of_port)
 
 
-def _port_ratings(net: Network, site_of_port: Array, rating_kva: ArrayLike | None) -> Array:
+def _checked_ratings(net: Network, site_of_port: Array, rating_kva: ArrayLike) -> Array:
+    given = jnp.asarray(rating_kva, net.p.dtype)
+    if is_concrete((given, site_of_port)):
+        sites, host = int(np.max(np.asarray(site_of_port), initial=-1)) + 1, np.asarray(given)
+        if host.shape not in ((), (sites,)) or not (np.isfinite(host) & (host >= 0)).all():
+            raise JaxdistError(
+                f"rating_kva must be one number or {sites}, finite and not negative."
+            )
+    return given
+
+
+def _port_ratings(net: Network, site_of_port: Array, rating_kva: Array | None) -> Array:
     """The rating of the PV at each port, per unit."""
-    at_site = site_of_port >= 0
-    site = jnp.maximum(site_of_port, 0)
+    at_site, site = site_of_port >= 0, jnp.maximum(site_of_port, 0)
 
     def site_total(values: Array) -> Array:
         return jnp.zeros_like(net.p).at[site].add(jnp.where(at_site, values, 0))[site]
 
-    share = at_site / jnp.maximum(site_total(jnp.ones_like(net.p)), 1)
     if rating_kva is None:
-        load = jnp.where(net.p < 0, jnp.hypot(net.p, net.q), 0)
+        load = _port_loads(net)
         mean_load = load.sum() / jnp.maximum((load > 0).sum(), 1)
         return 2 * at_site * jnp.where(site_total(load) > 0, load, mean_load)
-    given = jnp.asarray(rating_kva, net.p.dtype)
-    if is_concrete((given, site_of_port)):
-        sites = int(site_of_port.max()) + 1
-        if given.shape not in ((), (sites,)) or not (np.isfinite(given) & (given >= 0)).all():
-            raise JaxdistError(
-                f"rating_kva must be one number or {sites}, finite and not negative."
-            )
-    return share * (given[site] if given.ndim else given) / (1e3 * net.base_mva)
+    share = at_site / jnp.maximum(site_total(jnp.ones_like(net.p)), 1)
+    return share * (rating_kva[site] if rating_kva.ndim else rating_kva) / (1e3 * net.base_mva)
 
 
 @partial(jax.jit, static_argnames="count")
 def _draw(
     key: PRNGKeyArray,
-    p: Array,
-    q: Array,
-    load_of_port: Array,
-    follows_sun: Array,
+    net: Network,
     site_of_port: Array,
-    rating: Array,
+    rating_kva: Array | None,
     ranges: _Ranges,
     count: int,
 ) -> tuple[Array, Array]:
-    # One draw for all: a shared column, then one for each load or site.
-    draws = jax.random.uniform(key, (3, count, 1 + len(p)), p.dtype)
+    shares, rating = net.device_shares(), _port_ratings(net, site_of_port, rating_kva)
+    # One draw for all: a shared column, then one for each device or site.
+    draws = jax.random.uniform(key, (3, count, 1 + len(shares.p)), net.p.dtype)
     shared, own = draws[..., :1], draws[..., 1:]
 
     def within(ends: Interval, share: Array) -> Array:
         return ends[0] + (ends[1] - ends[0]) * share
 
     level, sun = within(ranges.level, shared[0]), within(ranges.sun, shared[1])
-    scale = jnp.where(
-        follows_sun,
-        sun * within(ranges.sun_spread, own[0])[:, load_of_port],
-        level * within(ranges.load_spread, own[0])[:, load_of_port],
+    factors = jnp.where(
+        ~shares.is_load & ~held_ports(net)[shares.port],
+        sun * within(ranges.sun_spread, own[0])[:, shares.slot],
+        level * within(ranges.load_spread, own[0])[:, shares.slot],
     )
+    p, q = scaled_devices(shares, factors, len(net.ports))
     active = sun * within(ranges.sun_spread, own[1])[:, site_of_port]
     reactive = (
         within(ranges.reactive, shared[2]) + within(ranges.reactive_spread, own[2])[:, site_of_port]
     )
-    return scale * p + active * rating, scale * q + reactive * rating
+    return p + active * rating, q + reactive * rating

@@ -1,6 +1,6 @@
 """Builders of exactly solved scenarios.
 
-One multiplier per load scales its p and q together, on all its phases. Scenarios that do not
+One multiplier per device scales its p and q together, on all its phases. Scenarios that do not
 converge are left out with a warning; under `jit` they stay, with NaN voltages that fitting and
 evaluation skip.
 """
@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxdist import limits
 from jaxdist.errors import JaxdistError, JaxdistWarning
 from jaxdist.kernels.tracing import is_concrete
+from jaxdist.network.devices import DeviceShares
 from jaxdist.network.network import Network
 from jaxdist.operators.data import Scenarios
 from jaxdist.powerflow import inputs
@@ -32,7 +33,7 @@ class NoSolutionError(JaxdistError):
 def normal(
     net: Network, count: int, *, key: PRNGKeyArray, mean: float = 1.0, std: float = 0.35
 ) -> Scenarios:
-    """Scale each load by its own normal multiplier.
+    """Scale each load and generator by its own normal multiplier.
 
     The defaults are the training set of Taheri et al.
 
@@ -51,7 +52,7 @@ def normal(
 def uniform(
     net: Network, count: int, *, key: PRNGKeyArray, low: float = 0.0, high: float = 1.5
 ) -> Scenarios:
-    """Scale each load by its own uniform multiplier.
+    """Scale each load and generator by its own uniform multiplier.
 
     The defaults are the random set of Taheri et al.
 
@@ -165,24 +166,30 @@ def _random(
     net: Network, count: int, key: PRNGKeyArray, draw: Draw, start: float, width: float
 ) -> Scenarios:
     check_request(net, count, key)
-    loads, load_of_port = net.labels.loads
-    shape = (count, len(loads))
-    return from_injections(net, *_draw(key, net.p, net.q, load_of_port, start, width, draw, shape))
+    return from_injections(net, *_draw(key, net, start, width, draw, count))
 
 
-@partial(jax.jit, static_argnames=("draw", "shape"))
+@partial(jax.jit, static_argnames=("draw", "count"))
 def _draw(
-    key: PRNGKeyArray,
-    p: Array,
-    q: Array,
-    load: Array,
-    start: float,
-    width: float,
-    draw: Draw,
-    shape: tuple[int, int],
+    key: PRNGKeyArray, net: Network, start: float, width: float, draw: Draw, count: int
 ) -> tuple[Array, Array]:
-    factors = (start + width * draw(key, shape, p.dtype))[:, load]
-    return factors * p, factors * q
+    shares = net.device_shares()
+    draws = draw(key, (count, shares.first_slots), net.p.dtype)
+    if further := shares.slots - shares.first_slots:
+        # Drawn apart, so that further devices leave the draws of the others as they are.
+        draws = jnp.hstack([draws, draw(jax.random.fold_in(key, 1), (count, further), net.p.dtype)])
+    return scaled_devices(shares, (start + width * draws)[:, shares.slot], len(net.ports))
+
+
+def scaled_devices(
+    shares: DeviceShares, factors: Float[Array, "scenarios entries"], ports: int
+) -> tuple[Array, Array]:
+    """p and q at the ports, with each device's share times its factor."""
+    p, q = (
+        values[:, :ports].at[:, shares.port[ports:]].add(values[:, ports:])
+        for values in (factors * shares.p, factors * shares.q)
+    )
+    return p, q
 
 
 def check_request(net: Network, count: int, key: PRNGKeyArray) -> None:

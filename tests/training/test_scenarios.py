@@ -123,3 +123,26 @@ def test_neutrals_are_reported_apart(feeder):
         [errors.mean, errors.max, errors.neutral_mean, errors.neutral_max], expected
     )
     assert errors.neutral_max > 10 * errors.max and "on neutrals" in repr(errors)
+
+
+def test_a_load_and_a_generator_on_one_bus_vary_apart():
+    house, roof = (
+        jd.Device("house", "load", ("2",), -0.1, -0.03),
+        jd.Device("roof", "generator", ("2",), 0.099),
+    )
+    shop = jd.Device("shop", "load", ("1",), -0.2)
+    both, alone = (
+        jd.from_arrays([0, 1], [1, 2], 0.01, 0.01, devices=d)
+        for d in ([shop, house, roof], [shop, house])
+    )
+    data, before = (jd.scenarios.uniform(net, 500, key=KEY) for net in (both, alone))
+    np.testing.assert_array_equal(before.p, 1.5 * jax.random.uniform(KEY, (500, 3)) * alone.p)
+    np.testing.assert_allclose(data.q, before.q, atol=1e-15)
+    generated = np.asarray(data.p - before.p)[:, 2] / 0.099
+    assert 0 <= generated.min() < 0.02 and 1.48 < generated.max() <= 1.5
+    assert abs(np.corrcoef(generated, before.p[:, 2])[0, 1]) < 0.15
+    night = jd.scenarios.der(
+        both, 5, key=KEY, sites=["shop"], sun=(0, 0), level=(1, 1), load_spread=(1, 1)
+    )
+    np.testing.assert_allclose(night.p, np.tile(alone.p, (5, 1)), atol=1e-15)
+    assert np.ptp(jd.synthetic_day(both).p[:, 2]) > 0.02
