@@ -8,7 +8,8 @@ from jaxdist.errors import JaxdistError, UnsupportedError, unknown
 from jaxdist.io.files import PathLike, naming
 from jaxdist.io.matpower.reader import read_matpower
 from jaxdist.io.opendss.reader import read_opendss
-from jaxdist.io.pandapower.reader import from_pandapower, read_pandapower_json
+from jaxdist.io.pandapower.files import read_pandapower_excel, read_pandapower_json, refuse_pickle
+from jaxdist.io.pandapower.reader import from_pandapower
 from jaxdist.io.saved.archive import open_archive
 from jaxdist.io.saved.networks import decode_network
 from jaxdist.network.balanced_data import BalancedData
@@ -40,8 +41,14 @@ def _read_saved(path: Path) -> Network:
 
 
 # These also take `reactive_limits`.
-_BALANCED_READERS = {".m": read_matpower, ".mat": read_matpower, ".json": read_pandapower_json}
+_BALANCED_READERS = {
+    ".m": read_matpower,
+    ".mat": read_matpower,
+    ".json": read_pandapower_json,
+    ".xlsx": read_pandapower_excel,
+}
 _READERS = {".dss": read_opendss, ".npz": _read_saved}
+_PICKLES = (".p", ".pkl", ".pickle")
 
 
 def load(
@@ -53,8 +60,8 @@ def load(
 
     Args:
         source: A name from `cases()`, a pandapower net, or a path. A path ends in `.m` or `.mat`
-            (MATPOWER), `.dss` (OpenDSS), `.json` (pandapower) or `.npz` (saved by jaxdist).
-            A `Network` is returned as it is.
+            (MATPOWER), `.dss` (OpenDSS), `.json` or `.xlsx` (pandapower) or `.npz` (saved by
+            jaxdist). A `Network` is returned as it is.
         reactive_limits: Whether a generator of a MATPOWER case or a pandapower net lets its
             voltage go when it reaches a reactive limit. By default it does only if the net's
             `user_pf_options` set `enforce_q_lims`.
@@ -87,6 +94,8 @@ def load(
         raise JaxdistError(f"There is no file {path}.")
     if os.path.isdir(path):
         raise JaxdistError(f"{path} is a folder. Name the feeder's file, such as its Master.dss.")
+    if suffix in _PICKLES:
+        refuse_pickle(path)
     with naming(path):
         if suffix in _BALANCED_READERS:
             return _BALANCED_READERS[suffix](path, reactive_limits)

@@ -52,6 +52,7 @@ def from_arrays(
     held_q: Mapping[BusName, tuple[float, float]] | None = None,
     constant_impedance: ArrayLike = 0.0,
     constant_current: ArrayLike = 0.0,
+    dangling: ArrayLike = 0.0,
 ) -> Network:
     """Build a balanced network from plain arrays, and check them.
 
@@ -92,6 +93,8 @@ def from_arrays(
         constant_impedance: The share of each bus's injection that grows with |V|², `(buses,)`, or
             `(buses, 2)` for p and for q. The injection is then its value at 1 p.u.
         constant_current: The share that grows with |V|, in the same shapes.
+        dangling: The part of `shunt` that stands for branches which are left out but still hang on
+            the bus, `(buses,)`. Its active power counts in `losses`.
 
     Returns:
         The network, with one node and one port for each bus.
@@ -118,7 +121,10 @@ def from_arrays(
         found = [nodes.get(bus) for bus in wanted]
         if None in found:
             at = found.index(None)
-            raise JaxdistError(f"{what} {owners[at]} names bus {wanted[at]}, which does not exist.")
+            raise JaxdistError(
+                f"{what} {owners[at]} names bus {wanted[at]}, which does not exist. "
+                "Correct the name, or add the bus."
+            )
         return indices(found)
 
     def per_bus(field: str, values: ArrayLike, dtype: type = float) -> Array:
@@ -130,7 +136,7 @@ def from_arrays(
     start, end = find("Branch", starts, lines), find("Branch", ends, lines)
     if (start == end).any():
         looped = listing(lines[branch] for branch in np.flatnonzero(start == end))
-        raise JaxdistError(f"Branch {looped} joins a bus to itself.")
+        raise JaxdistError(f"Branch {looped} joins a bus to itself. Correct or remove it.")
     if np.ndim(charging) < 2:
         charging = np.repeat(per_branch("charging", charging, complex)[:, None] / 2, 2, axis=1)
     taps = _positive("tap", per_branch("tap", tap), "branch", lines)
@@ -163,6 +169,7 @@ def from_arrays(
         charging=_unless_all(0, per_branch("charging", charging, complex, 2)),
         live_end=_unless_all(False, per_branch("live_end", live_end, bool, 2)),
         shunt=_unless_all(0, per_bus("shunt", shunt, complex)),
+        dangling=_unless_all(0, per_bus("dangling", dangling, complex)),
         held=find("Generator", held, held) if held_vm else None,
         held_vm=set_points("the held voltage", list(held_vm.values()), held) if held_vm else None,
     )
@@ -204,7 +211,9 @@ def _bus_names(buses: OneOrMoreNames) -> Names:
 
 def _distinct(kind: str, labels: Names) -> Names:
     if repeated := [label for label, count in Counter(labels).items() if count > 1]:
-        raise JaxdistError(f"The {kind} name {listing(repeated)} appears more than once.")
+        raise JaxdistError(
+            f"The {kind} name {listing(repeated)} appears more than once. Give each its own."
+        )
     return labels
 
 
@@ -228,13 +237,15 @@ def _column(
     column = np.broadcast_to(column, shape).copy()
     bad = np.flatnonzero(~np.isfinite(column).reshape(len(owners), -1).all(axis=1))
     if len(bad):
-        raise JaxdistError(f"{field} is not finite at {kind} {listing(owners[i] for i in bad)}.")
+        place = f"{kind} {listing(owners[i] for i in bad)}"
+        raise JaxdistError(f"{field} is not finite at {place}. Look for a missing value there.")
     return host_array(column)
 
 
 def _positive(field: str, values: Array, kind: str, owners: Names) -> Array:
     if len(bad := np.flatnonzero(values <= 0)):
-        raise JaxdistError(f"{field} is not positive at {kind} {listing(owners[i] for i in bad)}.")
+        place = f"{kind} {listing(owners[i] for i in bad)}"
+        raise JaxdistError(f"{field} is not positive at {place}. Give it per unit, near 1.")
     return values
 
 

@@ -66,9 +66,8 @@ def test_closing_an_open_line_matches_runpp():
 
 def test_refusals(tmp_path, monkeypatch):
     grid = networks.case33bw()
-    grid.load.loc[3, grid.load.filter(like="const_z").columns] = 50
     pp.create_dcline(grid, 4, 9, 0.1, 0, 0, 1, 1)
-    with pytest.raises(jd.UnsupportedError, match="dcline 0, voltage-dependent load 3"):
+    with pytest.raises(jd.UnsupportedError, match="dcline 0 affects"):
         jd.load(grid)
     foreign = {"_class": "pandapowerNet", "_object": {"x": {"_module": "mine", "_class": "Own"}}}
     for text, message in [

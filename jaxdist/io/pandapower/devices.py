@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
+from jaxdist.io.pandapower.options import Options
 from jaxdist.network.devices import Device
 
 if TYPE_CHECKING:
@@ -15,6 +16,22 @@ if TYPE_CHECKING:
 # Loads come first, since a bus's first device takes up a change of its injection.
 _LOADS = ("load", "motor", "asymmetric_load", "ward", "xward")
 _GENERATORS = ("sgen", "gen", "asymmetric_sgen", "storage")
+
+
+def clip_set_points(net: "pandapowerNet", options: Options) -> None:
+    """Move the generators' powers within their limits, where the options make `runpp` do so."""
+    if "enforce_p_lims" not in net._options:  # older versions of pandapower clip nothing
+        return
+    if options.reactive_limits and len(net.sgen):
+        from pandapower.build_gen import _calculate_qmin_qmax_from_q_capability_characteristics
+
+        bounds = net.sgen.reindex(columns=["min_q_mvar", "max_q_mvar"]).astype(float)
+        if "q_capability_characteristic" in net and net.sgen.reactive_capability_curve.any():
+            bounds.update(_calculate_qmin_qmax_from_q_capability_characteristics(net, "sgen"))
+        net.sgen["q_mvar"] = net.sgen.q_mvar.clip(bounds.min_q_mvar, bounds.max_q_mvar)
+    if options.active_limits:
+        for frame in (net.sgen, net.gen):
+            frame["p_mw"] = frame.p_mw.clip(frame.get("min_p_mw"), frame.get("max_p_mw"))
 
 
 def read_devices(

@@ -1,0 +1,109 @@
+"""The branches of a converted pandapower net."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int, Shaped
+
+from jaxdist.errors import UnsupportedError, listing
+from jaxdist.io.pandapower.conversion import Case
+from jaxdist.io.pandapower.switching import Switching
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+
+class Branches(NamedTuple):
+    """Per unit and radians, as `from_arrays` takes them. `start` and `end` are rows of buses."""
+
+    names: Shaped[np.ndarray, " branches"]
+    start: Int[np.ndarray, " branches"]
+    end: Int[np.ndarray, " branches"]
+    closed: Bool[np.ndarray, " branches"]
+    live_end: Bool[np.ndarray, "branches 2"]
+    r: Float[np.ndarray, " branches"]
+    x: Float[np.ndarray, " branches"]
+    charging: Complex[np.ndarray, "branches 2"]
+    tap: Float[np.ndarray, " branches"]
+    shift: Float[np.ndarray, " branches"]
+
+
+def read_branches(net: "pandapowerNet", case: Case, switching: Switching) -> Branches:
+    """The rows of `case.branch`, and then the ideal switches."""
+    parts = _converted_branches(net, case, switching), _switch_branches(case, switching)
+    return Branches(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def dangling_admittance(
+    branches: Branches, left_out: Bool[np.ndarray, " branches"], buses: int
+) -> Complex[np.ndarray, " buses"]:
+    """What branches that are left out still draw at the one bus that they hang on."""
+    total = np.zeros(buses, complex)
+    impedance = branches.r + 1j * branches.x
+    for row, at_to_end in np.argwhere(branches.live_end & left_out[:, None]):
+        near, far = branches.charging[row, [at_to_end, 1 - at_to_end]]
+        admittance = near + far / (1 + impedance[row] * far)
+        bus = (branches.end if at_to_end else branches.start)[row]
+        total[bus] += admittance / (1 if at_to_end else branches.tap[row] ** 2)
+    for row in np.flatnonzero(branches.closed & (branches.start == branches.end)):
+        inverse_ratio = np.exp(-1j * branches.shift[row]) / branches.tap[row]
+        circulating = abs(inverse_ratio - 1) ** 2 / impedance[row] if inverse_ratio != 1 else 0
+        charging = branches.charging[row] @ [abs(inverse_ratio) ** 2, 1]
+        total[branches.start[row]] += circulating + charging
+    return total
+
+
+def _branch_names(net: "pandapowerNet", case: Case) -> list[str]:
+    """The table and index of each branch, unless its element became several branches."""
+    names = [f"branch {row}" for row in range(len(case.branch))]
+    for table, rows in case.branch_rows.items():
+        if len(net[table]) == rows.stop - rows.start:
+            names[rows] = [f"{table} {index}" for index in net[table].index]
+    return names
+
+
+def _converted_branches(net: "pandapowerNet", case: Case, switching: Switching) -> Branches:
+    """The branches that pandapower converted, switched as in the user's net."""
+    from pandapower.pypower import idx_brch as column
+
+    branch, names = case.branch, np.array(_branch_names(net, case), str)
+    statuses = zip(names, branch[:, column.BR_STATUS], strict=True)
+    closed = np.array([switching.closed.get(name, status > 0) for name, status in statuses], bool)
+    asymmetric = closed & branch[:, [column.BR_R_ASYM, column.BR_X_ASYM]].any(axis=1)
+    if asymmetric.any():
+        raise UnsupportedError(
+            f"{listing(names[asymmetric])} differs by direction, which is not supported. "
+            "Give it the same impedance both ways, or take it out of service."
+        )
+    y_from = branch[:, column.BR_G] + 1j * branch[:, column.BR_B]
+    y_to = y_from + branch[:, column.BR_G_ASYM] + 1j * branch[:, column.BR_B_ASYM]
+    live_ends = [switching.live_ends.get(name, [False, False]) for name in names]
+    return Branches(
+        names,
+        start=branch[:, column.F_BUS].astype(int),
+        end=branch[:, column.T_BUS].astype(int),
+        closed=closed,
+        live_end=np.array(live_ends, bool).reshape(-1, 2),
+        r=branch[:, column.BR_R],
+        x=branch[:, column.BR_X],
+        charging=np.c_[y_from, y_to] / 2,
+        tap=np.where(branch[:, column.TAP] == 0, 1, branch[:, column.TAP]),
+        shift=np.radians(branch[:, column.SHIFT]),
+    )
+
+
+def _switch_branches(case: Case, switching: Switching) -> Branches:
+    """The ideal switches, as branches with no impedance."""
+    switches, count = switching.ideal_switches, len(switching.ideal_switches)
+    return Branches(
+        np.array([f"switch {index}" for index in switches.index], str),
+        start=case.row_of[switches.bus.to_numpy(int)],
+        end=case.row_of[switches.element.to_numpy(int)],
+        closed=switches.closed.to_numpy(bool),
+        live_end=np.zeros((count, 2), bool),
+        r=np.zeros(count),
+        x=np.zeros(count),
+        charging=np.zeros((count, 2), complex),
+        tap=np.ones(count),
+        shift=np.zeros(count),
+    )
