@@ -1,19 +1,14 @@
 """Evaluates MATLAB arithmetic on real matrices, straight from the tokens."""
 
-from collections.abc import Callable
 from typing import NoReturn
 
 import numpy as np
 
 from jaxdist import limits
 from jaxdist.errors import JaxdistError
+from jaxdist.io.matpower.functions import FILLS, FUNCTIONS, filled_shape, scalar
 from jaxdist.io.matpower.tokens import Token
 
-_FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "sqrt": np.sqrt, "abs": np.abs, "exp": np.exp, "log": np.log, "log10": np.log10,
-    "sin": np.sin, "cos": np.cos, "tan": np.tan,
-    "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan,
-}  # fmt: skip
 _CONSTANTS = {
     "pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan, "true": 1, "false": 0
 }  # fmt: skip
@@ -22,17 +17,13 @@ _ELEMENTWISE: dict[str, np.ufunc] = {
 }  # fmt: skip
 
 
-def scalar(value: float) -> np.ndarray:
-    """A number as MATLAB holds it: a 1 x 1 matrix."""
-    return np.full((1, 1), value, float)
-
-
 class Expressions:
     """A cursor over tokens. Variables are 2-D arrays; a field is stored as "struct.field"."""
 
     def __init__(self, tokens: list[Token]) -> None:
         self.tokens, self.at = tokens, 0
         self.variables: dict[str, np.ndarray] = {}
+        self.unread: dict[str, str] = {}  # fields whose value is not known, and why
         self._extents: list[int] = []  # what `end` means in each open subscript
         self._cells = 0
 
@@ -182,12 +173,29 @@ class Expressions:
             return value[np.ix_(*self.subscripts(name))] if called else value
         if name in _CONSTANTS and not called:
             return scalar(_CONSTANTS[name])
-        if name not in _FUNCTIONS or not called:
+        if name in self.unread:
+            self.fail(f"{name} is needed, but it was not evaluated ({self.unread[name]})")
+        if (name not in FUNCTIONS and name not in FILLS) or not called:
             self.fail(f"{name} is not defined, or is a function that jaxdist does not evaluate")
-        argument = self.expression()
+        return self.call(name)
+
+    def call(self, name: str) -> np.ndarray:
+        """A function's value; the "(" is already taken."""
+        arguments = [self.expression()]
+        while self.accept(","):
+            arguments.append(self.expression())
         self.expect(")")
-        self.charge(argument.size)
-        return _FUNCTIONS[name](argument)
+        try:
+            if name in FILLS:
+                rows, columns = filled_shape(*arguments)
+                self.charge(float(max(rows, 1)) * max(columns, 1))
+                return np.full((rows, columns), FILLS[name])
+            self.charge(sum(argument.size for argument in arguments))
+            return FUNCTIONS[name](*arguments)
+        except TypeError:
+            self.fail(f"{name} is not supported with {len(arguments)} arguments")
+        except ValueError as error:
+            self.fail(f"in {name}, {error}")
 
     def _matrix(self) -> np.ndarray:
         rows: list[np.ndarray] = []

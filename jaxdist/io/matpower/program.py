@@ -1,12 +1,19 @@
 """Runs the statements of a MATPOWER case file. Any other statement is refused."""
 
+import re
+from fnmatch import fnmatchcase
+
 import numpy as np
 
-from jaxdist.errors import UnsupportedError
-from jaxdist.io.matpower.expressions import Expressions, scalar
+from jaxdist.errors import JaxdistError, UnsupportedError
+from jaxdist.io.matpower.expressions import Expressions
+from jaxdist.io.matpower.functions import scalar
 from jaxdist.io.matpower.tokens import tokenize
 
-TABLES = ("baseMVA", "bus", "gen", "branch", "dcline")
+REQUIRED_TABLES = ("baseMVA", "bus", "gen", "branch")
+# pandapower adds these to a case that it exports, each with a value per branch.
+BRANCH_EXTRAS = ("branch_g", "branch_g_asym", "branch_b_asym", "branch_r_asym", "branch_x_asym")
+TABLES = (*REQUIRED_TABLES, "dcline", *BRANCH_EXTRAS)
 
 
 def _numbered(names: str, *values: int) -> dict[str, int]:
@@ -31,16 +38,26 @@ INDEX_FUNCTIONS = {
         *range(1, 11), *range(22, 26), *range(11, 22),
     ),
 }  # fmt: skip
-_HARMLESS = ("disp", "fprintf", "warning", "clc", "format")
+_HARMLESS = (
+    "disp", "display", "fprintf", "printf", "warning", "clc", "clf", "close", "format", "more",
+    "echo", "diary", "home", "beep", "tic", "toc", "addpath", "who", "whos", "figure", "hold",
+)  # fmt: skip
+_CLEAR_EVERYTHING = ("all", "-all", "-a", "variables", "classes")
+_CONVERT = "run the file in MATLAB or Octave, and store the result with savecase."
 _BLOCKS = ("if", "for", "while", "switch", "try", "parfor")
 _SEPARATORS = (";", ",", "\n")
 
 
 def run_case(text: str) -> dict[str, np.ndarray]:
     """The tables that a case file ends up with."""
-    program = _Program(tokenize(text))
-    with np.errstate(all="ignore"):
-        program.run()
+    try:
+        program = _Program(tokenize(text))
+        with np.errstate(all="ignore"):
+            program.run()
+    except UnsupportedError:
+        raise
+    except JaxdistError as error:
+        raise JaxdistError(f"{error} Correct that line, or {_CONVERT}") from error
     prefix = f"{program.result}." if program.result else ""
     found = {table: program.variables.get(prefix + table) for table in TABLES}
     return {table: value for table, value in found.items() if value is not None}
@@ -110,31 +127,82 @@ class _Program(Expressions):
     def _refuse(self, what: str) -> None:
         raise UnsupportedError(
             f"line {self.token.line}: {what} could change the case, and jaxdist does not run it. "
-            "Run the file in MATLAB or Octave, and store the result with savecase."
+            f"Instead, {_CONVERT}"
         )
 
     def _statement(self) -> None:
         if self.accept("["):
-            return self._index_names()
+            return self._several_results()
         name = self.name()
         struct, _, field = name.partition(".")
         if name == "define_constants":
             for function in INDEX_FUNCTIONS.values():
                 self.variables |= {key: scalar(value) for key, value in function.items()}
-        elif name in _HARMLESS and self.token.text != "=":
+        elif name in self.variables and self.token.text in _SEPARATORS:
+            pass  # MATLAB shows its value
+        elif name in _HARMLESS and name not in self.variables and self.token.text != "=":
             self._skip_statement()
+        elif name in ("clear", "clearvars") and self.token.text != "=":
+            self._clear()
         elif struct == self.result and field and field.partition(".")[0] not in TABLES:
-            self._skip_statement()  # costs, names and the like
+            self._own_field(name)
+        elif name == self.result and self.token.text in _SEPARATORS:
+            pass
         elif name == self.result:
             if [token.text for token in self.tokens[self.at : self.at + 2]] != ["=", "struct"]:
                 self._refuse(f"an assignment to the whole of {name}")
             self.at += 2
             if self.accept("("):
                 self.expect(")")
-            self.variables = {k: v for k, v in self.variables.items() if "." not in k}
-        elif self.accept("="):
+            self._forget(name)
+        else:
+            self._assign(name)
+
+    def _forget(self, name: str) -> None:
+        """Remove a variable with its fields."""
+        self.charge(len(self.variables))
+        for key in [key for key in self.variables if f"{key}.".startswith(f"{name}.")]:
+            del self.variables[key]
+
+    def _clear(self) -> None:
+        start = self.at
+        self._skip_statement()
+        text = "".join(" " * token.spaced + token.text for token in self.tokens[start : self.at])
+        words = re.findall(r"[^\s(),'\"]+", text)
+        if not words or words[0] in _CLEAR_EVERYTHING:
+            self.variables.clear()
+            return
+        keep = words[0] == "-except"
+        patterns = words[keep:]
+        if any(pattern.startswith("-") for pattern in patterns):
+            self._refuse("this form of clear")
+        self.charge(len(self.variables) * len(patterns))
+        self.variables = {
+            name: value
+            for name, value in self.variables.items()
+            if keep == any(fnmatchcase(name.partition(".")[0], pattern) for pattern in patterns)
+        }
+
+    def _own_field(self, name: str) -> None:
+        """Costs, names and the like need to be evaluated only if a later statement reads them."""
+        start = self.at
+        if self.token.text in _SEPARATORS:
+            return
+        try:
+            self._assign(name)
+            if self.token.text not in _SEPARATORS:
+                self.fail(f"unexpected {self.token.text[:20]!r}")
+        except JaxdistError as error:
+            self.at, self._extents = start, []
+            self._forget(name)
+            self.unread[name] = str(error).partition(". ")[0].rstrip(".")
+            self._skip_statement()
+
+    def _assign(self, name: str) -> None:
+        if self.accept("="):
             if self.token.kind == "string" or self.token.text == "{":
-                self.variables.pop(name, None)
+                self._forget(name)
+                self.unread[name] = f"line {self.token.line}: it holds text or cells"
                 self._skip_statement()
             else:
                 self.variables[name] = self.expression()
@@ -157,7 +225,7 @@ class _Program(Expressions):
         self.variables[name] = self.variables[name].copy()
         self.variables[name][np.ix_(rows, columns)] = value
 
-    def _index_names(self) -> None:
+    def _several_results(self) -> None:
         targets = []
         while not self.accept("]"):
             targets.append(self.accept("~") or self.name())
@@ -165,6 +233,12 @@ class _Program(Expressions):
         self.expect("=")
         function = self.name()
         if function == "idx_cost":
+            return
+        if function == "size" and function not in self.variables and self.accept("("):
+            shape = self.call(function).ravel()
+            if len(targets) != len(shape):
+                self.fail(f"size gives {len(shape)} results here, not {len(targets)}")
+            self.variables |= {name: scalar(n) for name, n in zip(targets, shape, strict=True)}
             return
         if function not in INDEX_FUNCTIONS or len(targets) > len(INDEX_FUNCTIONS[function]):
             self._refuse(f"the call to {function}")
