@@ -99,6 +99,11 @@ def solve_profiles(
     check_band(vmin, vmax)
     if not isinstance(profiles, Profiles):
         raise JaxdistError("solve_profiles takes what jd.read_profiles(path, net) returns.")
+    if len(profiles.constant) != 2 * len(net.ports):
+        raise JaxdistError(
+            f"The profiles were read for a network of {len(profiles.constant) // 2} ports, but "
+            f"{net.name} has {len(net.ports)}. Read them again for this one."
+        )
     steps, nodes = len(profiles), len(net.nodes)
     limits.check_dense("The voltages", (steps, nodes), "Split the profile into shorter files.")
     size = min(steps, max(_CHUNK_ENTRIES // nodes, 1))

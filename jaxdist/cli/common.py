@@ -24,7 +24,12 @@ Feeder = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw to this .png, .pdf or .svg file.")]
-Profiles = Annotated[Path | None, typer.Option(help="A CSV file of loads, one row a time step.")]
+ReactiveLimits = Annotated[
+    bool,
+    typer.Option(
+        "--reactive-limits", help="Keep MATPOWER and pandapower generators within their q limits."
+    ),
+]
 Seed = Annotated[int, typer.Option(min=0, max=2**31, help="Seed of the random scenarios.")]
 Sites = Annotated[str | None, typer.Option(help="Buses with inverters, separated by commas.")]
 Train = Annotated[int, typer.Option(min=1, help="Number of training scenarios.")]
@@ -53,6 +58,11 @@ def start(plot: Path | None = None, out: Path | None = None, *inputs: str | Path
         matplotlib.use("agg")
     with contextlib.suppress(JaxdistError):  # JAX is running already when called from Python
         jd.use_all_cores()
+
+
+def load(feeder: str, reactive_limits: bool) -> "Network":
+    """Without the flag, the file decides whether reactive limits hold."""
+    return jd.load(feeder, reactive_limits=True) if reactive_limits else jd.load(feeder)
 
 
 def expect_work(net: "Network", scenarios: int) -> None:

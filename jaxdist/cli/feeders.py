@@ -7,7 +7,25 @@ import typer
 
 import jaxdist as jd
 from jaxdist.cli import common
-from jaxdist.cli.common import Feeder, Json, Plot, Profiles, Vmax, Vmin, print_json, print_table
+from jaxdist.cli.common import (
+    Feeder,
+    Json,
+    Plot,
+    ReactiveLimits,
+    Vmax,
+    Vmin,
+    print_json,
+    print_table,
+)
+from jaxdist.cli.table_options import (
+    Columns,
+    Interval,
+    Profiles,
+    Sheet,
+    TableOptions,
+    Unit,
+    table_options,
+)
 from jaxdist.errors import JaxdistError, listing
 
 _LONGEST_TABLE = 300
@@ -31,6 +49,17 @@ def _facts(net: "jd.Network") -> dict[str, object]:
     }
 
 
+def _device_totals(net: "jd.Network", kind: str) -> dict[str, float]:
+    """What the loads consume, or what the generators produce."""
+    devices = [device for device in net.devices if device.kind == kind]
+    kilo = 1e3 * net.base_mva * (-1 if kind == "load" else 1)
+    return {
+        "count": len(devices),
+        "kw": sum(kilo * device.p for device in devices) + 0.0,
+        "kvar": sum(kilo * device.q for device in devices) + 0.0,
+    }
+
+
 def cases(as_json: Json = False) -> None:
     """List the built-in feeders."""
     common.start()
@@ -42,17 +71,21 @@ def cases(as_json: Json = False) -> None:
     print("\n`jaxdist info NAME` gives a feeder's source.")
 
 
-def info(feeder: Feeder, as_json: Json = False) -> None:
+def info(feeder: Feeder, reactive_limits: ReactiveLimits = False, as_json: Json = False) -> None:
     """Describe a feeder."""
     common.start()
-    net = jd.load(feeder)
+    net = common.load(feeder, reactive_limits)
     facts = _facts(net) | {"sources": net.sources, "source_vm": net.source_vm}
     facts |= {"open_lines": net.open_lines, "taps": net.taps, "capacitors": net.capacitors}
+    totals = {f"{kind}s": _device_totals(net, kind) for kind in ("load", "generator")}
     if as_json:
-        return print_json(facts)
+        return print_json(facts | totals)
     shape = "radial" if net.is_radial else f"with {net.why_not_radial}"
     print(f"{net.name}: {facts['kind']}, {shape}")
     print(f"{len(net.nodes)} nodes, {len(net.ports)} ports, {len(net.branches)} branches")
+    for name, total in totals.items():
+        powers = f", with {total['kw']:z,.1f} kW and {total['kvar']:z,.1f} kvar"
+        print(f"{name.title()}: {total['count']:,}{powers if total['count'] else ''}")
     print(f"Net load: {facts['load_kw']:,.1f} kW and {facts['load_kvar']:,.1f} kvar")
     print(f"Base power: {net.base_mva:g} MVA")
     levels = listing(f"{vm:g}" for vm in net.source_vm.tolist())
@@ -72,6 +105,11 @@ def solve(
     feeder: Feeder,
     scale: Annotated[float, typer.Option(help="Multiply every injection by this.")] = 1.0,
     profiles: Profiles = None,
+    unit: Unit = None,
+    columns: Columns = None,
+    interval: Interval = None,
+    sheet: Sheet = None,
+    reactive_limits: ReactiveLimits = False,
     out: Annotated[Path | None, typer.Option(help="Write the voltages to this CSV file.")] = None,
     vmin: Vmin = 0.95,
     vmax: Vmax = 1.05,
@@ -81,6 +119,7 @@ def solve(
     """Solve the exact power flow, once or over a profile."""
     if profiles and (plot or scale != 1):
         raise JaxdistError("--plot and --scale are for one solve; leave them out with --profiles.")
+    options = table_options(profiles, unit, columns, interval, sheet)
     common.start(plot, out, feeder, profiles)
     import numpy as np
 
@@ -89,9 +128,9 @@ def solve(
     from jaxdist.powerflow.inputs import why_failed
 
     check_band(vmin, vmax)
-    net = jd.load(feeder)
+    net = common.load(feeder, reactive_limits)
     if profiles:
-        return _solve_profiles(net, profiles, out, (vmin, vmax), as_json)
+        return _solve_profiles(net, profiles, options, out, (vmin, vmax), as_json)
     common.expect_work(net, 1)
     net = net.replace(p=scale * np.asarray(net.p), q=scale * np.asarray(net.q))
     solution, limited = jd.solve(net), limited_nodes(net)
@@ -121,11 +160,16 @@ def solve(
 
 
 def _solve_profiles(
-    net: "jd.Network", path: Path, out: Path | None, band: tuple[float, float], as_json: bool
+    net: "jd.Network",
+    path: Path,
+    options: TableOptions,
+    out: Path | None,
+    band: tuple[float, float],
+    as_json: bool,
 ) -> None:
     import numpy as np
 
-    profiles = jd.read_profiles(path, net)
+    profiles = jd.read_profiles(path, net, **options)
     long = len(profiles) * len(net.nodes) > 10**6
     series = jd.solve_profiles(net, profiles, vmin=band[0], vmax=band[1], progress=long)
     if not series.converged.any():

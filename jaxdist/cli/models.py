@@ -15,7 +15,7 @@ from jaxdist.cli.common import (
     Feeder,
     Json,
     Plot,
-    Profiles,
+    ReactiveLimits,
     Seed,
     Test,
     Train,
@@ -23,6 +23,7 @@ from jaxdist.cli.common import (
     print_table,
 )
 from jaxdist.cli.model_choice import default_class, model_class
+from jaxdist.cli.table_options import Columns, Interval, Profiles, Sheet, Unit, table_options
 from jaxdist.cli.training_data import PvKva, PvSites, ScenarioKind
 from jaxdist.errors import unknown
 
@@ -61,6 +62,11 @@ def fit(
     measurements: Annotated[
         Path | None, typer.Option(help="A profile that also has metered voltages.")
     ] = None,
+    unit: Unit = None,
+    columns: Columns = None,
+    interval: Interval = None,
+    sheet: Sheet = None,
+    reactive_limits: ReactiveLimits = False,
     bands: Annotated[
         float | None, typer.Option(help="Add error bands of this probability, from the test set.")
     ] = None,
@@ -70,8 +76,9 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """Fit a model, and test it on other scenarios."""
+    options = table_options(profiles or measurements, unit, columns, interval, sheet)
     common.start(plot, out, feeder, profiles, measurements)
-    net, kinds = jd.load(feeder), training_data.builders(sites, rating_kva)
+    net, kinds = common.load(feeder, reactive_limits), training_data.builders(sites, rating_kva)
     build = default_class(net) if model is None else model_class(model)
     common.expect_work(net, 10 * train + test if loss == Loss.squared else 10**6)
     with ThreadPoolExecutor(1) as pool:  # these steps mostly compile, which frees the interpreter
@@ -85,6 +92,7 @@ def fit(
             kind=scenarios,
             profiles=profiles,
             measurements=measurements,
+            options=options,
         )
         unfitted = building.result()
         testing = pool.submit(training_data.sets_to_test, net, kinds, data, seed)
@@ -165,6 +173,11 @@ def compare(
     sites: PvSites = None,
     rating_kva: PvKva = None,
     profiles: Profiles = None,
+    unit: Unit = None,
+    columns: Columns = None,
+    interval: Interval = None,
+    sheet: Sheet = None,
+    reactive_limits: ReactiveLimits = False,
     rank_by: Annotated[
         str, typer.Option(help="A column of the JSON output, such as der_max or slope_q.")
     ] = "mean",
@@ -173,14 +186,17 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Rank every model on one feeder."""
+    options = table_options(profiles, unit, columns, interval, sheet)
     common.start(plot, None)
-    net, kinds = jd.load(feeder), training_data.builders(sites, rating_kva)
+    net, kinds = common.load(feeder, reactive_limits), training_data.builders(sites, rating_kva)
     own = {name: _entrant(name) for name in model or ()}
-    columns = ["mean", "max", "slope_p", "slope_q", "parameters", "build_s", "predict_s"]
-    columns += [f"{kind}_{measure}" for kind in kinds for measure in ("mean", "max")]
-    if rank_by not in columns:
-        raise unknown("column", rank_by, columns)
-    data = training_data.split(net, kinds, train, test, seed, kind=scenarios, profiles=profiles)
+    rankings = ["mean", "max", "slope_p", "slope_q", "parameters", "build_s", "predict_s"]
+    rankings += [f"{kind}_{measure}" for kind in kinds for measure in ("mean", "max")]
+    if rank_by not in rankings:
+        raise unknown("column", rank_by, rankings)
+    data = training_data.split(
+        net, kinds, train, test, seed, kind=scenarios, profiles=profiles, options=options
+    )
     result = jd.compare(net, own, train=data.train, test=data.test, kinds=kinds)
     if plot:
         common.save_figure(jd.plot.comparison(result), plot)

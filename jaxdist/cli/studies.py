@@ -7,7 +7,17 @@ import typer
 
 import jaxdist as jd
 from jaxdist.cli import common
-from jaxdist.cli.common import Feeder, Json, Plot, Seed, Test, Train, print_json, print_table
+from jaxdist.cli.common import (
+    Feeder,
+    Json,
+    Plot,
+    ReactiveLimits,
+    Seed,
+    Test,
+    Train,
+    print_json,
+    print_table,
+)
 from jaxdist.errors import JaxdistError
 
 _PAPER_SWITCHES = "4,10,26,33,34,35,36,37"
@@ -54,12 +64,13 @@ def topologies(
     train: Train = 200,
     test: Test = 10_000,
     seed: Seed = 0,
+    reactive_limits: ReactiveLimits = False,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """Fit on every radial configuration, and test on all."""
     common.start(plot, None)
-    net = jd.load(feeder)
+    net = common.load(feeder, reactive_limits)
     lines = common.split(switches or (_PAPER_SWITCHES if net.name == "case33bw" else None))
     if not lines:
         example = ",".join([*net.open_lines[:1], *net.lines[1:3]])

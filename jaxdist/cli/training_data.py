@@ -10,6 +10,7 @@ import typer
 
 import jaxdist as jd
 from jaxdist.cli import common
+from jaxdist.cli.table_options import TableOptions
 from jaxdist.errors import JaxdistError
 
 if TYPE_CHECKING:
@@ -67,6 +68,7 @@ def split(
     *,
     kind: Kind | None,
     profiles: Path | None,
+    options: TableOptions,
     measurements: Path | None = None,
 ) -> Split:
     import jax
@@ -77,9 +79,9 @@ def split(
     source, kind = profiles or measurements, kind or Kind.uniform
     name = "measurements" if measurements else "profiles" if profiles else kind.value
     if measurements:
-        data = jd.read_measurements(measurements, net)
+        data = jd.read_measurements(measurements, net, **options)
     elif profiles:
-        steps = jd.read_profiles(profiles, net)
+        steps = jd.read_profiles(profiles, net, **options)
         rows = np.random.default_rng(seed).permutation(len(steps))[: train + test]
         data = jd.scenarios.from_injections(net, *steps.injections(rows))
     else:

@@ -57,6 +57,35 @@ def test_solve(command, tmp_path):
     assert "3 steps, 1 failed: fault" in text and "worst 0.91309 at 18, noon" in text
 
 
+@pytest.mark.quick
+def test_info_lists_loads_and_generators_apart(command):
+    devices = [
+        jd.Device("load 0", "load", ("b",), -0.01, -0.003),
+        jd.Device("sgen 0", "generator", ("b",), 0.004),
+    ]
+    net = jd.from_arrays(["a"], ["b"], 0.1, 0.1, buses=["a", "b"], base_mva=1, devices=devices)
+    jd.save(net, "net.npz")
+    facts = command("info", "net.npz", "--json")
+    assert facts["loads"] == pytest.approx({"count": 1, "kw": 10, "kvar": 3})
+    assert [facts["generators"]["kw"], facts["load_kw"]] == pytest.approx([4, 6])
+    assert "Generators: 1, with 4.0 kW and 0.0 kvar" in command("info", "net.npz")
+
+
+def test_flags_say_what_a_table_holds(command, tmp_path):
+    (tmp_path / "loads.csv").write_text("step,18\n0,22.5\n")
+    options = "--profiles loads.csv --unit kWh --interval 15min --columns bus --json"
+    result = command("solve", "case33bw", *options.split())
+    assert result["mean_losses_kw"] == pytest.approx(202.677, abs=1e-3)
+    for name in ("solve", "fit", "compare"):
+        text = command(name, "case33bw", "--profiles", "loads.csv", "--sheet", "May", status=1)
+        assert "no sheet 'May'" in text
+
+
+@pytest.mark.parametrize("name", ["info", "solve", "fit", "compare", "topologies"])
+def test_reactive_limits_reach_the_reader(name, command):
+    assert "reactive_limits=True" in command(name, "ieee13", "--reactive-limits", status=1)
+
+
 def test_fit_and_export(command, tmp_path):
     errors = command(
         "fit", "case33bw", "--json", "--out", "m.npz", "--plot", "m.svg", "--bands", 0.9
@@ -138,6 +167,7 @@ def test_hosting_and_volt_var(command):
         ("fit case33bw --model tangent", "FittedTangent"),
         ("fit case33bw --model gone.py:Mine", "Cannot import gone.py"),
         ("compare case33bw --rank-by dermax", "Did you mean der_max"),
+        ("solve case33bw --unit kW", "--profiles"),
         ("topologies case69", "--switches"),
         ("solve case33bw --profiles loads.csv --out loads.csv", "also an input"),
     ],

@@ -1,0 +1,171 @@
+"""What each header means: its target, its quantity and its unit."""
+
+import difflib
+import re
+from typing import NamedTuple, NoReturn
+
+from jaxdist.errors import JaxdistError, listing
+from jaxdist.io.tables.headings import CHOICES, Heading, Unit, find_unit, headings
+from jaxdist.io.tables.table import Table
+from jaxdist.io.tables.targets import Target, Targets
+
+UNIT_ADVICE = 'state the unit, as in unit="kW" or unit="MW" (--unit kW)'
+
+
+class Column(NamedTuple):
+    header: str
+    target: Target
+    quantity: str  # p, q, multiplier or vm
+    factor: float  # from the column's unit to MW or Mvar, with the target's sign
+    is_energy: bool = False
+    unit_omitted: bool = False  # a multiplier only because nothing gives a unit
+    keeps_q: bool = False  # p alone leaves q as it is, and not the power factor
+
+
+class ColumnReader(NamedTuple):
+    """`scope` and `unit` are what the caller stated. `doubts` collects what to warn of."""
+
+    targets: Targets
+    scope: str | None
+    unit: Unit | None
+    doubts: list[str]
+
+    def knows(self, header: str) -> bool:
+        return self._resolve(header) is not None
+
+    def read(self, table: Table) -> list[Column]:
+        resolved = []
+        for header in table.columns:
+            resolved.append(self._resolve(header) or self._refuse_unknown(header))
+        columns = [
+            self._column(header, heading, found, table.was_long)
+            for header, (heading, found) in zip(table.columns, resolved, strict=True)
+        ]
+        self._check_unit_applies(columns, [heading for heading, _ in resolved])
+        return columns
+
+    def name_in(self, header: str) -> Heading:
+        resolved = self._resolve(header)
+        return resolved[0] if resolved else Heading(header)
+
+    def _resolve(self, header: str) -> tuple[Heading, list[Target]] | None:
+        for heading in headings(header):
+            unit = find_unit(heading.unit) or (None if heading.part else self.unit)
+            if unit and unit.quantity == "vm":
+                found = self.targets.find_node(heading.name)
+            else:
+                found = self.targets.find(heading.name, self.scope)
+            if found:
+                return heading, found
+        return None
+
+    def _column(self, header: str, heading: Heading, found: list[Target], was_long: bool) -> Column:
+        target = self._choose(header, heading, found, was_long)
+        unit = find_unit(heading.unit) or self.unit
+        if target.kind == "all" and unit and unit.quantity != "multiplier":
+            if heading.unit or heading.part:
+                raise JaxdistError(
+                    f"column {header!r}: 'all' multiplies the loads, so it cannot be a power. "
+                    "Divide it by the network's own load and name it 'all', or give each load "
+                    "a column."
+                )
+            unit = None
+        if unit is None and (heading.part or (was_long and target.kind != "all")):
+            raise JaxdistError(f"the values of {header!r} have no unit; {UNIT_ADVICE}.")
+        if unit is None:
+            return Column(header, target, "multiplier", 1.0, unit_omitted=True)
+        if heading.part and (
+            unit.quantity not in "pq" or (heading.unit and unit.quantity != heading.part)
+        ):
+            example = "kW" if heading.part == "p" else "kvar"
+            raise JaxdistError(
+                f"column {header!r} is {heading.part.upper()}, which does not fit its unit. "
+                f"Name it '{heading.name} {example}', or with the unit that its values have."
+            )
+        quantity = heading.part or unit.quantity
+        if quantity not in ("p", "q"):
+            return Column(header, target, quantity, unit.factor)
+        column = Column(
+            header, target, quantity, unit.factor * (-1 if target.consumes else 1), unit.is_energy
+        )
+        return column if self.targets.net.is_multiphase else self._as_its_table_has_it(column)
+
+    def _as_its_table_has_it(self, column: Column) -> Column:
+        """Values stated to be of a table replace that table's entries, as in pandapower."""
+        is_storage = column.target.name.startswith("storage ")
+        if self.scope in self.targets.tables:
+            factor = column.factor * column.target.scaling * (-1 if is_storage else 1)
+            return column._replace(factor=factor, keeps_q=True)
+        if not column.target.scaling:
+            self.doubts.append(
+                f"column {column.header!r} has no effect, since {column.target.name} is out of "
+                "service or its scaling is 0."
+            )
+            return column._replace(factor=0.0)
+        if is_storage and self.scope is None:
+            self.doubts.append(
+                f"column {column.header!r} is read as what the storage produces, but pandapower "
+                'counts charging as positive. State columns="storage" for that sign, or '
+                'columns="device" for this one (--columns).'
+            )
+        return column
+
+    def _choose(self, header: str, heading: Heading, found: list[Target], was_long: bool) -> Target:
+        if len(found) == 1:
+            return found[0]
+        meanings = f"column {header!r} could be {' or '.join(each.name for each in found[:8])}"
+        if self.targets.net.is_multiphase:
+            raise JaxdistError(f"{meanings}. Put one of those in place of {heading.name!r}.")
+        if found[0].kind == "bus" and not (was_long or heading.part or self.unit):
+            # In the plain form of a header, a bus's name always means the bus.
+            if not all(set(each.entries) <= set(found[0].entries) for each in found):
+                self.doubts.append(
+                    f'{meanings}, and is read as the bus. State columns="bus" or columns="alias" '
+                    "(--columns)."
+                )
+            return found[0]
+        if all(each in self.targets.aliases.get(heading.name.lower(), ()) for each in found):
+            raise JaxdistError(f"{meanings}. Put one of those in place of {heading.name!r}.")
+        raise JaxdistError(
+            f'{meanings}, which has that alias. State columns="{found[0].kind}" for the first, or '
+            'columns="alias" (--columns).'
+        )
+
+    def _check_unit_applies(self, columns: list[Column], used: list[Heading]) -> None:
+        """A stated unit that every header overrules shows that one of the two is wrong."""
+        if self.unit is None:
+            return
+        size = self.unit.factor, self.unit.is_energy
+        for column, heading in zip(columns, used, strict=True):
+            own = find_unit(heading.unit)
+            if (own.factor, own.is_energy) == size if own else not column.unit_omitted:
+                return
+        raise JaxdistError(
+            f"the stated unit fits no column: {columns[0].header!r} has a unit of its own. Leave "
+            "the stated one out, or correct the header."
+        )
+
+    def _refuse_unknown(self, header: str) -> NoReturn:
+        """Suggestions keep the unit, since a name without one is read as a multiplier."""
+        heading = next((each for each in headings(header) if each.unit or each.part), None)
+        words = re.fullmatch(r"(.+?)[ _(\[]+([^ _(\[]+?)[)\]]?", header)
+        if heading is None and words and self.knows(words[1]):
+            raise JaxdistError(
+                f"column {header!r}: {words[2]!r} is not a unit that jaxdist reads. Give the "
+                f"values in {CHOICES}, and name that unit, as in '{words[1]} kW'."
+            )
+        name, unit = (heading.name, heading.unit) if heading else (header, "")
+        is_voltage = unit.lower().startswith("vm") or (self.unit and self.unit.quantity == "vm")
+        known = list(self.targets.net.nodes) if is_voltage else self.targets.names(self.scope)
+        inside = [word for word in re.findall(r"\d+", name) if word in known]
+        near = inside or difflib.get_close_matches(name.lower(), known, n=4, cutoff=0.5)
+        choices = listing((repr(header.replace(name, each)) for each in near or known), 6)
+        kind = "node" if is_voltage else self.scope or "bus or load"
+        advice = f"Did you mean {choices}?" if near else f"Choose from {choices}."
+        if heading is None and self.unit is None:
+            choices = listing((f"'{each} kW'" for each in near or known), 4)
+            advice = (
+                f"Write a name with the unit that the values have, as in {choices}. "
+                "If the column tells the time, name it 'time'."
+            )
+        raise JaxdistError(f"column {header!r}: Unknown {kind} {name!r}. {advice}")

@@ -1,0 +1,112 @@
+"""From a path, an open file or a DataFrame to a table with one row a time step."""
+
+import os
+import tempfile
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, TypeAlias
+
+from jaxdist import limits
+from jaxdist.errors import JaxdistError
+from jaxdist.io.files import PathLike, read_bytes, read_text
+from jaxdist.io.tables import packed
+from jaxdist.io.tables.delimited import read_delimited
+from jaxdist.io.tables.frames import read_frame
+from jaxdist.io.tables.long_format import widen
+from jaxdist.io.tables.table import KnowsColumn, Table
+
+if TYPE_CHECKING:
+    import pandas
+
+TableSource: TypeAlias = "PathLike | IO[str] | IO[bytes] | pandas.DataFrame | pandas.Series"
+
+_REFUSED = {
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
+        "it is a pickle, which could run code. If you trust it, open it with pandas.read_pickle "
+        "and pass the DataFrame."
+    ),
+    (b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!"): (
+        "it is packed with Zstandard, 7-Zip or RAR. Unpack it, or use gzip, bzip2, xz or zip."
+    ),
+}
+
+
+def source_name(source: object) -> str:
+    """What messages call it."""
+    if isinstance(source, str | os.PathLike):
+        return str(source)
+    if _is_pandas(source) or not hasattr(source, "read"):
+        return f"The {type(source).__name__}"
+    name = getattr(source, "name", None)
+    return name if name and isinstance(name, str) else "The open file"
+
+
+def read_table(source: TableSource, knows: KnowsColumn, sheet: str | None = None) -> Table:
+    table = _as_written(source, knows, sheet)
+    table.titles.append(Path(source_name(source)).name)
+    return table if table.meters is None else widen(table)
+
+
+def _as_written(source: TableSource, knows: KnowsColumn, sheet: str | None) -> Table:
+    import pandas
+
+    # pandapower's DFData keeps its DataFrame in `df`.
+    frame = source if _is_pandas(source) else getattr(source, "df", None)
+    stored = b"" if frame is not None else _contents(source)
+    raw = packed.unpack(stored)
+    if packed.is_workbook(raw):
+        return packed.read_workbook(raw, sheet, knows)
+    if sheet is not None:
+        raise JaxdistError(f"it is not a workbook, so it has no sheet {sheet!r}. Leave that out.")
+    if isinstance(frame, pandas.Series) and frame.name is None:
+        raise JaxdistError("it has no name. Name it like a column, as in series.rename('18 kW').")
+    if frame is not None:
+        return read_frame(pandas.DataFrame(frame), knows)
+    if raw.startswith(packed.PARQUET):
+        return read_frame(packed.read_parquet(raw), knows)
+    for signatures, reason in _REFUSED.items():
+        if raw.startswith(signatures):
+            raise JaxdistError(reason)
+    if raw is stored and isinstance(source, str | os.PathLike):
+        text = read_text(os.path.expanduser(source))
+    else:
+        text = _decode(raw)
+    del raw, stored
+    return read_delimited(text, knows)
+
+
+def _is_pandas(source: object) -> bool:
+    import pandas
+
+    return isinstance(source, pandas.DataFrame | pandas.Series)
+
+
+def _contents(source: TableSource) -> bytes:
+    if isinstance(source, str | os.PathLike):
+        return read_bytes(os.path.expanduser(source))
+    if not hasattr(source, "read"):
+        raise JaxdistError("it is not a table. Give a path, an open file or a pandas DataFrame.")
+    chunks, size = [], 0
+    try:
+        while chunk := source.read(2**24):
+            chunks.append(chunk.encode() if isinstance(chunk, str) else chunk)
+            if (size := size + len(chunks[-1])) > limits.FILE_BYTES:
+                raise JaxdistError(
+                    f"it has more than {limits.FILE_BYTES:,} bytes, which is the limit. Split it."
+                )
+    except (OSError, ValueError, EOFError) as error:
+        raise JaxdistError(
+            f"it cannot be read ({error}). Open it with the mode 'rb', or give its path."
+        ) from error
+    return b"".join(chunks)
+
+
+def _decode(raw: bytes) -> str:
+    """Through a file, so that encodings are told apart in one place for every format."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "table")
+        copy.write_bytes(raw)
+        try:
+            return read_text(copy)
+        except JaxdistError as error:
+            cause = str(error).replace(str(copy), "it")
+            raise JaxdistError(f"{cause} Save the table as CSV, Excel or Parquet.") from error
