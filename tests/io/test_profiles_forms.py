@@ -95,6 +95,7 @@ def test_unpacked_sizes_are_limited(read, monkeypatch):
     ("text", "stated"),
     [
         (LONG, {}),
+        (LONG.replace("\n18,", "\n18.0,"), {}),
         ("Export\n\n" + LONG.replace(",", ";").replace(".", ","), {}),
         (LONG.replace("meter_id,timestamp,kWh", "Anschluss,when,Energy (kWh)"), {}),
         (LONG.replace("kWh", "value"), {"unit": "kWh"}),
@@ -144,6 +145,7 @@ def test_reactive_columns_and_percent(read):
         ("time,P_18 kvar\n0,8\n", {}, "does not fit its unit"),
         ("time,18 kVA\n0,8\n", {}, "'kVA' is not a unit"),
         ("time,feeder18\n0,0.08\n", {}, "as in '18 kW'"),
+        ("time,PV 18 kW\n0,8\n", {}, "generation there is negative"),
         ("time,all\n00:00,60\n", {}, "Name it 'all %' or 'all multiplier'"),
         ("time,all kW\n00:00,60\n", {}, "cannot be a power"),
         ("time,18 kW\n0,8\n", {"unit": "MW"}, "fits no column"),

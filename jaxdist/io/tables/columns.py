@@ -10,6 +10,7 @@ from jaxdist.io.tables.table import Table
 from jaxdist.io.tables.targets import Target, Targets
 
 UNIT_ADVICE = 'state the unit, as in unit="kW" or unit="MW" (--unit kW)'
+_SIGN = "A bus's column is what it consumes, so generation there is negative."
 
 
 class Column(NamedTuple):
@@ -149,10 +150,10 @@ class ColumnReader(NamedTuple):
         """Suggestions keep the unit, since a name without one is read as a multiplier."""
         heading = next((each for each in headings(header) if each.unit or each.part), None)
         words = re.fullmatch(r"(.+?)[ _(\[]+([^ _(\[]+?)[)\]]?", header)
-        if heading is None and words and self.knows(words[1]):
+        if heading is None and words and self.targets.find(words[1], self.scope):
             raise JaxdistError(
                 f"column {header!r}: {words[2]!r} is not a unit that jaxdist reads. Give the "
-                f"values in {CHOICES}, and name that unit, as in '{words[1]} kW'."
+                f"values in {CHOICES}, and name that unit, as in '{words[1]} kW'. {_SIGN}"
             )
         name, unit = (heading.name, heading.unit) if heading else (header, "")
         is_voltage = unit.lower().startswith("vm") or (self.unit and self.unit.quantity == "vm")
@@ -168,4 +169,6 @@ class ColumnReader(NamedTuple):
                 f"Write a name with the unit that the values have, as in {choices}. "
                 "If the column tells the time, name it 'time'."
             )
-        raise JaxdistError(f"column {header!r}: Unknown {kind} {name!r}. {advice}")
+        # Dropping a word such as "PV" from the header would turn the sign.
+        sign = "" if is_voltage or name.isdigit() else f" {_SIGN}"
+        raise JaxdistError(f"column {header!r}: Unknown {kind} {name!r}. {advice}{sign}")

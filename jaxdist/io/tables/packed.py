@@ -88,7 +88,7 @@ def _choose_sheet(book: "pandas.ExcelFile", wanted: str | None) -> str:
     filled = [name for name in sheets if book.parse(name, header=None, nrows=TITLE_LINES).size]
     if len(filled) > 1:
         raise JaxdistError(
-            f"it has the sheets {listing(filled)}. Choose one, as in sheet={filled[0]!r} (--sheet)."
+            f"it has the sheets {listing(filled)}. Choose one with sheet= (--sheet)."
         )
     return (filled or sheets)[0]
 

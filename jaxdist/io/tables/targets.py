@@ -76,6 +76,8 @@ class Targets:
     def find(self, name: str, scope: str | None) -> list[Target]:
         """Everything that a name can mean. `scope` is what the caller says the columns are."""
         name = name.lower()
+        if not self.net.is_multiphase and name not in self.buses and name not in self.aliases:
+            name = re.sub(r"^(\d+)\.0$", r"\1", name)  # an index that was saved as a float
         indexed = _DEVICE.fullmatch(name)
         bus = self.buses.get(name) or self.buses.get(re.sub(r"^(bus|node)[ _]?", "", name))
         device = self.devices.get(name) or (
