@@ -40,13 +40,14 @@ def hosting(
         float | None, typer.Option(help="Limit of every branch; 0 for none. Default: the file's.")
     ] = None,
     plot: Plot = None,
+    reactive_limits: common.ReactiveLimits = False,
     as_json: Json = False,
 ) -> None:
     """Find how much generation a feeder can host."""
     common.start(plot, None)
     from jaxdist.applications.hosting import fit_for_hosting
 
-    net = jd.load(feeder)
+    net = common.load(feeder, reactive_limits)
     optimize = partial(
         jd.hosting_capacity,
         sites=common.split(sites),
@@ -137,11 +138,12 @@ def volt_var(
     step_seconds: Annotated[int, typer.Option(min=1, max=3600, help="The time step.")] = 5,
     seed: common.Seed = 0,
     plot: Plot = None,
+    reactive_limits: common.ReactiveLimits = False,
     as_json: Json = False,
 ) -> None:
     """Run online Volt/VAr control over a synthetic day."""
     common.start(plot, None)
-    net = jd.load(feeder)
+    net = common.load(feeder, reactive_limits)
     day = jd.synthetic_day(net, 86_400 // step_seconds, seed=seed)
     result = jd.volt_var(net, day, sites=common.split(sites), pv_kw=pv_kw, q_kvar=q_kvar)
     if plot:
@@ -172,6 +174,7 @@ def export(
     vmax: Annotated[
         float | None, typer.Option(help="Add a constraint for this highest voltage.")
     ] = None,
+    reactive_limits: common.ReactiveLimits = False,
     as_json: Json = False,
 ) -> None:
     """Write a model's coefficients for Pyomo, JuMP or MATLAB."""
@@ -183,7 +186,7 @@ def export(
     if holds_model(source):
         model, origin = jd.load_model(source), "as saved"
     else:
-        net = jd.load(source)
+        net = common.load(source, reactive_limits)
         plain = default_class(net)(net)
         model = jd.fit(plain, jd.scenarios.uniform(net, 200, key=jax.random.key(0))).model
         origin = "fitted on 200 scenarios, each load at 0 to 150% of its own"

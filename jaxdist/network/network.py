@@ -402,15 +402,29 @@ def stack(items: Sequence[Stackable]) -> Stackable:
     Returns:
         One item of the same type, in which every array has a new first axis of `len(items)`.
     """
-    layouts = {
-        (jax.tree.structure(item), tuple(map(np.shape, jax.tree.leaves(item)))) for item in items
-    }
-    if len(layouts) != 1:
+    if not _alike(items):
+        # Files list their devices differently, and only scenario builders tell them apart.
+        items = jax.tree.map(_one_device_a_bus, items, is_leaf=lambda x: isinstance(x, Network))
+    if not _alike(items):
         raise JaxdistError(
             "stack needs one or more items of the same structure and shapes, "
             "such as radial configurations of one feeder."
         )
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *items)
+
+
+def _alike(items: Sequence[object]) -> bool:
+    layouts = {
+        (jax.tree.structure(item), tuple(map(np.shape, jax.tree.leaves(item)))) for item in items
+    }
+    return len(layouts) == 1
+
+
+def _one_device_a_bus(leaf: object) -> object:
+    if not isinstance(leaf, Network):
+        return leaf
+    labels = dataclasses.replace(leaf.labels, devices=None)
+    return dataclasses.replace(leaf, labels=labels, further_devices=None)
 
 
 def _shaped_like(name: str, value: ArrayLike, old: Array) -> Array:
