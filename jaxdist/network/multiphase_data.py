@@ -36,14 +36,12 @@ class MultiphaseData(eqx.Module):
     source_vm: Float[Array, " sources"]
     source_va: Float[Array, " sources"]
     source_pin: Int[Array, " drives"]
-    source_of_drive: Int[Array, " drives"]
+    source_of_drive: Int[Array, " drives"]  # the number of sources for a fixed current
     source_drive: Complex[Array, " drives"]  # Norton current per unit of source voltage
     port_nodes: Int[Array, "2 ports"]
     load: LoadModel
     pin_limit: Float[Array, " pins"] | None = None  # the most current; 0 for no limit
-    default_rating: Bool[Array, " elements"] | None = (
-        None  # the file gives none, so it is OpenDSS's
-    )
+    default_rating: Bool[Array, " elements"] | None = None  # OpenDSS's; the file gives none
 
     @property
     def entry_row(self) -> Int[Array, " entries"]:
@@ -59,7 +57,7 @@ class MultiphaseData(eqx.Module):
         return jnp.where(self.closed[element], closed, self.y_open)
 
     def source_currents(self) -> Complex[Array, " nodes"]:
-        voltage = self.source_vm * jnp.exp(1j * self.source_va)
+        voltage = jnp.append(self.source_vm * jnp.exp(1j * self.source_va), 1)
         currents = self.source_drive * voltage[self.source_of_drive]
         empty = jnp.zeros(self.node_bus.shape, currents.dtype)
         return empty.at[self.pin_node[self.source_pin]].add(currents, mode="drop")

@@ -8,6 +8,8 @@ import jaxdist as jd
 from tests.helpers import DATA
 from tests.references import opendss, opendss_voltages
 
+pytestmark = pytest.mark.filterwarnings("error::jaxdist.errors.JaxdistWarning")
+
 FEATURES = DATA / "features.dss"
 SMALL = """New Circuit.small basekv=12.47
 New Line.a bus1=sourcebus bus2=end length=3
@@ -177,8 +179,7 @@ def test_windows_scripts_load_and_touch_nothing(tmp_path):
 @pytest.mark.parametrize(
     ("extra", "message"),
     [
-        ("New Isource.i bus1=end amps=5", "isource.i affects the power flow"),
-        ("New IndMach012.m bus1=end kv=12.47 kw=50", "indmach012.m"),
+        ("New IndMach012.m bus1=end kv=12.47 kw=50", "indmach012.m affects the power flow"),
         ("New Generator.g bus1=end model=6 UserModel=mine", "line 6: usermodel=mine"),
         ("DOScmd echo", "line 6: jaxdist does not run the command DOScmd"),
         ("New Line.b bus1=end bus2=far lenth=3", "circuit.dss, line 6: .*lenth"),

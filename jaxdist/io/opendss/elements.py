@@ -1,17 +1,20 @@
 """The linear elements of an OpenDSS circuit, as primitive admittance matrices in siemens."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Int
+
+from jaxdist.io.opendss.catalog import Entry
+from jaxdist.io.opendss.ratings import Rating, read_ratings
 
 if TYPE_CHECKING:
     from dss.ICircuit import ICircuit
     from dss.ICktElement import ICktElement
     from dss.IDSS import IDSS
 
-KINDS = ("vsource", "line", "transformer", "autotrans", "capacitor", "reactor", "fault")
+KINDS = ("vsource", "isource", "line", "transformer", "autotrans", "capacitor", "reactor", "fault")
 
 
 @dataclass
@@ -23,8 +26,9 @@ class Element:
         nodes: The node of each pin; -1 is the ground.
         y_closed: The primitive matrix when the element is closed, in siemens.
         y_open: The same when it is open.
+        rating: The current that it may carry.
         closed: Whether the script leaves it closed.
-        amps: The normal current rating of a line; 0 for other elements.
+        fixed_amps: What a current source injects at each pin, whatever the voltage.
         tap: The tap t0 of a transformer, per unit.
         regulated: Whether a RegControl moves that tap.
         y_tap: For a transformer at tap t, the coefficients of (t0/t - 1) and ((t0/t)² - 1).
@@ -34,8 +38,9 @@ class Element:
     nodes: Int[np.ndarray, "terminals conductors"]
     y_closed: Complex[np.ndarray, "pins pins"]
     y_open: Complex[np.ndarray, "pins pins"]
+    rating: Rating
     closed: bool = True
-    amps: float = 0.0
+    fixed_amps: Complex[np.ndarray, " pins"] | None = None
     tap: float = 1.0
     regulated: bool = False
     y_tap: list[Complex[np.ndarray, "pins pins"]] = field(default_factory=list)
@@ -55,27 +60,31 @@ class Source(NamedTuple):
     phase_volts: Complex[np.ndarray, " phases"]
 
 
-def read_elements(engine: "IDSS", names: list[str], nodes: dict[str, int]) -> list[Element]:
-    """Read the named elements. It then alters the circuit, to learn their other states."""
+def read_elements(engine: "IDSS", entries: list[Entry], nodes: dict[str, int]) -> list[Element]:
+    """Read the linear ones among `entries`. It alters the circuit, to learn their other states."""
     circuit = engine.ActiveCircuit
-    elements = [_read_element(circuit, name) for name in names]
-    _probe_taps(engine, [e for e in elements if e.name.startswith("transformer.")])
-    _probe_open_lines(engine, [e for e in elements if e.name.startswith("line.")])
-    elements = [
+    linear = [entry for entry in entries if entry.kind in KINDS and entry.enabled]
+    ratings = read_ratings(circuit, linear)
+    elements = {entry: _read_element(circuit, entry, ratings[entry.name]) for entry in linear}
+
+    def of_kind(kind: str) -> dict[Entry, Element]:
+        return {entry: element for entry, element in elements.items() if entry.kind == kind}
+
+    _probe_taps(engine, of_kind("transformer"))
+    _probe_open_lines(engine, of_kind("line"))
+    steps = [
         step
-        for element in elements
+        for entry, element in elements.items()
         for step in (
-            _capacitor_steps(engine, element)
-            if element.name.startswith("capacitor.")
-            else [element]
+            _capacitor_steps(engine, entry, element) if entry.kind == "capacitor" else [element]
         )
     ]
-    return elements + _disabled_lines(engine, set(names), nodes)
+    disabled = [entry for entry in entries if entry.kind == "line" and not entry.enabled]
+    return steps + _disabled_lines(engine, disabled, nodes)
 
 
-def _primitive_matrix(circuit: "ICircuit", name: str) -> np.ndarray:
-    circuit.SetActiveElement(name)
-    values = circuit.ActiveCktElement.Yprim.view(complex)
+def _primitive_matrix(circuit: "ICircuit", entry: Entry) -> np.ndarray:
+    values = entry.select(circuit).Yprim.view(complex)
     size = round(len(values) ** 0.5)
     return values.reshape(size, size).T.copy()
 
@@ -84,53 +93,56 @@ def _rebuild_matrices(engine: "IDSS") -> None:
     engine.ActiveCircuit.Solution.BuildYMatrix(2, False)
 
 
-def _read_element(circuit: "ICircuit", name: str) -> Element:
-    y = _primitive_matrix(circuit, name)
+def _read_element(circuit: "ICircuit", entry: Entry, rating: Rating) -> Element:
+    y = _primitive_matrix(circuit, entry)
     element = circuit.ActiveCktElement
     nodes = (element.NodeRef - 1).reshape(element.NumTerminals, -1)
-    amps = element.NormalAmps if name.startswith("line.") else 0
-    return Element(name, nodes, y, np.zeros_like(y), amps=amps)
+    if not (nodes[1:] >= 0).any() and entry.kind in ("reactor", "capacitor"):
+        rating = Rating(0 * rating.amps)  # a shunt is no branch
+    fixed_amps = -element.Currents.view(complex) if entry.kind == "isource" else None
+    return Element(entry.name, nodes, y, np.zeros_like(y), rating, fixed_amps=fixed_amps)
 
 
-def _probe_taps(engine: "IDSS", transformers: list[Element]) -> None:
+def _probe_taps(engine: "IDSS", transformers: dict[Entry, Element]) -> None:
     """A primitive matrix is quadratic in 1/tap, so two more taps give it at every tap."""
     circuit = engine.ActiveCircuit
     windings = {f"transformer.{c.Transformer.lower()}": c.TapWinding for c in circuit.RegControls}
     device = circuit.Transformers
 
-    def select(element: Element) -> None:
-        device.Name = element.name.partition(".")[2]
-        device.Wdg = windings.get(element.name, 2)
+    def select(entry: Entry) -> None:
+        device.idx = entry.number
+        device.Wdg = windings.get(entry.name, 2)
 
-    for element in transformers:
-        select(element)
+    for entry, element in transformers.items():
+        select(entry)
         element.tap, element.regulated = device.Tap, element.name in windings
         device.MinTap, device.MaxTap = 0.01, 100
     changes = []
     for turns in (0.5, 1.5):
-        for element in transformers:
-            select(element)
+        for entry, element in transformers.items():
+            select(entry)
             device.Tap = element.tap / turns
         _rebuild_matrices(engine)
-        changes.append([_primitive_matrix(circuit, e.name) - e.y_closed for e in transformers])
-    for element, lower, higher in zip(transformers, *changes, strict=True):
+        changes.append(
+            [_primitive_matrix(circuit, entry) - e.y_closed for entry, e in transformers.items()]
+        )
+    for element, lower, higher in zip(transformers.values(), *changes, strict=True):
         element.y_tap = [-5 * lower - 3 * higher, 2 * (lower + higher)]
 
 
-def _probe_open_lines(engine: "IDSS", lines: list[Element]) -> None:
+def _probe_open_lines(engine: "IDSS", lines: dict[Entry, Element]) -> None:
     circuit = engine.ActiveCircuit
-    for line in lines:
-        circuit.SetActiveElement(line.name)
-        element = circuit.ActiveCktElement
+    for entry, line in lines.items():
+        element = entry.select(circuit)
         if element.IsOpen(1, 0) or element.IsOpen(2, 0):
             line.closed, line.y_open = False, _without_open_pins(element, line.y_closed)
             for terminal in (1, 2):
                 for conductor in range(element.NumConductors + 1):
                     element.Close(terminal, conductor)
     _rebuild_matrices(engine)
-    for line in lines:
+    for entry, line in lines.items():
         if not line.closed:
-            line.y_closed = _primitive_matrix(circuit, line.name)
+            line.y_closed = _primitive_matrix(circuit, entry)
 
 
 def _without_open_pins(element: "ICktElement", y: np.ndarray) -> np.ndarray:
@@ -140,12 +152,12 @@ def _without_open_pins(element: "ICktElement", y: np.ndarray) -> np.ndarray:
     return y * np.outer(live, live)
 
 
-def _capacitor_steps(engine: "IDSS", bank: Element) -> list[Element]:
+def _capacitor_steps(engine: "IDSS", entry: Entry, bank: Element) -> list[Element]:
     """One element for each step of a capacitor bank."""
     circuit = engine.ActiveCircuit
     device = circuit.Capacitors
-    device.Name = bank.name.partition(".")[2]
-    element, states = circuit.ActiveCktElement, list(device.States)
+    device.idx = entry.number
+    element, states = entry.select(circuit), list(device.States)
     connected = not all(element.IsOpen(1, c + 1) for c in range(element.NumPhases))
     partly_open = any(element.IsOpen(t + 1, 0) for t in range(element.NumTerminals))
     if connected and (partly_open or states == [1]):
@@ -154,26 +166,29 @@ def _capacitor_steps(engine: "IDSS", bank: Element) -> list[Element]:
     steps = []
     for step, state in enumerate(states):
         only = " ".join(str(int(other == step)) for other in range(len(states)))
-        engine.Text.Command = f'edit "{bank.name}" states=[{only}]'
+        entry.edit(engine, f"states=[{only}]")
         _rebuild_matrices(engine)
         name = f"{bank.name}#{step + 1}" if step else bank.name
-        y = _primitive_matrix(circuit, bank.name)
-        steps.append(Element(name, bank.nodes, y, bank.y_open, closed=bool(state) and connected))
+        y = _primitive_matrix(circuit, entry)
+        steps.append(replace(bank, name=name, y_closed=y, closed=bool(state) and connected))
+    # The steps are in parallel, so each takes its share of the bank's rating.
+    sizes = np.array([np.abs(step.y_closed).max() for step in steps])
+    for part, share in zip(steps, sizes / (sizes.sum() or 1), strict=True):
+        part.rating = Rating(bank.rating.amps * share)
     return steps
 
 
-def _disabled_lines(engine: "IDSS", enabled: set[str], nodes: dict[str, int]) -> list[Element]:
+def _disabled_lines(engine: "IDSS", entries: list[Entry], nodes: dict[str, int]) -> list[Element]:
     """Disabled lines between existing nodes are open ties that users may close."""
     circuit = engine.ActiveCircuit
-    names = [name.lower() for name in circuit.AllElementNames]
-    names = [name for name in names if name.startswith("line.") and name not in enabled]
-    for name in names:
-        circuit.Enable(name)
-    if names:
+    for entry in entries:
+        entry.select(circuit).Enabled = True
+    if entries:
         engine.Text.Command = "makebuslist"
         circuit.Solution.BuildYMatrix(2, True)
     renumbered = np.array([nodes.get(node.lower(), -2) for node in circuit.YNodeOrder] + [-1])
-    lines = [_read_element(circuit, name) for name in names]
+    ratings = read_ratings(circuit, entries)
+    lines = [_read_element(circuit, entry, ratings[entry.name]) for entry in entries]
     for line in lines:
         line.nodes, line.closed = renumbered[line.nodes], False
     return [line for line in lines if (line.nodes > -2).all()]

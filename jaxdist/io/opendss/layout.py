@@ -29,6 +29,7 @@ class _Pins(NamedTuple):
     pin_element: Int[np.ndarray, " pins"]
     pin_terminal: Int[np.ndarray, " pins"]
     pin_branch: Int[np.ndarray, " pins"]
+    pin_limit: Float[np.ndarray, " pins"]
 
 
 class _Entries(NamedTuple):
@@ -52,6 +53,7 @@ class _Settings(NamedTuple):
     tap: Float[np.ndarray, " elements"]
     tap_at_import: Float[np.ndarray, " elements"]
     regulated: Bool[np.ndarray, " elements"]
+    default_rating: Bool[np.ndarray, " elements"]
     r: Float[np.ndarray, "lines k k"]
     x: Float[np.ndarray, "lines k k"]
     source_vm: Float[np.ndarray, " sources"]
@@ -87,9 +89,9 @@ def lay_out(
     branches, lines = _number_branches(elements, sources, volts), _split_lines(elements, volts)
     pins, entries, drives, first_pin = [], [], [], 0
     for index, element in enumerate(elements):
-        pins.append(_pins(element, index, branches.of_conductor[index], ground=len(volts)))
+        pins.append(_pins(element, index, branches.of_conductor[index], volts))
         entries.append(_entries(element, lines.get(element.name), first_pin, volts))
-        if element.name in sources:
+        if element.name in sources or element.fixed_amps is not None:
             drives.append(_drives(element, sources, first_pin, volts))
         first_pin += element.nodes.size
     data = MultiphaseData(
@@ -114,12 +116,15 @@ def _number_branches(
     for element in elements:
         ungrounded, branch = element.nodes >= 0, np.full(element.nodes.shape[1], -1)
         if element.name.startswith(("line.", "transformer.", "autotrans.")) or (
-            ungrounded[1:].any() and element.name not in sources
+            ungrounded[1:].any() and element.name not in sources and element.fixed_amps is None
         ):
             used = np.flatnonzero(ungrounded.any(axis=0))
             branch[used] = len(names) + np.arange(len(used))
             names += [f"{element.name}.{conductor + 1}" for conductor in used]
-            rating += (element.amps * volts[element.nodes[0, used]] / BASE_VA).tolist()
+            start = element.nodes[0]
+            # A conductor that starts at the ground takes the base of its terminal.
+            base = volts[np.where(start >= 0, start, start.max())[used]]
+            rating += (element.rating.amps[0] * base / BASE_VA).tolist()
         of_conductor.append(branch)
     return _Branches(names, rating, [np.where(row < 0, len(names), row) for row in of_conductor])
 
@@ -158,14 +163,19 @@ def _split_lines(
 
 
 def _pins(
-    element: Element, index: int, branch: Int[np.ndarray, " conductors"], ground: int
+    element: Element,
+    index: int,
+    branch: Int[np.ndarray, " conductors"],
+    volts: Float[np.ndarray, " nodes"],
 ) -> _Pins:
     (terminals, conductors), nodes = element.nodes.shape, element.nodes.ravel()
+    base = np.where(nodes >= 0, volts[nodes], 0)  # a grounded pin has no per-unit current
     return _Pins(
-        pin_node=np.where(nodes >= 0, nodes, ground),
+        pin_node=np.where(nodes >= 0, nodes, len(volts)),
         pin_element=np.full(len(nodes), index),
         pin_terminal=np.repeat(np.arange(terminals), conductors),
         pin_branch=np.tile(branch, terminals),
+        pin_limit=np.repeat(element.rating.amps, conductors) * base / BASE_VA,
     )
 
 
@@ -190,12 +200,16 @@ def _entries(
 def _drives(
     element: Element, sources: dict[str, Source], first_pin: int, volts: Float[np.ndarray, " nodes"]
 ) -> _Drives:
-    """The Norton current into each pin of a source, at 1 p.u. and zero angle."""
+    """The Norton current into each pin of a source; a Vsource is at 1 p.u. and zero angle."""
     conductors, nodes = element.nodes.shape[1], element.nodes.ravel()
-    amps = element.y_closed[:, :conductors] @ sources[element.name].phase_volts
+    if element.fixed_amps is None:
+        amps = element.y_closed[:, :conductors] @ sources[element.name].phase_volts
+        source = list(sources).index(element.name)
+    else:
+        amps, source = element.fixed_amps, len(sources)
     return _Drives(
         source_pin=first_pin + np.arange(len(nodes)),
-        source_of_drive=np.full(len(nodes), list(sources).index(element.name)),
+        source_of_drive=np.full(len(nodes), source),
         source_drive=amps * volts[nodes] / BASE_VA,
     )
 
@@ -208,6 +222,7 @@ def _settings(
     tap = np.array([element.tap for element in elements])
     return _Settings(
         closed=np.array([element.closed for element in elements]),
+        default_rating=np.array([element.rating.is_default for element in elements]),
         tap=tap,
         tap_at_import=tap,
         regulated=np.array([element.regulated for element in elements]),

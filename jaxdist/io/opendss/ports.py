@@ -8,13 +8,16 @@ from jaxtyping import Complex, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxdist.errors import UnsupportedError
+from jaxdist.io.opendss.catalog import Entry
 from jaxdist.network.load_model import CONSTANT_POWER, LoadModel
 
 if TYPE_CHECKING:
     from dss.ICircuit import ICircuit
     from dss.ILoads import ILoads
 
-KINDS = ("load", "generator", "pvsystem", "storage")
+GENERATION = ("generator", "pvsystem", "storage")
+KINDS = ("load", *GENERATION)
+_YES = ("yes", "true")
 
 
 class Curve(NamedTuple):
@@ -48,6 +51,8 @@ class Device(NamedTuple):
         voltages: The voltage of each conductor to ground, in volts.
         currents: The current into each conductor, in amperes.
         holds_voltage: Whether it is a generator that controls its voltage.
+        is_balanced: Whether the engine keeps its currents balanced (`Balanced=yes`).
+        is_dead: Whether it has no voltage, so that `voltages` and `currents` are from a trial.
     """
 
     name: str
@@ -59,6 +64,8 @@ class Device(NamedTuple):
     voltages: Complex[np.ndarray, " conductors"]
     currents: Complex[np.ndarray, " conductors"]
     holds_voltage: bool
+    is_balanced: bool
+    is_dead: bool = False
 
 
 class Ports(NamedTuple):
@@ -77,9 +84,9 @@ class Ports(NamedTuple):
     load: LoadModel
 
 
-def read_device(circuit: "ICircuit", name: str) -> Device:
-    """Describe the active element."""
-    element = circuit.ActiveCktElement
+def read_device(circuit: "ICircuit", entry: Entry) -> Device:
+    """Describe one device at the engine's present solution."""
+    name, element = entry.name, entry.select(circuit)
 
     def text(key: str) -> str:
         return element.Properties(key).Val.lower()
@@ -91,22 +98,28 @@ def read_device(circuit: "ICircuit", name: str) -> Device:
     pairs = [(k, (k + 1) % conductors if delta else conductors - 1) for k in range(phases)]
     rated = 1e3 * float(text("kv")) / (1 if delta or phases == 1 else math.sqrt(3))
     band = float(text("vminpu")), float(text("vmaxpu"))
-    declared = complex(np.nan)
+    declared, is_balanced = complex(np.nan), False
     holds_voltage = name.startswith("generator.") and text("model") == "3"
     if name.startswith("load."):
         load = circuit.Loads
-        load.Name = name.partition(".")[2]
+        load.idx = entry.number
         scale = circuit.Solution.LoadMult if text("status") == "variable" else 1
         reactive = load.kvar * (1 if load.Model in (6, 7) else scale)
         declared = -1e3 * complex(load.kW * scale, reactive) / phases
         curve = _load_curve(load, float(text("vlowpu")), *band)
     else:
-        curve = _generator_curve(name, int(text("model")), *band)
-        if not name.startswith("generator.") and text("limitcurrent") in ("yes", "true"):
-            raise UnsupportedError(f"{name} has LimitCurrent=yes, which is not supported.")
+        model, is_inverter = int(text("model")), entry.kind != "generator"
+        curve = _generator_curve(name, model, *band, one_phase_delta=delta and phases == 1)
+        if is_inverter and text("limitcurrent") in _YES:
+            raise UnsupportedError(
+                f"{name} has LimitCurrent=yes, which is not supported. Set LimitCurrent=no, "
+                "which changes nothing within its voltage band."
+            )
+        is_balanced = phases == 3 and (is_inverter or model == 7) and text("balanced") in _YES
     voltages, currents = element.Voltages.view(complex), element.Currents.view(complex)
+    nodes = element.NodeRef - 1
     return Device(
-        name, element.NodeRef - 1, pairs, rated, curve, declared, voltages, currents, holds_voltage
+        name, nodes, pairs, rated, curve, declared, voltages, currents, holds_voltage, is_balanced
     )
 
 
@@ -138,9 +151,11 @@ def _load_curve(load: "ILoads", low: float, minimum: float, maximum: float) -> C
     return curve
 
 
-def _generator_curve(name: str, model: int, minimum: float, maximum: float) -> Curve:
+def _generator_curve(
+    name: str, model: int, minimum: float, maximum: float, *, one_phase_delta: bool
+) -> Curve:
     if model not in ((1, 2, 3, 4, 5, 7) if name.startswith("generator.") else (1, 2)):
-        raise UnsupportedError(f"{name} uses model {model}, which is not supported.")
+        raise UnsupportedError(f"{name} uses model {model}, which is not supported. Use model 1.")
     if model == 3:  # its voltage control is frozen
         return _CONSTANT_CURVE
     minimum = max(minimum, 1e-9)
@@ -148,11 +163,15 @@ def _generator_curve(name: str, model: int, minimum: float, maximum: float) -> C
     if model == 7:  # a limited current, with the engine's sign
         return curve._replace(sag=[[1 / minimum, -1 / minimum], [0.0, 0.0]])
     is_impedance = np.array([model == 2, model != 1])  # for P and Q, outside the band
+    impedance_in_band = np.array([model == 2, model in (2, 5)])
+    # The engine divides every delta admittance by 3, also that of one phase, whose power thus
+    # drops to a third on leaving the band.
+    share = np.where(one_phase_delta & ~impedance_in_band, 1 / 3, 1)
     return curve._replace(
         maximum=maximum,
-        zip=np.array([[model == 2, model in (2, 5)], [0, 0], [model != 2, model not in (2, 5)]]),
-        sag=np.array([[0, 0], np.where(is_impedance, 1, minimum**-2)]),
-        above=np.where(is_impedance, 1, maximum**-2),
+        zip=np.array([impedance_in_band, [0, 0], ~impedance_in_band]),
+        sag=np.array([[0, 0], share * np.where(is_impedance, 1, minimum**-2)]),
+        above=share * np.where(is_impedance, 1, maximum**-2),
     )
 
 
@@ -164,7 +183,10 @@ def build_ports(devices: list[Device], volts: Float[np.ndarray, " nodes"], base_
         for phase, pair in enumerate(device.pairs, 1):
             start, end = sorted(device.nodes[list(pair)], key=lambda node: node < 0)
             if start < 0 or start == end or (end >= 0 and volts[start] != volts[end]):
-                raise UnsupportedError(f"phase {phase} of {device.name} is short-circuited.")
+                raise UnsupportedError(
+                    f"phase {phase} of {device.name} is short-circuited. "
+                    "Connect it to two different nodes of one bus, or disable it."
+                )
             labels.append(f"{device.name}.{phase}")
             ends.append((start, size if end < 0 else end))
             rated.append(device.rated_volts)
@@ -204,11 +226,10 @@ def _nominal_power(
     device: Device, voltage: Complex[np.ndarray, " phases"], factor: Float[np.ndarray, "2 phases"]
 ) -> complex:
     """The injection per phase at rated voltage that explains the engine's own currents."""
-    if np.abs(voltage).max() < 1e-6 * device.rated_volts:
-        return 0 if np.isnan(device.declared_va) else device.declared_va
     given = -(device.voltages * device.currents.conj()).sum()
     shares = np.where(np.abs(factor.sum(axis=1)) > 1e-9, factor.sum(axis=1), np.inf)
-    for power in (device.declared_va, complex(given.real / shares[0], given.imag / shares[1])):
+    inferred = complex(given.real / shares[0], given.imag / shares[1])
+    for power in (device.declared_va, inferred):
         actual = power.real * factor[0] + 1j * power.imag * factor[1]
         expected = np.zeros_like(device.currents)
         for (start, end), each, across in zip(device.pairs, actual, voltage, strict=True):
@@ -219,6 +240,13 @@ def _nominal_power(
         allowed = (1e-2 if device.holds_voltage else 1e-6) * np.abs(device.currents).max() + 1e-9
         if np.abs(expected - device.currents).max() <= allowed:
             return power
+    if device.is_dead:  # trial voltages may be unbalanced, which is no reason to refuse it
+        return inferred if np.isnan(device.declared_va) else device.declared_va
+    if device.is_balanced:
+        raise UnsupportedError(
+            f"{device.name} has Balanced=yes on unbalanced voltages, which is not supported. "
+            "Set Balanced=no, so that each phase injects the same power."
+        )
     raise UnsupportedError(
         f"{device.name} draws currents in OpenDSS that jaxdist's model of it does not reproduce. "
         "Give it a standard model, or disable it."

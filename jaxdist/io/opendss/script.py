@@ -10,11 +10,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxdist import limits
 from jaxdist.errors import JaxdistError, UnsupportedError
-from jaxdist.io.files import read_text
+from jaxdist.io.files import WESTERN, decode_text, is_legacy, legacy_encoding, read_bytes
 
 if TYPE_CHECKING:
     from dss.IDSS import IDSS
@@ -38,12 +38,41 @@ _SETTING = re.compile(rf"([\w%]+)\s*=\s*{_VALUE}")
 _FILE = re.compile(rf"(\b(?:csv|pqcsv|sng|dbl)?file\s*=\s*){_VALUE}", re.I)
 _FIRST_WORD = re.compile(r"\s*(~|[^\s,=]*)\s*(=?)")
 _BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|[^!/]|/(?!/))*""")
-_TOO_MANY_CONTROL_ITERATIONS = 485
+_DISTRIBUTE_PARAMETERS = ["kw", "how", "skip", "pf", "file", "mw", "what"]
+_PARAMETER = re.compile(rf"(?:([\w%]+)\s*=\s*)?{_VALUE}")
+# Solving in these leaves a random load level or fault behind, or the last point of a curve.
+_SKIPPED_MODES = ("m1", "m2", "m3", "mf", "ld1", "ld2")
+_DUPLICATE_DEFINITION, _TOO_MANY_CONTROL_ITERATIONS = 266, 485
+
+
+class Finished(NamedTuple):
+    """An engine that has run a script, and notes for the user on how it was read."""
+
+    engine: "IDSS"
+    notes: list[str]
+
+
+class _OtherEncodingError(Exception):
+    """A later file shows that the earlier ones were read in the wrong code page."""
 
 
 @contextmanager
-def running(path: Path) -> Iterator["IDSS"]:
+def running(path: Path) -> Iterator[Finished]:
     """A private engine that has run the script. Whatever it writes goes to a temporary folder."""
+    legacy_files: dict[Path, bytes] = {}
+    while True:  # it starts again only when `legacy_files` has grown
+        with _private_engine() as (engine, scratch):
+            script = _Script(engine, scratch, legacy_files)
+            try:
+                script.run(path.absolute())
+            except _OtherEncodingError:
+                continue
+            yield Finished(engine, script.notes())
+            return
+
+
+@contextmanager
+def _private_engine() -> Iterator[tuple["IDSS", Path]]:
     from dss import DSS, DSSException
 
     # These switches belong to the process, so they are put back for the user's own engine.
@@ -56,8 +85,7 @@ def running(path: Path) -> Iterator["IDSS"]:
         with TemporaryDirectory(prefix="jaxdist-") as scratch:
             engine.DataPath = scratch
             try:
-                _Script(engine, Path(scratch)).run(path.absolute())
-                yield engine
+                yield engine, Path(scratch)
             except DSSException as error:
                 raise JaxdistError(f"OpenDSS says: {_message(error)}") from error
             finally:
@@ -69,7 +97,10 @@ def running(path: Path) -> Iterator["IDSS"]:
 
 
 def _message(error: Exception) -> str:
-    return " ".join(str(error.args[-1]).split())
+    message = " ".join(str(error.args[-1]).split())
+    if error.args[0] == _DUPLICATE_DEFINITION:
+        message += " Rename one, use `Edit` to change the first, or `Set AllowDuplicates=yes`."
+    return message
 
 
 def _unquoted(value: str) -> str:
@@ -77,8 +108,12 @@ def _unquoted(value: str) -> str:
 
 
 class _Script:
-    def __init__(self, engine: "IDSS", scratch: Path) -> None:
+    def __init__(self, engine: "IDSS", scratch: Path, legacy_files: dict[Path, bytes]) -> None:
         self.engine, self.scratch = engine, scratch
+        self.legacy_files = legacy_files  # those that are not Unicode; they share a code page
+        self.encoding = legacy_encoding(legacy_files.values())
+        self.written: dict[str, Path] = {}  # by the lower-case name that the script gave them
+        self.skipped_writer = ""
         executive = engine.Executive
         self.commands = [executive.Command(i + 1).lower() for i in range(executive.NumCommands)]
         self.options = [executive.Option(i + 1).lower() for i in range(executive.NumOptions)]
@@ -86,14 +121,33 @@ class _Script:
         self.open_files: list[Path] = []
         self.stopped = False
 
+    def notes(self) -> list[str]:
+        if self.encoding == WESTERN:
+            return []
+        return [
+            f"The files are not Unicode, and were read as {self.encoding}. "
+            "If names look wrong, save the files as UTF-8."
+        ]
+
+    def _read(self, path: Path) -> str:
+        raw = read_bytes(path)
+        if path.is_relative_to(self.scratch) or path in self.legacy_files or not is_legacy(raw):
+            return decode_text(raw, path, self.encoding)
+        is_first, self.legacy_files[path] = not self.legacy_files, raw
+        before, self.encoding = self.encoding, legacy_encoding(self.legacy_files.values())
+        if self.encoding != before and not is_first:
+            raise _OtherEncodingError
+        return decode_text(raw, path, self.encoding)
+
     def run(self, path: Path) -> None:
         from dss import DSSException
 
         if path.resolve() in self.open_files or len(self.open_files) > limits.EXPRESSION_DEPTH:
-            raise JaxdistError(f"{path.name} redirects to itself, or too deeply.")
+            raise JaxdistError(f"{path.name} redirects to itself, or too deeply; remove that line.")
         self.open_files.append(path.resolve())
-        self.folder, in_comment = path.parent, False
-        for number, line in enumerate(read_text(path).split("\n"), 1):
+        self.folder = self.folder if path.parent == self.scratch else path.parent
+        in_comment = False
+        for number, line in enumerate(self._read(path).split("\n"), 1):
             in_comment = in_comment or line.lstrip().startswith("/*")
             if in_comment or self.stopped:
                 in_comment = "*/" not in line
@@ -120,7 +174,8 @@ class _Script:
         if command in ("redirect", "compile"):
             folder, target = self.folder, self._find(self._argument(rest), ".dss")
             self.run(target)
-            self.folder = folder if command == "redirect" else target.parent
+            stays = command == "redirect" or target.parent == self.scratch
+            self.folder = folder if stays else target.parent
         elif command == "cd":
             self._change_folder(self._argument(rest))
         elif command in _COORDINATES:
@@ -130,10 +185,46 @@ class _Script:
         elif command in _REFUSED:
             raise UnsupportedError(f"jaxdist does not run the command {first[1]}; remove it.")
         elif command in ("set", "solve"):
-            self.engine.Text.Command = f"{command} {self._with_files(self._options(rest))}"
+            if options := self._with_files(self._options(rest)).strip():
+                self.engine.Text.Command = f"set {options}"
+            if command == "solve" and not self._in_skipped_mode():
+                self.engine.Text.Command = "solve"
+        elif command == "distribute":
+            self._distribute(rest)
+        elif command in ("save", "export", "rephase", "alignfile", "cvrtloadshapes"):
+            self.skipped_writer = first[1]
         elif command in _RUN or not command:
             self._refuse_libraries(line)
             self.engine.Text.Command = self._with_files(line)
+
+    def _in_skipped_mode(self) -> bool:
+        engine = self.engine
+        return engine.NumCircuits > 0 and (
+            engine.ActiveCircuit.Solution.ModeID.lower() in _SKIPPED_MODES
+        )
+
+    def _distribute(self, text: str) -> None:
+        """Write the generators or loads to the scratch folder, where `Redirect` finds them."""
+        from dss import DSSException
+
+        given, position = {}, -1
+        for name, value in _PARAMETER.findall(text):
+            known = _complete(name, _DISTRIBUTE_PARAMETERS)
+            position = _DISTRIBUTE_PARAMETERS.index(known) if known else position + 1
+            given[_DISTRIBUTE_PARAMETERS[position % len(_DISTRIBUTE_PARAMETERS)]] = value
+        as_loads = _unquoted(given.pop("what", "")).lower().startswith("l")
+        name = self._argument(given.pop("file", "DistGenerators.dss"))
+        target = self.scratch / f"distributed{len(os.listdir(self.scratch))}.dss"
+        settings = " ".join(f"{key}={value}" for key, value in given.items())
+        try:
+            self.engine.Text.Command = f'distribute {settings} file="{target}"'
+        except DSSException:
+            self.skipped_writer = "Distribute"  # it matters only if its file is read
+            return
+        if as_loads:  # asked for loads, the engine would write to the user's working folder
+            target.write_bytes(re.sub(rb"(?i)generator\.DG_", b"load.DL_", target.read_bytes()))
+            self.written["distloads.dss"] = target
+        self.written[_file_name(name)] = target
 
     def _options(self, text: str) -> str:
         def keep(setting: re.Match[str]) -> str:
@@ -171,11 +262,22 @@ class _Script:
         self.folder = found if found is not None and found.is_dir() else self.folder
 
     def _find(self, name: str, suffix: str = "") -> Path:
-        for candidate in (name, name + suffix, *name.split()[:1]):
+        candidates = (name, name + suffix, *name.split()[:1])
+        for candidate in candidates:
             found = _as_on_windows(self.folder, candidate)
             if found is not None and found.is_file():
                 return found
-        raise JaxdistError(f"there is no file {name!r} in {self.folder}.")
+        written = {own.name.lower(): own for own in self.scratch.iterdir() if own.is_file()}
+        for candidate in candidates:
+            if found := (written | self.written).get(_file_name(candidate)):
+                return found
+        advice = "Correct the name, or put the file there."
+        if self.skipped_writer:
+            advice += (
+                f" If `{self.skipped_writer}` writes it, run the script in OpenDSS once: "
+                "jaxdist skips that command."
+            )
+        raise JaxdistError(f"there is no file {name!r} in {self.folder}. {advice}")
 
     def _with_files(self, line: str) -> str:
         def locate(match: re.Match[str]) -> str:
@@ -188,7 +290,7 @@ class _Script:
     def _staged(self, source: Path, binary: bool = False) -> str:
         """A copy under a plain name and in plain UTF-8, which the engine is sure to read."""
         copy = self.scratch / f"input{len(os.listdir(self.scratch))}{source.suffix[:5]}"
-        copy.write_bytes(source.read_bytes() if binary else read_text(source).encode())
+        copy.write_bytes(source.read_bytes() if binary else self._read(source).encode())
         return copy.name
 
     def _coordinates(self, command: str, rest: str) -> None:
@@ -198,6 +300,10 @@ class _Script:
             self.engine.Text.Command = f"{command} {self._staged(self._find(self._argument(rest)))}"
         except (JaxdistError, DSSException):
             return  # coordinates only serve plots, which fall back on a tree layout
+
+
+def _file_name(name: str) -> str:
+    return re.split(r"[\\/]", name)[-1].lower()
 
 
 def _complete(word: str, known: list[str]) -> str:

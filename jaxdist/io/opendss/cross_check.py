@@ -1,0 +1,155 @@
+"""Compares the imported network with the engine, at the file's load and at a lighter one.
+
+A device can be misread in a way that still fits the one solution that it was read from.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxdist.errors import listing
+from jaxdist.io.opendss.catalog import Entry
+from jaxdist.io.opendss.host_solver import HostSolver, PortValues
+from jaxdist.io.opendss.layout import BASE_VA
+from jaxdist.io.opendss.ports import Device, Ports
+from jaxdist.network.labels import Labels
+from jaxdist.network.multiphase import MultiphaseGrid
+from jaxdist.network.multiphase_data import MultiphaseData
+
+if TYPE_CHECKING:
+    from dss.ICircuit import ICircuit
+
+_LIGHT_LOAD = 0.5
+_ALLOWED_DIFFERENCE = 2e-5  # per unit, beyond the engine's own uncertainty
+
+
+class EngineSolution(NamedTuple):
+    """One of the engine's solutions, with its controls frozen.
+
+    Attributes:
+        load_scale: What every load was multiplied by.
+        volts: The voltage of each node to ground.
+        drift_volts: How far each node moved when the engine solved once more.
+        injected_va: What each device injects over all its phases.
+    """
+
+    load_scale: float
+    volts: Complex[np.ndarray, " nodes"]
+    drift_volts: Float[np.ndarray, " nodes"]
+    injected_va: Complex[np.ndarray, " devices"]
+
+
+class Findings(NamedTuple):
+    """Sentences for the user: where jaxdist differs, and what could not be compared."""
+
+    differences: list[str]
+    not_compared: list[str]
+
+
+def engine_solutions(circuit: "ICircuit", devices: list[Entry]) -> list[EngineSolution]:
+    """Solve at the file's load and at a lighter one, which the circuit is left with."""
+    circuit.Solution.Tolerance = 1e-8
+    solutions = [_solve(circuit, devices, 1.0)]
+    for load in circuit.Loads:  # LoadMult would leave out fixed loads
+        kw, kvar = load.kW, load.kvar
+        load.kW, load.kvar = _LIGHT_LOAD * kw, _LIGHT_LOAD * kvar
+    return [*solutions, _solve(circuit, devices, _LIGHT_LOAD)]
+
+
+def _solve(circuit: "ICircuit", devices: list[Entry], load_scale: float) -> EngineSolution:
+    circuit.Solution.Solve()
+    before = circuit.AllBusVolts.view(complex)
+    circuit.Solution.Solve()
+    volts = circuit.AllBusVolts.view(complex)
+    drawn_kva = [device.select(circuit).Powers.view(complex).sum() for device in devices]
+    return EngineSolution(load_scale, volts, np.abs(volts - before), -1e3 * np.array(drawn_kva))
+
+
+class CrossCheck:
+    """`data` is the float64 host data of `grid`, and `volts` is each node's base."""
+
+    def __init__(
+        self,
+        data: MultiphaseData,
+        grid: MultiphaseGrid,
+        labels: Labels,
+        devices: list[Device],
+        ports: Ports,
+        volts: Float[np.ndarray, " nodes"],
+    ) -> None:
+        self.data, self.labels, self.devices, self.ports = data, labels, devices, ports
+        self.volts, self.dead = volts, np.asarray(grid.dead)
+        self.floating = np.asarray(grid.floating)
+        self.phases = np.array([len(device.pairs) for device in devices], int)
+        self.owner = np.repeat(np.arange(len(devices)), self.phases)
+
+    def compare(self, solutions: list[EngineSolution]) -> Findings:
+        """Solve at each of the engine's load levels, and report the first that differs."""
+        try:
+            solver = HostSolver(self.data, self.ports.power, self.dead, self.floating)
+        except RuntimeError:
+            return Findings([], ["The admittance matrix is singular; nothing was compared."])
+        not_compared = []
+        for solution in solutions:
+            level = f"{solution.load_scale:.0%} of the file's load"
+            expected, power = solution.volts / self.volts, self._power(solution)
+            drift = (solution.drift_volts / self.volts).max()
+            voltage = solver.solve(power)
+            if voltage is None or not drift < 1e-3:
+                who = "jaxdist" if voltage is None else "OpenDSS"
+                not_compared.append(f"At {level}, {who} did not settle, so nothing was compared.")
+                continue
+            difference = np.where(self.dead, 0, np.abs(voltage - expected))
+            node, allowed = int(difference.argmax()), _ALLOWED_DIFFERENCE + 10 * drift
+            if difference[node] > allowed:
+                finding = (
+                    f"At {level}, jaxdist differs from OpenDSS by {difference[node]:.2g} p.u. at "
+                    f"node {self.labels.nodes[node]}: {abs(voltage[node]):.5f} against "
+                    f"{abs(expected[node]):.5f} in magnitude. "
+                )
+                cause = self._cause(solver, solution, node, difference[node])
+                return Findings([finding + cause], not_compared)
+        return Findings([], not_compared)
+
+    def _power(self, solution: EngineSolution) -> PortValues:
+        is_load = np.array([d.name.startswith("load.") for d in self.devices], bool)[self.owner]
+        power = self.ports.power * np.where(is_load, solution.load_scale, 1)
+        # The engine cannot freeze a generator's voltage control, so its output is taken over.
+        holds = np.array([d.holds_voltage for d in self.devices], bool)[self.owner]
+        return np.where(holds, (solution.injected_va / self.phases)[self.owner] / BASE_VA, power)
+
+    def _cause(
+        self, solver: HostSolver, solution: EngineSolution, node: int, difference: float
+    ) -> str:
+        """Find the element, by putting the engine's voltages into jaxdist's equations."""
+        expected, power = solution.volts / self.volts, self._power(solution)
+        across = solver.across_ports(expected)
+        if abs(solver.step(power, across) - expected)[node] < 0.01 * difference:
+            return (
+                f"Both solve the circuit, which has several solutions around {self._at(node)}. "
+                "A star point that only loads hold does that, and OpenDSS's power flow ignores "
+                "their Rneut. Ground it with a Reactor, or use load model 2."
+            )
+        advice = "Give it a standard model or disable it, or check results near it in OpenDSS."
+        own_va = np.zeros(len(self.devices), complex)
+        np.add.at(own_va, self.owner, BASE_VA * across * solver.port_currents(power, across).conj())
+        error_va = np.abs(own_va - solution.injected_va)
+        mismatch_va = BASE_VA * np.abs(solver.current_mismatch(power, expected) * expected)
+        if error_va.max(initial=0) < 0.1 * mismatch_va.max():
+            return f"The cause is in {self._at(int(mismatch_va.argmax()))}. {advice}"
+        worst = int(error_va.argmax())
+        return (
+            f"The cause is {self.devices[worst].name}, which injects {_kilo(own_va[worst])} here "
+            f"and {_kilo(solution.injected_va[worst])} in OpenDSS. {advice}"
+        )
+
+    def _at(self, node: int) -> str:
+        """The elements and devices that touch a node."""
+        elements = np.unique(self.data.pin_element[self.data.pin_node == node])
+        devices = [device.name for device in self.devices if node in device.nodes]
+        return listing([self.labels.elements[index] for index in elements] + devices)
+
+
+def _kilo(va: complex) -> str:
+    return f"{va.real / 1e3:.5g} kW, {va.imag / 1e3:.5g} kvar"

@@ -1,0 +1,104 @@
+"""The normal current ratings of an OpenDSS circuit's branches."""
+
+import math
+import re
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxdist.errors import listing
+from jaxdist.io.opendss.catalog import Entry
+
+if TYPE_CHECKING:
+    from dss.ICircuit import ICircuit
+    from dss.ICktElement import ICktElement
+
+_DEFAULT_LINE_AMPS = 400
+_DEFAULT_WINDING_KVA = 1000
+_COPIED_FROM_LINECODE = "linecode ratings normamps emergamps"
+
+
+class Rating(NamedTuple):
+    """What an element may carry.
+
+    Attributes:
+        amps: The most current in each conductor of each terminal; 0 for no limit.
+        is_default: Whether the file gives no rating, so that this one is only OpenDSS's.
+    """
+
+    amps: Float[np.ndarray, " terminals"]
+    is_default: bool = False
+
+
+def read_ratings(circuit: "ICircuit", entries: list[Entry]) -> dict[str, Rating]:
+    """The rating of each element, by name."""
+    rated_codes = _codes_with(circuit, "linecode", {"normamps"})
+    rated_codes |= _codes_with(circuit, "xfmrcode", {"kva", "normhkva"})
+    return {entry.name: _rating(circuit, entry, rated_codes) for entry in entries}
+
+
+def default_rating_notes(ratings: dict[str, Rating]) -> list[str]:
+    """Notes that name the elements whose rating does not come from the file."""
+    defaults = [name for name, rating in ratings.items() if rating.is_default]
+    if not defaults:
+        return []
+    return [
+        f"The file gives no rating for {listing(defaults, 4)}, so theirs is only OpenDSS's "
+        f"default: {_DEFAULT_LINE_AMPS} A for a line, 110% of {_DEFAULT_WINDING_KVA} kVA for a "
+        "transformer. Set `normamps` or `kva` to give one."
+    ]
+
+
+def _rating(circuit: "ICircuit", entry: Entry, rated_codes: set[str]) -> Rating:
+    element = entry.select(circuit)
+    amps = np.full(element.NumTerminals, max(element.NormalAmps, 0.0))  # -1 for unrated wires
+    if entry.kind == "line":
+        default = amps[0] == _DEFAULT_LINE_AMPS and not _line_is_rated(circuit, rated_codes)
+        return Rating(amps, bool(default))
+    if entry.kind in ("transformer", "autotrans"):
+        given = _given_properties(circuit)
+        code = element.Properties("xfmrcode").Val.lower() if "xfmrcode" in given else ""
+        rated = bool({"kva", "normhkva"} & set(given)) or f"xfmrcode.{code}" in rated_codes
+        return Rating(_winding_amps(element, entry.kind), not rated)
+    if entry.kind in ("reactor", "capacitor"):
+        # Otherwise the engine rates a series reactor as if it had 100 kvar, at a few amperes.
+        return Rating(amps * bool({"normamps", "kvar"} & set(_given_properties(circuit))))
+    return Rating(0 * amps)
+
+
+def _given_properties(circuit: "ICircuit") -> list[str]:
+    """The properties that were set on the active object, in the order of their last setting."""
+    return re.findall(r'[{,]"(\w+)":', circuit.ActiveDSSElement.ToJSON(0).lower())
+
+
+def _codes_with(circuit: "ICircuit", kind: str, properties: set[str]) -> set[str]:
+    """The line or transformer codes that set any of these properties."""
+    circuit.SetActiveClass(kind)
+    return {
+        f"{kind}.{code.Name.lower()}"
+        for code in circuit.ActiveClass
+        if properties & set(_given_properties(circuit))
+    }
+
+
+def _line_is_rated(circuit: "ICircuit", rated_codes: set[str]) -> bool:
+    given = " ".join(_given_properties(circuit))
+    # A line code marks the line's rating as set, whether or not it has one itself.
+    if _COPIED_FROM_LINECODE in given:
+        code = circuit.ActiveCktElement.Properties("linecode").Val.lower()
+        return f"linecode.{code}" in rated_codes
+    return "normamps" in given
+
+
+def _winding_amps(element: "ICktElement", kind: str) -> Float[np.ndarray, " windings"]:
+    """The engine rates the first winding. The others follow from their own kVA and kV."""
+    kva, kv = (
+        np.array(re.findall(r"[^\s,\[\]]+", element.Properties(key).Val), float)
+        for key in ("kvas", "kvs")
+    )
+    if kind == "autotrans" and not math.isclose(kv[0], kv[1]):
+        kv[0] -= kv[1]  # its first winding is the series one
+    elif kind == "autotrans":
+        kv[0] *= 1e-4  # as the engine takes it
+    return np.abs(element.NormalAmps * (kva / kva[0]) * (kv[0] / kv))

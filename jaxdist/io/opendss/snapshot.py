@@ -1,0 +1,119 @@
+"""Brings the engine from the state that a script ends in to one solved snapshot."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxdist.errors import JaxdistError, UnsupportedError, listing
+from jaxdist.io.opendss.catalog import Entry
+
+if TYPE_CHECKING:
+    from dss.ICircuit import ICircuit
+    from dss.IDSS import IDSS
+
+_SNAPSHOT_MODE, _POWER_FLOW_LOADS = 0, 1
+_CONTROLS_OFF, _STATIC_CONTROLS = -1, 0
+
+
+def solve_snapshot(engine: "IDSS", entries: list[Entry]) -> list[str]:
+    """Let the controls act once, and leave the circuit solved tightly with them frozen.
+
+    It returns notes for the user.
+    """
+    circuit, notes = engine.ActiveCircuit, []
+    solution = circuit.Solution
+    if solution.Mode != _SNAPSHOT_MODE:
+        notes.append(
+            f"The script ends in {solution.ModeID} mode; this is a snapshot of that state."
+        )
+        # This brings back the script's own load model, control mode and frequency.
+        solution.Mode = _SNAPSHOT_MODE
+        if solution.ControlMode != _CONTROLS_OFF:
+            solution.ControlMode = _STATIC_CONTROLS
+    if solution.LoadModel != _POWER_FLOW_LOADS:
+        raise UnsupportedError("`Set LoadModel=Admittance` is not supported; use load model 2.")
+    engine.Text.Command = "get cktmodel"
+    if engine.Text.Result.lower().startswith("pos"):
+        raise UnsupportedError("`Set CktModel=Positive` is not supported; use the full circuit.")
+    _require_one_frequency(circuit, [entry for entry in entries if entry.kind == "vsource"])
+    solution.MaxControlIterations = max(solution.MaxControlIterations, 200)
+    engine.Text.Command = "makebuslist"
+    if not any(bus.kVBase > 0 for bus in circuit.Buses):
+        notes.append(
+            "The script sets no voltage bases; they follow from the transformers' ratings."
+        )
+        engine.Text.Command = f"set voltagebases={_likely_bases(circuit)}"
+        engine.Text.Command = "calcvoltagebases"
+    return notes + _settle(engine)
+
+
+def _require_one_frequency(circuit: "ICircuit", sources: list[Entry]) -> None:
+    solved_at = circuit.Solution.Frequency
+    for source in sources:
+        circuit.Vsources.idx = source.number
+        if abs((own := circuit.Vsources.Frequency) - solved_at) > 1e-9:
+            raise UnsupportedError(
+                f"{source.name} runs at {own:g} Hz, but the circuit is solved at {solved_at:g} Hz, "
+                f"where that source gives no voltage. Put `Set DefaultBaseFrequency={own:g}` "
+                "before `New Circuit`, and give no source or `Set Frequency` another frequency."
+            )
+
+
+def _settle(engine: "IDSS") -> list[str]:
+    """Solve with the controls, freeze them and solve again. It returns notes for the user."""
+    circuit, notes = engine.ActiveCircuit, []
+    solution = circuit.Solution
+    solution.MaxIterations = 500
+    # Controls act only after a converged solve, and rounding can keep the engine from a tight one.
+    for tolerance in (1e-10, 1e-7, 1e-4):
+        solution.Tolerance = tolerance
+        solution.Solve()
+        if solution.Converged:
+            break
+    else:
+        notes.append("OpenDSS reports no convergence, so controls stay as the script left them.")
+    solution.ControlMode, solution.Tolerance = _CONTROLS_OFF, 1e-10
+    solution.Solve()
+    if not all(bus.kVBase > 0 for bus in circuit.Buses):
+        _fill_bases(engine)
+    before = circuit.AllBusVmagPu
+    solution.Solve()
+    drift = np.abs(circuit.AllBusVmagPu - before)
+    if not drift.max() < 1e-3:
+        unsettled = listing(np.array(circuit.AllNodeNames)[~(drift < 1e-3)])
+        raise JaxdistError(
+            f"OpenDSS itself does not converge on it, at node {unsettled}. "
+            "Check the loads and generators there, and their kV."
+        )
+    if len(drifting := np.flatnonzero(drift > 1e-7)):
+        nodes = listing(np.array(circuit.AllNodeNames)[drifting])
+        notes.append(
+            f"OpenDSS itself fixes the voltage to ground at {nodes} only to {drift.max():.0e} p.u. "
+            "A winding with no ground reference does that."
+        )
+    return notes
+
+
+def _likely_bases(circuit: "ICircuit") -> list[float]:
+    """Line-to-line kV of the sources and of every winding."""
+    bases = {source.BasekV * (3**0.5 if source.Phases == 1 else 1) for source in circuit.Vsources}
+    for transformer in circuit.Transformers:
+        element = circuit.ActiveCktElement
+        nodes = element.NodeOrder.reshape(element.NumTerminals, -1)
+        for winding in range(transformer.NumWindings):
+            transformer.Wdg = winding + 1
+            to_ground = element.NumPhases == 1 and 0 in nodes[winding]
+            bases.add(transformer.kV * (3**0.5 if to_ground else 1))
+    return sorted(bases)
+
+
+def _fill_bases(engine: "IDSS") -> None:
+    """Buses added after `CalcVoltageBases` take the nearest of the circuit's bases."""
+    circuit = engine.ActiveCircuit
+    bases = np.array([*circuit.Settings.VoltageBases, *_likely_bases(circuit)]) / math.sqrt(3)
+    missing = {b.Name: b.VMagAngle[::2].max() / 1e3 for b in circuit.Buses if not b.kVBase > 0}
+    for name, kv in missing.items():
+        misfit = np.abs(kv / bases - 1)
+        near = np.flatnonzero(misfit < max(0.15, misfit.min() + 1e-9))
+        engine.Text.Command = f'setkvbase bus="{name}" kvln={bases[near[misfit[near].argmin()]]}'
