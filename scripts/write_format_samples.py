@@ -6,11 +6,23 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandapower
 
 import jaxdist as jd
 from jaxdist.io.saved.archive import FORMAT_VERSION
 
 ROOT = Path(__file__).parents[1]
+
+
+def with_every_field() -> pandapower.pandapowerNet:
+    """Devices that share a bus, a ZIP load, reactive limits, ratings and a dangling transformer."""
+    from tests.pandapower_cases import spare_transformer
+
+    grid = spare_transformer()
+    pandapower.create_sgen(grid, 3, 0.005, name="roof", scaling=0.5)
+    pandapower.create_load(grid, 1, 0.01, const_z_p_percent=40)
+    pandapower.create_gen(grid, 2, 0.01, vm_pu=1.02, min_q_mvar=-0.005, max_q_mvar=0.005)
+    return grid
 
 
 def main() -> None:
@@ -47,6 +59,7 @@ def main() -> None:
         "SingleIndex-multiphase": jd.fit(jd.SingleIndex(multiphase), three).model,
         "network-radial": net,
         "network-meshed": meshed,
+        "network-devices": jd.load(with_every_field(), reactive_limits=True),
         "network-multiphase": multiphase,
     }
     expected = {}
