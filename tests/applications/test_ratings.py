@@ -63,7 +63,7 @@ def test_networks_with_other_devices_still_stack():
 
 
 def test_node_capacity_stops_at_an_opendss_transformer():
-    path = next(DATA.rglob("small_transformer.dss"))
+    path = DATA / "small_transformer.dss"
     net, engine = jd.load(path), opendss(path)
     bus = net.nodes[-1].rpartition(".")[0]
     kw, kv = jd.node_hosting_capacity(net, [bus]).kw[bus], 3**0.5 * float(net.base_kv[-1])
