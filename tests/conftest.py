@@ -9,6 +9,9 @@ import pytest
 
 import jaxdist as jd
 
+# XLA's older code generator compiles a third faster. Later versions have dropped it.
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.getenv('XLA_FLAGS', '')}"
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
 gc.set_threshold(1_000_000)  # tracing makes many objects, and collecting among them is slow
