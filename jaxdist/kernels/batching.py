@@ -7,7 +7,7 @@ derivatives are chunked too and keep nothing but the kernel's inputs.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -29,8 +29,11 @@ Result = TypeVar("Result")
 Item = TypeVar("Item")
 Other = TypeVar("Other")
 
-# The fewest and the most scenarios per chunk. Between them, a chunk is sized to fit the cache.
-_CHUNK = {"sequential": (112, 256), "levels": (16384, 16384)}
+# On a CPU a chunk is sized to fit the cache, within limits. A loop over nodes that XLA schedules
+# step by step needs many scenarios to pay for that.
+FEWEST_IN_A_CHUNK = 112
+_MOST_IN_A_CHUNK = 256
+_ACCELERATOR_CHUNK = 16384
 _CACHE_NUMBERS = 3 * 2**17
 _MOST_NUMBERS = 2**26
 
@@ -49,6 +52,7 @@ class _Kernel:
     outputs: tuple[jax.ShapeDtypeStruct, ...]  # without the scenario axis
     schedule: Schedule | None
     footprint: int
+    fewest: int
 
 
 class _ComplexParts(NamedTuple):
@@ -57,12 +61,17 @@ class _ComplexParts(NamedTuple):
 
 
 def map_scenarios(
-    kernel: Callable[[Shared, Batch], Result], shared: Shared, batch: Batch, footprint: int
+    kernel: Callable[[Shared, Batch], Result],
+    shared: Shared,
+    batch: Batch,
+    footprint: int,
+    fewest: int = FEWEST_IN_A_CHUNK,
 ) -> Result:
     """`kernel(shared, chunk)` over arrays `(scenarios, ...)`; it sees them as `(..., chunk)`.
 
     The kernel must get every array through its arguments, and treat scenarios independently.
-    `footprint` is about how many numbers its largest array holds per scenario.
+    `footprint` is about how many numbers its largest array holds per scenario, and `fewest`
+    the smallest chunk that is worth its overhead on a CPU.
     """
     arrays, static = eqx.partition(shared, eqx.is_array)
     # XLA aborts on a sum over devices of complex zeros, so complex arrays cross as real pairs.
@@ -86,7 +95,7 @@ def map_scenarios(
     chosen = chosen_schedule()
     # The platform is known only at lowering. If it is the expected one, this trace is reused.
     expected = chosen or _backend_schedule()
-    size = _chunk_size(len(leaves[-1]), footprint, expected)
+    size = _chunk_size(leaves[-1].shape[0], footprint, fewest, expected)
     chunk = [
         jax.ShapeDtypeStruct((*leaf.shape[1:], size) if split else leaf.shape, leaf.dtype)
         for leaf, split in zip(leaves, batched, strict=True)
@@ -100,6 +109,7 @@ def map_scenarios(
         tuple(jax.ShapeDtypeStruct(result.shape[:-1], result.dtype) for result in results),
         chosen,
         footprint,
+        fewest,
     )
     return jax.tree.unflatten(result_structure, _spread(flat, leaves))
 
@@ -120,7 +130,7 @@ def _spread(kernel: _Kernel, inputs: Sequence[Array]) -> Sequence[Array]:
     """Bind the primitive, with each device taking its share of the scenarios."""
     batches = _pick(inputs, kernel.batched_in)
     mesh = mesh_for(batches, kernel.footprint) if all(kernel.batched_out) else None
-    total = len(batches[0])
+    total = batches[0].shape[0]
     if mesh is None or total == 0:
         return _map.bind(*inputs, kernel=kernel)
     split = PartitionSpec(mesh.axis_names)
@@ -138,24 +148,32 @@ def _spread(kernel: _Kernel, inputs: Sequence[Array]) -> Sequence[Array]:
     return [result[:total] for result in results] if padding else results
 
 
-def _chunk_size(total: int, footprint: int, name: Schedule) -> int:
+def _chunk_size(total: int, footprint: int, fewest: int, name: Schedule) -> int:
+    footprint = max(footprint, 1)
+    wanted = min(max(_CACHE_NUMBERS // footprint, fewest), _MOST_IN_A_CHUNK)
+    wanted = wanted if name == "sequential" else _ACCELERATOR_CHUNK
+    wanted = max(min(wanted, _MOST_NUMBERS // footprint), 8)
+    if jax.export.is_symbolic_dim(total):
+        return wanted
     total = max(total, 1)
-    (fewest, most), footprint = _CHUNK[name], max(footprint, 1)
-    wanted = min(max(_CACHE_NUMBERS // footprint, fewest), most, _MOST_NUMBERS // footprint)
-    chunks = math.ceil(total / max(wanted, 8))
-    return min(total, 8 * math.ceil(total / chunks / 8))
+    return min(total, 8 * math.ceil(total / math.ceil(total / wanted) / 8))
 
 
 def _loop(*inputs: Array, kernel: _Kernel, default: Schedule) -> list[Array]:
     name = kernel.schedule or default
     batches = _pick(inputs, kernel.batched_in)
-    total = len(batches[0])
-    size = _chunk_size(total, kernel.footprint, name)
-    chunks = math.ceil(total / size)
+    total = asked = batches[0].shape[0]
+    size = _chunk_size(total, kernel.footprint, kernel.fewest, name)
+    symbolic = jax.export.is_symbolic_dim(total)
+    if symbolic:  # there may be fewer scenarios than a chunk holds: repeat the last one
+        total = jax.core.max_dim(asked, size)
+        batches = tuple(jnp.take(b, jnp.arange(total), axis=0, mode="clip") for b in batches)
+    chunks = (total + size - 1) // size
 
     def run(start: int | Array, first_fresh: int | Array) -> list[Array]:
         chunk = [jnp.moveaxis(lax.dynamic_slice_in_dim(b, start, size), 0, -1) for b in batches]
-        fresh = start + jnp.arange(size) >= first_fresh
+        position = start + jnp.arange(size)
+        fresh = (position >= first_fresh) & (position < asked)
         with schedule(name):
             results = kernel.run(fresh, *_merge(kernel.batched_in, chunk, inputs))
         moved = [jnp.moveaxis(result, -1, 0) for result in _pick(results, kernel.batched_out)]
@@ -174,8 +192,13 @@ def _loop(*inputs: Array, kernel: _Kernel, default: Schedule) -> list[Array]:
 
     if chunks == 1:
         return run(0, 0)
-    empty = [jnp.zeros(aval.shape, aval.dtype) for aval in _shapes(*inputs, kernel=kernel)]
-    return lax.fori_loop(0, chunks, step, empty) if chunks else empty
+    shapes = _shapes(*_merge(kernel.batched_in, batches, inputs), kernel=kernel)
+    empty = [jnp.zeros(aval.shape, aval.dtype) for aval in shapes]
+    results = empty if chunks == 0 else lax.fori_loop(0, chunks, step, empty)
+    if not symbolic:
+        return results
+    trimmed = [result[:asked] for result in _pick(results, kernel.batched_out)]
+    return _merge(kernel.batched_out, trimmed, results)
 
 
 def _shapes(*inputs: Array | jax.core.ShapedArray, kernel: _Kernel) -> list[jax.core.ShapedArray]:
@@ -202,13 +225,12 @@ def _jvp(
             directions,
         )[1]
 
-    derivative = _Kernel(
-        run,
-        kernel.batched_in + _pick(kernel.batched_in, perturbed),
-        _pick(kernel.batched_out, differentiable),
-        _pick(kernel.outputs, differentiable),
-        kernel.schedule,
-        kernel.footprint,
+    derivative = replace(
+        kernel,
+        run=run,
+        batched_in=kernel.batched_in + _pick(kernel.batched_in, perturbed),
+        batched_out=_pick(kernel.batched_out, differentiable),
+        outputs=_pick(kernel.outputs, differentiable),
     )
     results = _map.bind(*primals, kernel=kernel)
     changes = _map.bind(*primals, *_pick(tangents, perturbed), kernel=derivative)
@@ -248,7 +270,9 @@ def _transpose(
         )(output_cotangents)
 
     batched_in = _pick(kernel.batched_in, known) + _pick(kernel.batched_out, used)
-    transposed = _Kernel(run, batched_in, batched, outputs, kernel.schedule, kernel.footprint)
+    transposed = replace(
+        kernel, run=run, batched_in=batched_in, batched_out=batched, outputs=outputs
+    )
     results = _map.bind(*_pick(inputs, known), *_pick(cotangents, used), kernel=transposed)
     return _merge(linear, results, [None] * len(inputs))
 
@@ -261,7 +285,7 @@ def _batch(
         value if axis is None else jnp.moveaxis(value, axis, 0)
         for value, axis in zip(inputs, axes, strict=True)
     ]
-    size = len(_pick(leading, mapped)[0])
+    size = _pick(leading, mapped)[0].shape[0]
     if all(kernel.batched_out) and all(_pick(kernel.batched_in, mapped)):
         whole = [
             value if own else jnp.broadcast_to(value, (size, *value.shape))

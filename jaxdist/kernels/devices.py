@@ -73,7 +73,9 @@ def shard(batch: Batch, devices: Sequence[jax.Device] | None = None) -> Batch:
 
 def mesh_for(batches: Sequence[Array], footprint: int) -> Mesh | AbstractMesh | None:
     """The mesh to split these scenario arrays over, or None to stay on one device."""
-    if jax.sharding.get_abstract_mesh().manual_axes:
+    if jax.sharding.get_abstract_mesh().manual_axes or jax.export.is_symbolic_dim(
+        batches[0].shape[0]
+    ):
         return None
     for batch in batches:
         mesh = jax.typeof(batch).sharding.mesh

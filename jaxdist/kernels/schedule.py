@@ -8,6 +8,7 @@ from typing import Generic, Literal, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Int
 
 from jaxdist.errors import unknown
@@ -65,6 +66,30 @@ def count(
         lambda loop: _Loop(loop.counter + step, body(loop.counter, loop.state)),
         _Loop(jnp.int32(start), state),
     ).state
+
+
+def as_native_call(loop: Callable[[Int[Array, ""]], tuple[Array, ...]]) -> tuple[Array, ...]:
+    """Ask XLA to compile all of `loop` into one native function on a CPU.
+
+    Otherwise each operation in a loop's body is scheduled by itself, at every step. The
+    attributes that ask for this are not documented, and only the speed depends on them.
+
+    XLA aborts the process if its optimizations leave an operand of such a call unused. So a
+    barrier hides constant operands from it, and `loop` gets a zero that seems to depend on every
+    operand, which it must add to its counter. Keep reductions out of `loop`: they do not compile.
+    """
+    traced = jax.make_jaxpr(loop)(jnp.int32(0))
+
+    @jax.jit
+    def native(*operands: Array) -> list[Array]:
+        probe = sum(operand.ravel()[0].astype(jnp.float32) for operand in operands)
+        zero = jnp.int32((probe > 1) & (probe < 0))
+        return jax.core.eval_jaxpr(traced.jaxpr, operands, zero)
+
+    return tuple(
+        set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+        for result in native(*lax.optimization_barrier(traced.consts))
+    )
 
 
 def waves(

@@ -7,67 +7,93 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxdist.kernels.schedule import add, by_schedule, count, multiply, put, rows, take, waves
+from jaxdist.kernels.schedule import (
+    add,
+    as_native_call,
+    by_schedule,
+    count,
+    multiply,
+    put,
+    take,
+    waves,
+)
 from jaxdist.kernels.tree import Tree
 
 # step(position, values from the neighbours) -> the values at that position
 Step = Callable[[Array, Sequence[Array]], Sequence[Array]]
-Table = Float[Array, "n_plus_1 values scenarios"]
+Tables = tuple[Float[Array, "n_plus_1 scenarios"], ...]  # one for each value of a step
 Blocks = Float[Array, "n m m #scenarios"]
 Vectors = Float[Array, "n m scenarios"]
 
 
-class _UpwardCarry(NamedTuple):
-    table: Table
-    unwritten_row: Float[Array, "values scenarios"]  # of the node that was visited last
+class _Carry(NamedTuple):
+    tables: Tables
+    unwritten: tuple[Float[Array, " scenarios"], ...]  # of the node that was visited last
 
 
-def empty_table(values: int, like: Float[Array, "n scenarios"]) -> Table:
+def empty_tables(values: int, like: Float[Array, "n scenarios"]) -> Tables:
     """Room for a sweep's results. The extra row stays zero: it is the missing neighbour."""
-    return jnp.zeros((like.shape[0] + 1, values, like.shape[1]), like.dtype)
+    return (jnp.zeros((like.shape[0] + 1, like.shape[1]), like.dtype),) * values
 
 
-def sweep_up(tree: Tree, step: Step, table: Table, passed: int) -> Table:
+def _put_all(tables: Tables, node: Array, values: Sequence[Array]) -> Tables:
+    return tuple(put(table, node, value) for table, value in zip(tables, values, strict=True))
+
+
+def sweep_up(tree: Tree, step: Step, tables: Tables, passed: int) -> Tables:
     """Visit children before parents. A step gets the sums of its children's first values.
 
-    Only the values after the first `passed` can be read from the result.
+    Only the tables after the first `passed` can be read from the result. This and `sweep_down`
+    have no reverse derivative, and must run within `map_scenarios`, which keeps `vmap` from them.
     """
 
-    def visit(node: Array, carry: _UpwardCarry) -> _UpwardCarry:
-        # Write the last step's row first and read after: the other order copies the table.
-        table = put(carry.table, node + 1, carry.unwritten_row)
+    def visit(node: Array, carry: _Carry) -> _Carry:
+        # Write the last step's rows first and read after: the other order copies the tables.
+        tables = _put_all(carry.tables, node + 1, carry.unwritten)
         child, sibling = take(tree.first_child, node), take(tree.next_sibling, node)
-        values = step(node, [take(table, child, j) for j in range(passed)])
-        running = [values[j] + take(table, sibling, j) for j in range(passed)]
-        return _UpwardCarry(table, rows(*running, *values[passed:]))
+        values = step(node, [take(table, child) for table in tables[:passed]])
+        running = [values[j] + take(tables[j], sibling) for j in range(passed)]
+        return _Carry(tables, (*running, *values[passed:]))
 
-    def sequential() -> Table:
-        end = count(tree.size - 1, -1, -1, visit, _UpwardCarry(table, jnp.zeros_like(table[0])))
-        return put(end.table, jnp.int32(0), end.unwritten_row)
+    def sequential(zero: Array) -> Tables:
+        start = _Carry(tables, tuple(jnp.zeros_like(table[0]) for table in tables))
+        end = count(zero + tree.size - 1, -1, -1, visit, start)
+        return _put_all(end.tables, jnp.int32(0), end.unwritten)
 
-    def visit_level(nodes: Array, table: Table) -> Table:
-        values = step(nodes, [take(table, nodes, j) for j in range(passed)])
+    def visit_level(nodes: Array, tables: Tables) -> Tables:
+        values = step(nodes, [take(table, nodes) for table in tables[:passed]])
         parent = tree.parent.at[nodes].get(mode="fill", fill_value=tree.size)
-        table = table.at[parent, :passed].add(rows(*values[:passed]))
-        return table.at[nodes, passed:].set(rows(*values[passed:]))
+        sums = (add(tables[j], parent, values[j]) for j in range(passed))
+        return *sums, *_put_all(tables[passed:], nodes, values[passed:])
 
-    return by_schedule(
-        sequential, lambda: waves(tree.depth, visit_level, jnp.zeros_like(table), reverse=True)
-    )
+    def by_levels() -> Tables:
+        return waves(tree.depth, visit_level, tuple(map(jnp.zeros_like, tables)), reverse=True)
+
+    return by_schedule(lambda: as_native_call(sequential), by_levels)
 
 
-def sweep_down(tree: Tree, step: Step, table: Table) -> Table:
+def sweep_down(tree: Tree, step: Step, tables: Tables) -> Tables:
     """Visit parents before children. A step gets its parent's values; zeros at a root."""
 
-    def visit(node: Array, table: Table) -> Table:
+    def values_at(node: Array, tables: Tables) -> tuple[Array, ...]:
         parent = take(tree.parent, node)
-        values = step(node, [take(table, parent, j) for j in range(table.shape[1])])
-        if node.ndim:
-            node = jnp.where(node < tree.size, node, len(table))  # spare the row of zeros
-        return put(table, node, rows(*values))
+        return tuple(step(node, [take(table, parent) for table in tables]))
+
+    def visit(node: Array, carry: _Carry) -> _Carry:
+        tables = _put_all(carry.tables, jnp.maximum(node - 1, 0), carry.unwritten)
+        return _Carry(tables, values_at(node, tables))
+
+    def sequential(zero: Array) -> Tables:
+        start = _Carry(tables, tuple(jnp.zeros_like(table[0]) for table in tables))
+        end = count(zero, tree.size, 1, visit, start)
+        return _put_all(end.tables, jnp.int32(tree.size - 1), end.unwritten)
+
+    def visit_level(nodes: Array, tables: Tables) -> Tables:
+        targets = jnp.where(nodes < tree.size, nodes, tree.size + 1)  # spare the row of zeros
+        return _put_all(tables, targets, values_at(nodes, tables))
 
     return by_schedule(
-        lambda: count(0, tree.size, 1, visit, table), lambda: waves(tree.depth, visit, table)
+        lambda: as_native_call(sequential), lambda: waves(tree.depth, visit_level, tables)
     )
 
 

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from jaxdist.errors import JaxdistError, listing
+from jaxdist.kernels.clusters import Clusters, find_clusters
 from jaxdist.kernels.elimination import Elimination, plan_elimination
 from jaxdist.kernels.tree import Tree, build_tree, host_array, indices, reached, search
 from jaxdist.network.balanced_data import BalancedData
@@ -37,6 +38,7 @@ class MeshedTopology(eqx.Module):
     elimination: Elimination
     start: Complex[Array, " nodes"]  # log of the voltage that Newton starts from
     reason: str = eqx.field(static=True)  # why the grid is not radial
+    clusters: Clusters | None
 
 
 class BalancedGrid(AbstractGrid):
@@ -176,7 +178,9 @@ def meshed_grid(data: BalancedData, size: int, reason: str) -> BalancedGrid:
     start, end = np.asarray(data.from_node), np.asarray(data.to_node)
     rows, columns = np.r_[start, start, end, end], np.r_[start, end, start, end]
     guess = host_array(_no_load_guess(data, size))
-    return BalancedGrid(data, MeshedTopology(plan_elimination(size, rows, columns), guess, reason))
+    plan = plan_elimination(size, rows, columns)
+    clusters = find_clusters(plan, size, np.arange(size)[None])
+    return BalancedGrid(data, MeshedTopology(plan, guess, reason, clusters))
 
 
 def _no_load_guess(data: BalancedData, size: int) -> np.ndarray:

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Int
 
 from jaxdist.errors import unknown
 from jaxdist.kernels.block_tree import BusTree
+from jaxdist.kernels.clusters import Clusters, find_clusters
 from jaxdist.kernels.elimination import Elimination, plan_elimination
 from jaxdist.kernels.tree import host_array, reached
 from jaxdist.network.bus_tree import find_bus_tree
@@ -25,6 +26,7 @@ class MultiphaseGrid(AbstractGrid):
     buses: BusTree | None
     reason: str = eqx.field(static=True)  # why there is no bus tree
     branch_count: int = eqx.field(static=True)
+    clusters: Clusters | None
 
     @property
     def is_multiphase(self) -> bool:
@@ -119,6 +121,9 @@ def analyse_multiphase(data: MultiphaseData, labels: Labels) -> MultiphaseGrid:
     elimination = plan_elimination(
         size, np.r_[row, start, start, end, end], np.r_[column, start, end, start, end]
     )
+    clusters = find_clusters(elimination, size, np.asarray(data.port_nodes))
     buses, reason = find_bus_tree(data, active, labels)
     dead, floating = host_array(~powered), host_array(powered & ~wired & ~grounded)
-    return MultiphaseGrid(data, elimination, dead, floating, buses, reason, len(labels.branches))
+    return MultiphaseGrid(
+        data, elimination, dead, floating, buses, reason, len(labels.branches), clusters
+    )

@@ -12,6 +12,7 @@ import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdist.errors import JaxdistError, UnsupportedError, listing
+from jaxdist.kernels.clusters import Clusters
 from jaxdist.kernels.tracing import is_concrete
 from jaxdist.kernels.tree import host_array
 from jaxdist.network.balanced import BalancedGrid, analyse_balanced
@@ -405,6 +406,13 @@ def stack(items: Sequence[Stackable]) -> Stackable:
     if not _alike(items):
         # Files list their devices differently, and only scenario builders tell them apart.
         items = jax.tree.map(_one_device_a_bus, items, is_leaf=lambda x: isinstance(x, Network))
+    if not _alike(items):
+        # Clusters only add speed, and each topology has its own.
+        items = jax.tree.map(
+            lambda x: None if isinstance(x, Clusters) else x,
+            items,
+            is_leaf=lambda x: isinstance(x, Clusters),
+        )
     if not _alike(items):
         raise JaxdistError(
             "stack needs one or more items of the same structure and shapes, "

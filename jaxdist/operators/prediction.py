@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxdist.errors import JaxdistError
 from jaxdist.kernels.batching import map_scenarios
+from jaxdist.kernels.tracing import is_concrete
 from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs
 
@@ -49,7 +50,8 @@ def predict(
 ) -> Result:
     """`kernel(operator, (p, q))` over any batch shape; it sees the scenarios on the last axis."""
     p, q = inputs.injections(net, p, q)
-    if p.size + q.size < 2**16:  # a look at a large batch would hold up the device
+    # A look at a large batch would hold up the device.
+    if is_concrete((p, q)) and p.size + q.size < 2**16:
         inputs.warn_of_mistakes(net, p, q)
     return _predict(kernel, operator, p, q, net.p.dtype, footprint or 6 * len(net.nodes))
 

@@ -1,11 +1,16 @@
 """The exact tangent of DistFlow, as one pass up the tree and one down."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 from scipy import sparse
 
+from jaxdist.kernels import sweeps
+from jaxdist.kernels.batching import map_scenarios
 from jaxdist.kernels.block_tree import BusTree
 from jaxdist.kernels.schedule import multiply
 from jaxdist.network.balanced import RadialTopology
@@ -16,6 +21,7 @@ from jaxdist.operators.prediction import Chunk
 from jaxdist.operators.sparse_form import tree_form
 from jaxdist.operators.tangent import BranchChanges, Tangent, TangentRows, block_matrix
 from jaxdist.operators.tree_map import TreeMap
+from jaxdist.powerflow.implicit import Completed
 from jaxdist.powerflow.radial import RadialSolver
 from jaxdist.powerflow.zip_loads import zip_factor
 
@@ -57,7 +63,7 @@ def radial_tangent(
 ) -> RadialTangent:
     solver, tree, couplings = RadialSolver(data, topology), topology.tree, topology.couplings
     v = point.vm[tree.order, None] ** 2
-    unknowns, reused = solver.complete(point.p[:, None], point.q[:, None], v)
+    unknowns, reused = _completed(solver, point.p[:, None], point.q[:, None], v)
     r, x, wP, wQ, sP, sQ, per_slope = solver.slopes(unknowns, reused)
     z, w, s = jnp.hstack([r, x]), jnp.hstack([wP, wQ]), jnp.hstack([sP, sQ])
     drop = (2 * z + (r * r + x * x) * w) * per_slope
@@ -107,3 +113,40 @@ def radial_tangent(
         couplings=couplings,
     )
     return RadialTangent(tree_map, gain)
+
+
+def _completed(solver: RadialSolver, p: Array, q: Array, v: Array) -> Completed:
+    """`solver.complete` for one scenario, with derivatives, which its sweep lacks."""
+    tree = solver.topology.tree
+
+    def flows(below: Array) -> Array:
+        nodes, parts = jnp.arange(tree.size), tuple(below.swapaxes(0, 1))
+        return jnp.stack(solver.flows_of(nodes, parts, p[tree.order], q[tree.order], v), axis=1)
+
+    unknowns, (dP, dQ) = map_scenarios(
+        lambda solver, chunk: solver.complete(*chunk),
+        *lax.stop_gradient((solver, (p.T, q.T, v.T))),
+        solver.footprint,
+    )
+    arriving = jnp.stack([unknowns[0, 1], unknowns[0, 2], dP[0], dQ[0]], axis=1)[..., None]
+    below = lax.stop_gradient(arriving - flows(0 * arriving)[:, 4:])
+    each_way = jnp.broadcast_to(jnp.eye(4, dtype=v.dtype), (tree.size, 4, 4))
+    _, gain = jax.jvp(flows, (jnp.broadcast_to(below, each_way.shape),), (each_way,))
+    gain = lax.stop_gradient(gain[:, :4, :, None])
+
+    def solve_linear(product: Callable[[Array], Array], right: Array) -> Array:
+        return lax.custom_linear_solve(
+            product,
+            right,
+            lambda _, values: sweeps.accumulate(tree, gain, values),
+            lambda _, values: sweeps.propagate(tree, gain.swapaxes(1, 2), values),
+        )
+
+    below = lax.custom_root(
+        lambda below: below - sweeps.sum_of_children(tree, flows(below)[:, :4]),
+        below,
+        lambda _, solved: solved,
+        solve_linear,
+    )
+    P, Q, dP, dQ = flows(below)[:, 4:].swapaxes(0, 1)
+    return Completed(jnp.stack([v, P, Q]), (dP, dQ))

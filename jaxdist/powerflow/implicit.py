@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdist.kernels.batching import map_scenarios
+from jaxdist.kernels.batching import FEWEST_IN_A_CHUNK, map_scenarios
+from jaxdist.kernels.schedule import as_native_call, by_schedule, count, take
 from jaxdist.powerflow.solution import Results
 
 Injection = Float[Array, "ports chunk"]
@@ -52,6 +53,11 @@ class Solver(eqx.Module):
     def footprint(self) -> int:
         """About how many numbers the largest array holds per scenario."""
 
+    @property
+    def fewest_in_a_chunk(self) -> int:
+        """The smallest chunk of scenarios that is worth its overhead on a CPU."""
+        return FEWEST_IN_A_CHUNK
+
     @abc.abstractmethod
     def start(self, p: Injection) -> Array:
         """A first guess of the state. Derivatives at it must be finite with no injection."""
@@ -59,6 +65,10 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
         """Find the state. Never differentiated."""
+
+    def for_values(self) -> Self:
+        """The same solver in a form that may be quicker, but has no derivative in the network."""
+        return self
 
     def complete(self, p: Injection, q: Injection, state: Array) -> Completed:
         """Find the unknowns that the state leaves out. By default it leaves out none."""
@@ -143,8 +153,20 @@ def iterate(
 
 def largest(values: Array) -> Float[Array, " chunk"]:
     """The largest magnitude per scenario; infinite if any value is NaN."""
-    size = jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values))
-    return size.reshape(-1, values.shape[-1]).max(axis=0, initial=0)
+    table = values.reshape(-1, values.shape[-1])
+    none = jnp.zeros(table.shape[1], table.dtype)
+
+    def size(part: Array) -> Array:
+        return jnp.where(jnp.isnan(part), jnp.inf, jnp.abs(part))
+
+    def visit(row: Array, most: Array) -> Array:
+        return jnp.maximum(most, size(take(table, row)))
+
+    def row_by_row() -> Array:
+        """On a CPU, XLA's own reduction wakes other threads, which takes longer than the work."""
+        return as_native_call(lambda zero: (count(zero, len(table), 1, visit, none),))[0]
+
+    return by_schedule(row_by_row, lambda: size(table).max(axis=0)) if len(table) else none
 
 
 @eqx.filter_custom_jvp
@@ -153,10 +175,12 @@ def solve_batch(problem: Problem, *, stopping: Stopping) -> tuple[Results, Outco
 
     def kernel(solver: Solver, injections: tuple[Injection, Injection]) -> tuple[Results, Outcome]:
         p, q = injections
+        solver = solver.for_values()
         outcome = solver.iterate(p, q, stopping)
         return _results(solver, _SolvedChunk(p, q, outcome)), outcome
 
-    return map_scenarios(kernel, problem.solver, (problem.p, problem.q), problem.solver.footprint)
+    solver, p, q = problem
+    return map_scenarios(kernel, solver, (p, q), solver.footprint, solver.fewest_in_a_chunk)
 
 
 @solve_batch.def_jvp
@@ -168,7 +192,9 @@ def _solve_batch_jvp(
 
     def results_at_solution(problem: Problem) -> Results:
         solver, p, q = problem
-        return map_scenarios(_results, solver, _SolvedChunk(p, q, solved), solver.footprint)
+        return map_scenarios(
+            _results, solver, _SolvedChunk(p, q, solved), solver.footprint, solver.fewest_in_a_chunk
+        )
 
     _, changes = eqx.filter_jvp(results_at_solution, primals, tangents)
     # The state is read only under stop_gradient, and flags and counts have no tangent.

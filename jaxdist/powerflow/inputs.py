@@ -1,5 +1,6 @@
 """Checks on what users pass to solvers and models."""
 
+import math
 import warnings
 
 import jax
@@ -20,7 +21,7 @@ def injections(net: Network, p: ArrayLike | None, q: ArrayLike | None) -> tuple[
         raise JaxdistError("This is a stack of networks. Map over it with jax.vmap.")
     p, q = _injection(net, "p", p), _injection(net, "q", q)
     try:
-        np.broadcast_shapes(p.shape, q.shape)
+        jnp.broadcast_shapes(p.shape, q.shape)
     except ValueError:
         raise JaxdistError(
             f"p has shape {p.shape} and q has {q.shape}; their leading axes do not fit."
@@ -51,7 +52,7 @@ def _injection(net: Network, name: str, values: ArrayLike | None) -> Array:
 def flatten(p: Array, q: Array, dtype: DTypeLike) -> tuple[Array, Array, tuple[int, ...]]:
     """Both as `(scenarios, ports)`, and the batch shape that they had."""
     p, q = jnp.broadcast_arrays(p.astype(dtype), q.astype(dtype))
-    shape = (int(np.prod(p.shape[:-1])), p.shape[-1])
+    shape = (math.prod(p.shape[:-1]), p.shape[-1])
     return p.reshape(shape), q.reshape(shape), p.shape[:-1]
 
 

@@ -1,4 +1,4 @@
-"""Newton's method in polar form, for balanced grids with loops or voltage-controlled buses."""
+"""Newton's method in polar form, for balanced grids of any topology and with held voltages."""
 
 from typing import NamedTuple
 
@@ -69,14 +69,27 @@ class Admittance(eqx.Module):
         slots = jnp.zeros(len(self.plan.row), entries.dtype).at[self.plan.entry_slot].add(entries)
         return slots.at[: len(self.shunt)].add(self.shunt * shunts)
 
-    def end_powers(self, voltage: Complex[Array, "nodes chunk"]) -> tuple[Array, Array]:
+    def end_currents(self, voltage: Complex[Array, "nodes chunk"]) -> tuple[Array, Array]:
         """Taken branch by branch: rounding across a tiny impedance then cancels at its two ends."""
         inner, far = voltage[self.data.from_node] * self.turns[:, None], voltage[self.data.to_node]
         through = self.series[:, None] * (inner - far)
-        return (
-            inner * (through + self.charging[:, :1] * inner).conj(),
-            far * (self.charging[:, 1:] * far - through).conj(),
-        )
+        at_from = self.turns.conj()[:, None] * (through + self.charging[:, :1] * inner)
+        return at_from, self.charging[:, 1:] * far - through
+
+    def end_powers(self, voltage: Complex[Array, "nodes chunk"]) -> tuple[Array, Array]:
+        at_from, at_to = self.end_currents(voltage)
+        near, far = voltage[self.data.from_node], voltage[self.data.to_node]
+        return near * at_from.conj(), far * at_to.conj()
+
+    def results(self, voltage: Complex[Array, "nodes chunk"], vm: Array, va: Array) -> Results:
+        data, (at_from, at_to) = self.data, self.end_powers(voltage)
+        hanging = hanging_admittance(data).conj()
+        at_from += hanging[:, :1] * vm[data.from_node] ** 2
+        at_to += hanging[:, 1:] * vm[data.to_node] ** 2
+        current = safe_sqrt(at_from.real**2 + at_from.imag**2) / vm[data.from_node]
+        losses = (at_from + at_to).real.sum(axis=0) + dangling_losses(data, vm**2)
+        flows = at_from.real, at_from.imag, at_to.real, at_to.imag
+        return Results(vm, va, *flows, current, losses)
 
 
 def fixed_unknowns(data: BalancedData, size: int) -> tuple[Bool[Array, "nodes 2"], Array]:
@@ -229,13 +242,5 @@ class MeshedSolver(Solver):
         )
 
     def results(self, p: Injection, q: Injection, unknowns: State) -> Results:
-        data = self.admittance.data
-        vm = jnp.exp(unknowns[:, 1])
-        at_from, at_to = self.admittance.end_powers(self._at_nodes(unknowns).voltage)
-        hanging = hanging_admittance(data).conj()
-        at_from += hanging[:, :1] * vm[data.from_node] ** 2
-        at_to += hanging[:, 1:] * vm[data.to_node] ** 2
-        current = safe_sqrt(at_from.real**2 + at_from.imag**2) / vm[data.from_node]
-        losses = (at_from + at_to).real.sum(axis=0) + dangling_losses(data, vm**2)
-        flows = at_from.real, at_from.imag, at_to.real, at_to.imag
-        return Results(vm, wrapped(unknowns[:, 0]), *flows, current, losses)
+        vm, va = jnp.exp(unknowns[:, 1]), wrapped(unknowns[:, 0])
+        return self.admittance.results(self._at_nodes(unknowns).voltage, vm, va)

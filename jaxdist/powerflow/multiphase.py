@@ -5,13 +5,16 @@ The port voltages then satisfy u = u0 + Z (i(u) + y0 u), with i the currents tha
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from jaxdist.kernels.cluster_response import ClusterResponse, real_matrices
 from jaxdist.kernels.schedule import rows
 from jaxdist.kernels.sparse_lu import Pairs, SparseLU, as_blocks, as_complex, as_pairs
 from jaxdist.network.multiphase import MultiphaseGrid
@@ -25,10 +28,12 @@ from jaxdist.powerflow.implicit import (
     iterate,
     largest,
 )
+from jaxdist.powerflow.local_slopes import local_slopes
 from jaxdist.powerflow.series_change import SeriesChange, other_admittances
 from jaxdist.powerflow.solution import Results, safe_sqrt
 
 _NOMINAL_SHARE = 0.5
+_TABULATED_PORTS = 128
 _DERIVATIVE_STOPPING = Stopping(tolerance=1e-10, max_iterations=2000)
 
 
@@ -83,7 +88,9 @@ class MultiphaseSolver(Solver):
     y0: Complex[Array, " ports"]
     open_circuit: Float[Array, "nodes 2 1"]
     # With few ports, the response to each is tabulated; otherwise the factors are kept.
-    response: SparseLU | _ResponseTables
+    response: SparseLU | _ResponseTables | ClusterResponse
+    # With many ports, this is the quick way to their response, for what is never differentiated.
+    clustered: ClusterResponse | None
 
     def __init__(self, grid: MultiphaseGrid, p: Array, q: Array) -> None:
         data, nodes, ports = grid.data, len(grid.dead), len(p)
@@ -96,19 +103,29 @@ class MultiphaseSolver(Solver):
         self.y0 = lax.stop_gradient(nominal * jnp.where(floating, 1, _NOMINAL_SHARE))
         factors = _factor(grid, self.entries, self.series, self.y0)
         self.open_circuit = factors.solve(as_pairs(data.source_currents()[:, None]))
-        if ports**2 > 60 * nodes or nodes * ports > 2**22:
+        self.clustered = None
+        if ports > _TABULATED_PORTS or nodes * ports > 2**22:
             self.response = factors
+            if grid.clusters is not None:
+                slots = as_complex(factors.matrix[:, :, 0])[:, 0]
+                self.clustered = ClusterResponse(
+                    grid.clusters, grid.elimination, slots, nodes, data.port_nodes
+                )
             return
         unit = as_pairs(jnp.eye(ports, dtype=self.y0.dtype))
         at_nodes = as_complex(factors.solve(into_nodes(data.port_nodes, nodes, unit)))
         self.response = _ResponseTables(
-            _real_matrix(at_nodes),
-            _real_matrix(across_ports(data.port_nodes, at_nodes)),
+            real_matrices(at_nodes),
+            real_matrices(across_ports(data.port_nodes, at_nodes)),
         )
 
     @property
     def footprint(self) -> int:
-        return 2 * len(self.grid.dead)
+        return 2 * len(self.grid.dead) + 8 * len(self.y0)
+
+    @property
+    def fewest_in_a_chunk(self) -> int:
+        return super().fewest_in_a_chunk if self.clustered is None else 32
 
     def start(self, p: Injection) -> Pairs:
         voltage = across_ports(self.grid.data.port_nodes, self.open_circuit)
@@ -123,6 +140,8 @@ class MultiphaseSolver(Solver):
 
     def _rise(self, current: Pairs, *, at_ports: bool) -> Pairs:
         """The voltage that port currents add, across the ports or at the nodes."""
+        if isinstance(self.response, ClusterResponse):
+            return self.response(current) if at_ports else self.response.at_nodes(current)
         if isinstance(self.response, SparseLU):
             port_nodes = self.grid.data.port_nodes
             rise = self.response.solve(into_nodes(port_nodes, self.response.size, current))
@@ -131,12 +150,17 @@ class MultiphaseSolver(Solver):
         chunk = current.shape[-1]
         return (matrix @ current.reshape(matrix.shape[1], chunk)).reshape(-1, 2, chunk)
 
+    def for_values(self) -> Self:
+        if self.clustered is None:
+            return self
+        return eqx.tree_at(lambda solver: solver.response, self, self.clustered)
+
     def residual(self, p: Injection, q: Injection, unknowns: Pairs) -> Pairs:
         rise = self._rise(self._compensation(p, q, unknowns), at_ports=True)
         return unknowns - (self.start(p) + rise)
 
     def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
-        outcome = _relax(lambda u: self.residual(p, q, u), self.start(p), stopping)
+        outcome = _relax(partial(self.residual, p, q), self.start(p), stopping)
         # With no port at all, a singular matrix would otherwise pass unnoticed.
         nonsingular = jnp.isfinite(self.open_circuit).all()
         return outcome._replace(converged=outcome.converged & nonsingular)
@@ -145,27 +169,14 @@ class MultiphaseSolver(Solver):
         self, p: Injection, q: Injection, unknowns: Pairs, reused: tuple[Array, ...]
     ) -> LinearSolvers:
         """The Jacobian is the identity less a contraction, so the same iteration inverts it."""
-        _, local = jax.linearize(lambda u: self._compensation(p, q, u), unknowns)
-        one, zero = jnp.ones_like(p), jnp.zeros_like(p)
-        by_real, by_imaginary = local(rows(one, zero)), local(rows(zero, one))
-
-        def rise(current: Pairs) -> Pairs:
-            return self._rise(current, at_ports=True)
-
-        def contraction(change: Pairs) -> Pairs:
-            return rise(by_real * change[:, :1] + by_imaginary * change[:, 1:])
+        slopes = local_slopes(partial(self._compensation, p, q), unknowns)
+        rise = partial(self.for_values()._rise, at_ports=True)
 
         def transposed(change: Pairs) -> Pairs:
-            adjoint = jax.linear_transpose(rise, change)(change)[0]
-            return rows(
-                *(
-                    by[:, 0] * adjoint[:, 0] + by[:, 1] * adjoint[:, 1]
-                    for by in (by_real, by_imaginary)
-                )
-            )
+            return slopes.transposed_times(jax.linear_transpose(rise, change)(change)[0])
 
         return LinearSolvers(
-            lambda _, right: _invert(contraction, right),
+            lambda _, right: _invert(lambda change: rise(slopes.times(change)), right),
             lambda _, right: _invert(transposed, right),
         )
 
@@ -190,12 +201,6 @@ class MultiphaseSolver(Solver):
         flows = at_from.real, at_from.imag, at_to.real, at_to.imag
         losses = (at_from + at_to).real.sum(axis=0)
         return Results(vm, va, *flows, safe_sqrt(sent.real**2 + sent.imag**2), losses)
-
-
-def _real_matrix(matrix: Complex[Array, "rows columns"]) -> Array:
-    """The real matrix that acts on interleaved (real, imaginary) pairs."""
-    blocks = as_blocks(matrix)[..., 0]
-    return blocks.transpose(0, 2, 1, 3).reshape(2 * matrix.shape[0], 2 * matrix.shape[1])
 
 
 def _relax(residual: Callable[[Pairs], Pairs], start: Pairs, stopping: Stopping) -> Outcome:

@@ -11,6 +11,7 @@ down gives the voltages. That is one Newton step, in O(n), with no division by a
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -84,8 +85,8 @@ class LineSlopes(NamedTuple):
 class _SweepTables(NamedTuple):
     """Newton's work space, carried from step to step so that it is allocated once."""
 
-    up: sweeps.Table  # a `_Flow` for the parent, then v's own step and its gain from the parent's
-    down: sweeps.Table  # the whole step of v
+    up: sweeps.Tables  # a `_Flow` for the parent, then v's own step and its gain from the parent's
+    down: sweeps.Tables  # the whole step of v
 
 
 class RadialSolver(Solver):
@@ -120,7 +121,11 @@ class RadialSolver(Solver):
 
     @property
     def footprint(self) -> int:
-        return 6 * self.topology.tree.size
+        return 20 * self.topology.tree.size
+
+    @property
+    def fewest_in_a_chunk(self) -> int:
+        return 32
 
     def start(self, p: Injection) -> Array:
         return jnp.broadcast_to(self.no_load_v, p.shape)
@@ -165,32 +170,33 @@ class RadialSolver(Solver):
                 return P + dP * step, Q + dQ * step, dP * gain, dQ * gain, step, gain
 
             def down(i: Array, above: Sequence[Array]) -> Sequence[Array]:
-                step, gain = take(table, i, 4), take(table, i, 5)
+                step, gain = take(upward[4], i), take(upward[5], i)
                 return [step + gain * above[0]]
 
-            table = sweeps.sweep_up(tree, up, tables.up, passed=4)
-            steps = sweeps.sweep_down(tree, down, tables.down)
-            new = v + steps[:-1, 0]
-            size = largest(jnp.where(new > 0, steps[:-1, 0], jnp.inf))
-            return Iterate(new, size, _SweepTables(table, steps))
+            upward = sweeps.sweep_up(tree, up, tables.up, passed=4)
+            (steps,) = sweeps.sweep_down(tree, down, tables.down)
+            new = v + steps[:-1]
+            size = largest(jnp.where(new > 0, steps[:-1], jnp.inf))
+            return Iterate(new, size, _SweepTables(upward, (steps,)))
 
-        tables = _SweepTables(sweeps.empty_table(6, p), sweeps.empty_table(1, p))
+        tables = _SweepTables(sweeps.empty_tables(6, p), sweeps.empty_tables(1, p))
         return iterate(newton, self.start(p), stopping, tables, quadratic=True)
+
+    def flows_of(
+        self, i: Array, below: Sequence[Array], p: Array, q: Array, v: Array
+    ) -> Sequence[Array]:
+        """The four values of the `_Flow` that line i passes up, then of the one that arrives."""
+        line = self._line(i, below, p, q, v)
+        P, Q, dP, dQ = line.sent
+        gain = take(self.a, i) / line.slope
+        return P, Q, dP * gain, dQ * gain, *line.arriving
 
     def complete(self, p: Injection, q: Injection, state: Array) -> Completed:
         tree = self.topology.tree
-        p, q = p[tree.order], q[tree.order]
-
-        def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
-            line = self._line(i, below, p, q, state)
-            P, Q, dP, dQ = line.sent
-            gain = take(self.a, i) / line.slope
-            return P, Q, dP * gain, dQ * gain, *line.arriving
-
-        table = sweeps.sweep_up(tree, up, sweeps.empty_table(8, p), passed=4)[:-1]
-        unknowns = jnp.stack([state, table[:, 4], table[:, 5]])
-        dP, dQ = table[:, 6], table[:, 7]
-        return Completed(unknowns, reused=(dP, dQ))
+        up = partial(self.flows_of, p=p[tree.order], q=q[tree.order], v=state)
+        tables = sweeps.sweep_up(tree, up, sweeps.empty_tables(8, p), passed=4)
+        P, Q, dP, dQ = (table[:-1] for table in tables[4:])
+        return Completed(jnp.stack([state, P, Q]), reused=(dP, dQ))
 
     def residual(self, p: Injection, q: Injection, unknowns: Unknowns) -> Unknowns:
         tree, r, x = self.topology.tree, self.r, self.x
@@ -236,9 +242,10 @@ class RadialSolver(Solver):
                 step = (take(right[0], i) - drop) * per_slope
                 return aP + r * current + sP * step, aQ + x * current + sQ * step, aP, aQ, step
 
-            table = sweeps.sweep_up(tree, up, sweeps.empty_table(5, v), passed=2)[:-1]
-            dv = sweeps.propagate(tree, gain, table[:, 4:])[:, 0]
-            return jnp.stack([dv, table[:, 2] + dP * dv, table[:, 3] + dQ * dv])
+            tables = sweeps.sweep_up(tree, up, sweeps.empty_tables(5, v), passed=2)
+            aP, aQ, step = (table[:-1] for table in tables[2:])
+            dv = sweeps.propagate(tree, gain, step[:, None])[:, 0]
+            return jnp.stack([dv, aP + dP * dv, aQ + dQ * dv])
 
         def transposed(_: object, stacked: Unknowns) -> Unknowns:
             right = tuple(stacked)
@@ -255,8 +262,8 @@ class RadialSolver(Solver):
                     step,
                 )
 
-            table = sweeps.sweep_down(tree, down, sweeps.empty_table(3, v))[:-1]
-            return jnp.stack([table[:, 2], table[:, 0], table[:, 1]])
+            of_P, of_Q, of_v = sweeps.sweep_down(tree, down, sweeps.empty_tables(3, v))
+            return jnp.stack([of_v[:-1], of_P[:-1], of_Q[:-1]])
 
         return LinearSolvers(solve, transposed)
 

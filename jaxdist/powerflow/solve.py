@@ -14,6 +14,7 @@ from jaxdist.kernels.tracing import is_concrete
 from jaxdist.network.balanced import BalancedGrid, RadialTopology
 from jaxdist.network.network import Grid, Network
 from jaxdist.powerflow import inputs
+from jaxdist.powerflow.impedance_iteration import ImpedanceSolver
 from jaxdist.powerflow.implicit import Problem, Solver, Stopping, solve_batch
 from jaxdist.powerflow.meshed import MeshedSolver
 from jaxdist.powerflow.multiphase import MultiphaseSolver
@@ -43,7 +44,8 @@ def solve(
             default the network's own.
         tolerance: The voltage error to stop at, per unit. By default 1e-10; 1e-5 in float32.
         max_iterations: The most steps that a scenario may take. By default 40 Newton steps, 100
-            with reactive limits, or 500 fixed-point steps if the network is multiphase.
+            with reactive limits, or 500 fixed-point steps if the network is multiphase. A balanced
+            network with loops first tries up to 40 fixed-point steps, which are cheaper.
 
     Returns:
         The voltages, flows and losses, with the leading axes of `p` and `q`. A scenario that
@@ -141,4 +143,6 @@ def _make_solver(grid: Grid, nominal_p: Array, nominal_q: Array) -> Solver:
         return MultiphaseSolver(grid, nominal_p, nominal_q)
     if isinstance(grid.topology, RadialTopology):
         return RadialSolver(grid.data, grid.topology)
+    if grid.topology.clusters is not None and not grid.holds_voltage:
+        return ImpedanceSolver(grid.data, grid.topology)
     return MeshedSolver(grid.data, grid.topology)

@@ -235,3 +235,16 @@ def test_float32():
             assert model(net.p, net.q).dtype == "float32"
             assert jd.evaluate(model, data).mean < 1e-5 * most, kind
     """)
+
+
+@pytest.mark.parametrize("name", ["tangled", "looped"])
+def test_gradients_pass_through_the_tangents_constructor(name, feeder):
+    net = feeder(name)
+
+    @jax.jit
+    @jax.value_and_grad
+    def total(scale):
+        return jd.FittedTangent(net.replace(r=scale * net.r))(3 * net.p, -net.q).sum()
+
+    central = (total(1.0001)[0] - total(0.9999)[0]) / 2e-4
+    assert total(1.0)[1] == pytest.approx(float(central), rel=1e-6)

@@ -102,3 +102,51 @@ def test_solutions_summarize_and_convert(feeder):
     assert "0.9131" in repr(solution) and "202.68 kW" in repr(solution)
     assert solution.to_pandas().loc[0].idxmin() == "18"
     assert solution.to_pandas("p_from").loc[0, "1"] == pytest.approx(0.3917677, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["case33bw", "looped", "ieee13"])
+def test_export_takes_a_symbolic_batch_size(name, feeder):
+    net = feeder(name)
+    tangent = jd.FittedTangent(net)
+
+    def program(p):
+        by_r = jax.grad(lambda r: jd.solve(net.replace(r=r), p).losses.sum())
+        extra = (by_r(net.r), tangent(p, p)) if name == "case33bw" else ()
+        return jd.solve(net, p).vm, *extra
+
+    shape = jax.export.symbolic_shape(f"scenarios, {len(net.ports)}")
+    exported = jax.export.export(jax.jit(program))(jax.ShapeDtypeStruct(shape, float))
+    for count in (3, 300) if name == "case33bw" else (3,):  # less than a chunk, and more
+        p = loads(net, count)
+        for ours, plain in zip(exported.call(p), jax.jit(program)(p), strict=True):
+            np.testing.assert_allclose(ours, plain, rtol=1e-10)
+
+
+def test_sweeps_do_not_depend_on_xla_heeding_their_attributes(monkeypatch):
+    net = jd.random_feeder(40)
+
+    def run():
+        jax.clear_caches()
+        both = jax.jit(jax.value_and_grad(lambda p: jd.solve(net, p).losses.sum()))
+        lowered = both.lower(loads(net, 5))
+        return "xla_cpu_small_call" in lowered.as_text(), *lowered.compile()(loads(net, 5))
+
+    marked, *native = run()
+    monkeypatch.setattr("jaxdist.kernels.schedule.set_xla_metadata", lambda value, **_: value)
+    still_marked, *plain = run()
+    assert marked and not still_marked
+    for ours, theirs in zip(native, plain, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-12)
+
+
+@pytest.mark.parametrize("buses", [2, 301])
+def test_native_sweeps_compile_when_everything_is_a_constant(buses):
+    """XLA folds constants into a native call, and aborts on the operands that this leaves idle."""
+    net = jd.random_feeder(buses)
+
+    def losses(scale):
+        return jd.solve(net, scale * net.p).losses
+
+    value, (_, slope) = jax.jit(lambda: (losses(1.0), jax.jvp(losses, (1.0,), (1.0,))))()
+    assert value == pytest.approx(float(jd.solve(net).losses), rel=1e-12)
+    assert slope == pytest.approx(float(losses(1.001) - losses(0.999)) / 0.002, rel=1e-5)
