@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import jaxdist as jd
+from jaxdist.cli.cache import keep_compilations
 from jaxdist.errors import JaxdistError
 
 if TYPE_CHECKING:
@@ -52,6 +53,7 @@ def start(plot: Path | None = None, out: Path | None = None, *inputs: str | Path
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_traceback_in_locations_limit", 0)
+    keep_compilations()
     if plot:
         import matplotlib
 

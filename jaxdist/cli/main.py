@@ -11,6 +11,7 @@ from jaxdist.errors import JaxdistError, JaxdistWarning
 
 app = typer.Typer(
     help="Exact power flow, and linear models of it, for distribution feeders.",
+    epilog="Compiled programs are kept in your cache folder. Set JAXDIST_NO_CACHE=1 to keep none.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
