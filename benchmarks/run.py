@@ -2,7 +2,8 @@
 
     python benchmarks/run.py
 
-It takes about eight minutes. Set JAXDIST_FEEDERS to include the OpenDSS feeders.
+It needs the `benchmarks` extra, and takes about twenty minutes.
+Set JAXDIST_FEEDERS to include the OpenDSS feeders.
 """
 
 import importlib
@@ -21,8 +22,17 @@ from common import Row
 import jaxdist as jd
 
 DOCS = Path(__file__).parents[1] / "docs"
-PACKAGES = ("jax", "numpy", "scipy", "power-grid-model", "pandapower", "dss-python")
-PEERS = ["solvers.balanced", "solvers.multiphase", "solvers.pandapower", "solvers.single"]
+PACKAGES = (
+    "jax",
+    "numpy",
+    "scipy",
+    "power-grid-model",
+    "pandapower",
+    "dss-python",
+    "lightsim2grid",
+    "tensorpowerflow",
+)
+PEERS = ["solvers.balanced", "solvers.three_phase", "solvers.multiphase"]
 FITTED = ["case33bw", "case69", "case141", "ieee13", "ieee34", "ieee123"]
 COMMANDS = [
     "--help",
@@ -33,8 +43,9 @@ COMMANDS = [
 ]
 # Title, whether to call use_all_cores, and the benchmarks.
 SECTIONS = [
-    ("Solving, with `jd.use_all_cores()`", True, PEERS[:3]),
-    ("Solving, with no setting", False, PEERS),
+    ("Solving, with `jd.use_all_cores()`", True, PEERS),
+    ("Solving, with no setting", False, [*PEERS, "solvers.single"]),
+    ("Other peers, with `jd.use_all_cores()`", True, ["solvers.other_peers", "solvers.pandapower"]),
     ("Transformations, as multiples of the batched solve", False, ["solvers.transformations"]),
     ("The same with `jd.use_all_cores()`", True, ["solvers.transformations"]),
     (
@@ -58,6 +69,7 @@ SECTIONS = [
         False,
         [
             "scale.million",
+            "scale.cached_command fit ieee13",
             "scale.large_feeder solve",
             "scale.large_feeder FittedTangent",
             "scale.large_feeder OptimizedLinDistFlow",
@@ -109,8 +121,8 @@ def hardware() -> str:
 def plot(both: list[Row], plain: list[Row]) -> None:
     from matplotlib.figure import Figure
 
-    pairs = [pair for pair in zip(both, plain, strict=False) if pair[0]["peer"] != "pandapower"]
-    figure = Figure(figsize=(8, 4), layout="constrained")
+    pairs = list(zip(both, plain, strict=False))
+    figure = Figure(figsize=(9, 6), layout="constrained")
     axes = figure.subplots()
     for side, label in enumerate(("with use_all_cores()", "with no setting")):
         places = [index + 0.4 * side - 0.2 for index in range(len(pairs))]

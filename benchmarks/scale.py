@@ -1,5 +1,6 @@
 """Large jobs. Each runs in a process of its own, so that its peak memory is its own."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -88,9 +89,24 @@ def command(*arguments: str) -> Iterator[Row]:
                 cwd=folder,
                 check=True,
                 capture_output=True,
+                env=os.environ | {"JAXDIST_NO_CACHE": "1"},
             )
             rows.append(_job(f"`jaxdist {' '.join(words)}`", start, peak_gigabytes(children=True)))
     yield min(rows, key=lambda row: row["seconds"])
+
+
+def cached_command(*words: str) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        for state in ("empty", "filled"):
+            start = time.perf_counter()
+            subprocess.run(
+                [sys.executable, "-m", "jaxdist", *words],
+                check=True,
+                capture_output=True,
+                env=os.environ | {"XDG_CACHE_HOME": folder},
+            )
+            name = f"`jaxdist {' '.join(words)}`, with its cache {state}"
+            yield _job(name, start, peak_gigabytes(children=True))
 
 
 def _write_year(net: jd.Network, path: Path) -> None:

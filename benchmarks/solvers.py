@@ -1,16 +1,19 @@
 """The exact solvers, beside their peers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
+import networks
 import numpy as np
 import peers
-from common import Row, compiled, magnitudes, matpower_file, opendss_file, race, random_loads
+from common import Row, compiled, magnitudes, opendss_file, race, random_loads
 
 import jaxdist as jd
 
 BALANCED = ("case33bw", "case141", "case533mt_hi", "case1197")
+LOOPED = ("case33bw, ties closed", "120 buses, looped", "300 buses, looped")
+METHODS = ("newton_raphson", "iterative_current")
 MULTIPHASE = {
     "IEEE 13": "13Bus/IEEE13Nodeckt.dss",
     "IEEE 123": "123Bus/IEEE123Master.dss",
@@ -36,17 +39,62 @@ def _row(
     }
 
 
-def _fastest_method(net: jd.Network, p: Any, q: Any) -> Any:
-    runs = [peers.power_grid_model(net, p, q, m) for m in ("newton_raphson", "iterative_current")]
-    return runs[int(np.argmin(race(*runs, rounds=2)))]
+def _fastest(peer: Any, modes: Sequence[str], feeder: Any, p: Any, q: Any) -> peers.Run:
+    """The peer in the mode that is quickest on the first thousand scenarios, and solves most."""
+    few = (p[:1000], q[:1000]) if p.ndim > 1 else (p, q)
+    trials = [peer(feeder, *few, mode) for mode in modes]
+    failures = [np.isnan(trial()).sum() for trial in trials]
+    return peer(feeder, p, q, min(zip(failures, race(*trials, rounds=3), modes, strict=True))[2])
+
+
+def _fastest_method(net: jd.Network, p: Any, q: Any) -> peers.Run:
+    return _fastest(peers.power_grid_model, METHODS, net, p, q)
 
 
 def balanced() -> Iterator[Row]:
-    for name in BALANCED:
-        net = jd.load(matpower_file(name))
+    for name in BALANCED + LOOPED:
+        net = networks.balanced(name)
         p, q, _ = random_loads(net, 10_000)
         ours, compile_s = compiled(magnitudes, net, p, q)
         yield _row(name, "power-grid-model", 10_000, ours, _fastest_method(net, p, q), compile_s, 7)
+
+
+def three_phase() -> Iterator[Row]:
+    for buses in (50, 300):
+        feeder, name = networks.three_phase(buses), f"{buses} buses, three-phase"
+        p, q, _ = random_loads(feeder.net, 10_000)
+        ours, compile_s = compiled(_to_the_peers_tolerance, feeder.net, p, q)
+        theirs = _fastest(peers.power_grid_model_asymmetric, METHODS, feeder, p, q)
+        yield _row(name, "power-grid-model", 10_000, ours, theirs, compile_s, 3)
+
+
+def _to_the_peers_tolerance(net: jd.Network, p: Any, q: Any) -> Any:
+    return jd.solve(net, p, q, tolerance=peers.TOLERANCE).vm
+
+
+def _total(net: jd.Network, p: Any, q: Any) -> Any:
+    vm = magnitudes(net, p, q)
+    return jax.numpy.nansum(vm), vm
+
+
+def other_peers() -> Iterator[Row]:
+    for name in ("case33bw", LOOPED[0], LOOPED[1], "case118"):
+        net = networks.balanced(name)
+        p, q, _ = random_loads(net, 10_000)
+        ours, compile_s = compiled(magnitudes, net, p, q)
+        runs = {"lightsim2grid": _fastest(peers.lightsim, peers.LIGHTSIM_MODES, net, p, q)}
+        if name != "case118":
+            runs["tensorpowerflow"] = peers.tensor_power_flow(net, p, q)
+            runs["dense Z-bus"] = peers.dense_impedance(net, p, q)
+        for peer, theirs in runs.items():
+            yield _row(name, peer, 10_000, ours, theirs, compile_s, 3)
+        if name in ("case33bw", LOOPED[0]):
+            both, compile_s = compiled(jax.grad(_total, (1, 2), has_aux=True), net, p, q)
+            theirs = peers.lightsim(net, p, q, "Newton", adjoint=True)
+            yield _row(
+                name, "lightsim2grid, with gradients", 10_000,
+                lambda both=both: jax.block_until_ready(both())[1], theirs, compile_s, 3,
+            )  # fmt: skip
 
 
 def pandapower() -> Iterator[Row]:
@@ -71,9 +119,7 @@ def multiphase() -> Iterator[Row]:
         if path := opendss_file(relative):
             net = jd.load(path)
             p, q, factors = random_loads(net, 1000)
-            ours, compile_s = compiled(
-                lambda n, p, q: jd.solve(n, p, q, tolerance=peers.TOLERANCE).vm, net, p, q
-            )
+            ours, compile_s = compiled(_to_the_peers_tolerance, net, p, q)
             theirs = peers.opendss_loop(path, net, factors)
             yield _row(
                 name, "OpenDSS", 1000, ours, theirs, compile_s, 2 if len(net.nodes) > 1000 else 9
@@ -93,8 +139,10 @@ def transformations() -> Iterator[Row]:
     def total(net: jd.Network, p: Any, q: Any) -> Any:
         return jax.numpy.nansum(magnitudes(net, p, q) ** 2)
 
-    for name, count in (*((name, 10_000) for name in BALANCED[:3]), ("ieee123", 1000)):
-        net = jd.load(name)
+    for name in (*BALANCED[:3], LOOPED[1], "ieee123"):
+        net, count = (
+            (jd.load(name), 1000) if name == "ieee123" else (networks.balanced(name), 10_000)
+        )
         p, q, _ = random_loads(net, count)
         runs = [
             compiled(magnitudes, net, p, q)[0],
@@ -102,7 +150,7 @@ def transformations() -> Iterator[Row]:
             compiled(jax.value_and_grad(total, (1, 2)), net, p, q)[0],
             compiled(magnitudes, net, *random_loads(net, count + 7)[:2])[0],
         ]
-        solve_s, *others = race(*runs, rounds=9)
+        solve_s, *others = race(*runs, rounds=5)
         ratios = dict(
             zip(("vmap", "gradient", "odd_batch"), np.divide(others, solve_s).tolist(), strict=True)
         )
