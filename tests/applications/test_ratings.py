@@ -71,4 +71,5 @@ def test_node_capacity_stops_at_an_opendss_transformer():
     circuit = engine.ActiveCircuit
     circuit.SetActiveElement(f"transformer.{circuit.Transformers.AllNames[0]}")
     element = circuit.ActiveCktElement
-    assert element.CurrentsMagAng[:6:2].max() == pytest.approx(element.NormalAmps, rel=2e-3)
+    assert element.CurrentsMagAng[:6:2].max() == pytest.approx(100 / 12.47 / 3**0.5, rel=2e-3)
+    assert kw == pytest.approx(130, abs=1)

@@ -44,27 +44,28 @@ def engine_element(name):
 def test_loading_is_the_engines_at_both_ends(name, net, pin_loading):
     element, amps = engine_element(name)
     loading = terminal_loading(net, pin_loading, name)
-    assert loading[0] == pytest.approx(amps[0] / element.NormalAmps, rel=1e-5)
+    rated_amps = element.NormalAmps / (1.1 if "trans" in name else 1)  # the nameplate
+    assert loading[0] == pytest.approx(amps[0] / rated_amps, rel=1e-5)
     assert loading[1] == pytest.approx(loading[0], rel=1e-2)
 
 
 @pytest.mark.parametrize(
     ("name", "rated_amps"),
     [
-        ("transformer.three", 1.1 * np.array([1000 / 12.47, 600 / 4.16, 300 / 0.48]) / 3**0.5),
-        ("transformer.service", 1.1 * np.array([50 / 7.2, 25 / 0.12, 25 / 0.12])),
+        ("transformer.three", np.array([1000 / 12.47, 600 / 4.16, 300 / 0.48]) / 3**0.5),
+        ("transformer.service", np.array([50 / 7.2, 25 / 0.12, 25 / 0.12])),
         ("transformer.across", 80 / np.array([12.47, 0.48])),
     ],
 )
 def test_each_winding_has_its_own_limit(name, rated_amps, net, pin_loading):
     element, amps = engine_element(name)
-    assert element.NormalAmps == pytest.approx(rated_amps[0])
+    assert element.NormalAmps == pytest.approx(rated_amps[0] * (1 if "across" in name else 1.1))
     np.testing.assert_allclose(terminal_loading(net, pin_loading, name), amps / rated_amps, 1e-5)
 
 
 def test_rating_is_the_power_at_the_from_end(net):
     kva = dict(zip(net.branches, 1e3 * np.asarray(net.rating), strict=True))
-    assert kva["transformer.two.1"] == pytest.approx(110 / 3)
+    assert kva["transformer.two.1"] == pytest.approx(100 / 3)
     assert kva["line.switch.2"] == pytest.approx(400 * 12.47 / 3**0.5)
     assert kva["reactor.unrated.1"] == kva["line.bare.1"] == 0
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _DEFAULT_LINE_AMPS = 400
 _DEFAULT_WINDING_KVA = 1000
+_DEFAULT_OVERLOAD = 1.1  # the engine's normal rating over the nameplate, which no file asked for
 _COPIED_FROM_LINECODE = "linecode ratings normamps emergamps"
 
 
@@ -31,11 +32,19 @@ class Rating(NamedTuple):
     is_default: bool = False
 
 
+class _Codes(NamedTuple):
+    """The line and transformer codes that give any rating, and those that give `normhkva`."""
+
+    rated: set[str]
+    with_normal_kva: set[str]
+
+
 def read_ratings(circuit: "ICircuit", entries: list[Entry]) -> dict[str, Rating]:
     """The rating of each element, by name."""
     rated_codes = _codes_with(circuit, "linecode", {"normamps"})
     rated_codes |= _codes_with(circuit, "xfmrcode", {"kva", "normhkva"})
-    return {entry.name: _rating(circuit, entry, rated_codes) for entry in entries}
+    codes = _Codes(rated_codes, _codes_with(circuit, "xfmrcode", {"normhkva"}))
+    return {entry.name: _rating(circuit, entry, codes) for entry in entries}
 
 
 def default_rating_notes(ratings: dict[str, Rating]) -> list[str]:
@@ -45,22 +54,24 @@ def default_rating_notes(ratings: dict[str, Rating]) -> list[str]:
         return []
     return [
         f"The file gives no rating for {listing(defaults, 4)}, so theirs is only OpenDSS's "
-        f"default: {_DEFAULT_LINE_AMPS} A for a line, 110% of {_DEFAULT_WINDING_KVA} kVA for a "
+        f"default: {_DEFAULT_LINE_AMPS} A for a line, {_DEFAULT_WINDING_KVA} kVA for a "
         "transformer. Set `normamps` or `kva` to give one."
     ]
 
 
-def _rating(circuit: "ICircuit", entry: Entry, rated_codes: set[str]) -> Rating:
+def _rating(circuit: "ICircuit", entry: Entry, codes: _Codes) -> Rating:
     element = entry.select(circuit)
     amps = np.full(element.NumTerminals, max(element.NormalAmps, 0.0))  # -1 for unrated wires
     if entry.kind == "line":
-        default = amps[0] == _DEFAULT_LINE_AMPS and not _line_is_rated(circuit, rated_codes)
+        default = amps[0] == _DEFAULT_LINE_AMPS and not _line_is_rated(circuit, codes.rated)
         return Rating(amps, bool(default))
     if entry.kind in ("transformer", "autotrans"):
         given = _given_properties(circuit)
         code = element.Properties("xfmrcode").Val.lower() if "xfmrcode" in given else ""
-        rated = bool({"kva", "normhkva"} & set(given)) or f"xfmrcode.{code}" in rated_codes
-        return Rating(_winding_amps(element, entry.kind), not rated)
+        rated = bool({"kva", "normhkva"} & set(given)) or f"xfmrcode.{code}" in codes.rated
+        stated = "normhkva" in given or f"xfmrcode.{code}" in codes.with_normal_kva
+        amps = _winding_amps(element, entry.kind)
+        return Rating(amps if stated else amps / _DEFAULT_OVERLOAD, not rated)
     if entry.kind in ("reactor", "capacitor"):
         # Otherwise the engine rates a series reactor as if it had 100 kvar, at a few amperes.
         return Rating(amps * bool({"normamps", "kvar"} & set(_given_properties(circuit))))
