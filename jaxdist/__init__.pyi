@@ -19,6 +19,7 @@ from .errors import JaxdistWarning as JaxdistWarning
 from .errors import UnsupportedError as UnsupportedError
 from .io.load import cases as cases
 from .io.load import load as load
+from .io.opendss.load_shapes import read_load_shapes as read_load_shapes
 from .io.saved.models import load_model as load_model
 from .io.saved.models import save as save
 from .io.tables.export import export as export
@@ -52,6 +53,8 @@ from .models.taylor import FirstOrderTaylor as FirstOrderTaylor
 from .network.arrays import from_arrays as from_arrays
 from .network.devices import Device as Device
 from .network.generate import random_feeder as random_feeder
+from .network.inverter_curves import VoltVar as VoltVar
+from .network.inverter_curves import VoltWatt as VoltWatt
 from .network.network import Network as Network
 from .network.network import stack as stack
 from .network.switching import radial_configurations as radial_configurations

@@ -2,11 +2,13 @@
 
 import json
 import sys
+import tempfile
 from pathlib import Path
 
 import jax
 import numpy as np
 import pandapower
+import pandapower.control
 
 import jaxdist as jd
 from jaxdist.io.saved.archive import FORMAT_VERSION
@@ -22,6 +24,28 @@ def with_every_field() -> pandapower.pandapowerNet:
     pandapower.create_sgen(grid, 3, 0.005, name="roof", scaling=0.5)
     pandapower.create_load(grid, 1, 0.01, const_z_p_percent=40)
     pandapower.create_gen(grid, 2, 0.01, vm_pu=1.02, min_q_mvar=-0.005, max_q_mvar=0.005)
+    return grid
+
+
+def with_every_control(data: Path) -> jd.Network:
+    with tempfile.TemporaryDirectory() as scratch:
+        script = Path(scratch, "controls.dss")
+        lines = [
+            f'Redirect "{data / "controls.dss"}"',
+            "New RegControl.r1 transformer=r1 winding=2 ptratio=60 vreg=123 r=2 x=3",
+            "New CapControl.steps capacitor=steps element=line.b type=kvar on=250 off=-150",
+            "New InvControl.smart derlist=[pvsystem.farm] mode=voltvar vvc_curve1=var",
+            "New Generator.hydro bus1=a kv=12.47 kw=500 model=3",
+        ]
+        script.write_text("\n".join(lines))
+        return jd.load(script).with_inverters("pvsystem.roof", 500, volt_watt=jd.VoltWatt())
+
+
+def with_tap_controller() -> pandapower.pandapowerNet:
+    from tests.pandapower_cases import tapped_grid
+
+    grid = tapped_grid()
+    pandapower.control.DiscreteTapControl(grid, 0, 1.0, 1.02)
     return grid
 
 
@@ -61,16 +85,21 @@ def main() -> None:
         "network-meshed": meshed,
         "network-devices": jd.load(with_every_field(), reactive_limits=True),
         "network-multiphase": multiphase,
+        "network-controls": with_every_control(folder.parent),
+        "network-tap-changers": jd.load(with_tap_controller()),
     }
-    expected = {}
+    expected, acting = {}, {}
     for name, item in items.items():
         jd.save(item, folder / f"{name}.npz")
         if isinstance(item, jd.Network):
             expected[name] = np.asarray(jd.solve(item).vm).tolist()
+            if item.controls:
+                acting[name] = np.asarray(jd.solve(item, 0.4 * item.p, controls=True).vm).tolist()
         else:
             predict = item.bounds if isinstance(item, jd.Calibrated) else item.vm
             expected[name] = np.asarray(predict(item.net.p, item.net.q)).tolist()
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+    (folder / "with_controls.json").write_text(json.dumps(acting) + "\n")
 
 
 if __name__ == "__main__":

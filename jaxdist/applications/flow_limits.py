@@ -10,7 +10,6 @@ from scipy import sparse
 from jaxdist.errors import JaxdistError
 from jaxdist.network.network import Network
 from jaxdist.network.places import branch_ends, current_limited
-from jaxdist.powerflow.loading import loading
 from jaxdist.powerflow.solution import Solution
 
 
@@ -31,7 +30,7 @@ class FlowLimits(NamedTuple):
     def loading(self, net: Network, exact: Solution) -> Float[np.ndarray, " limits"]:
         shares = np.hypot(*self.flows(exact)) / self.rating
         if len(self.currents):
-            shares[self.currents] = np.asarray(loading(net, exact))[self.current_branches]
+            shares[self.currents] = np.asarray(exact.loading)[self.current_branches]
         return shares
 
     def rating_near(self, net: Network, exact: Solution) -> Float[np.ndarray, " limits"]:

@@ -14,7 +14,6 @@ from jaxdist.errors import JaxdistError
 from jaxdist.network.network import Network
 from jaxdist.network.places import node_buses
 from jaxdist.operators.voltage_limits import check_band, limited_nodes
-from jaxdist.powerflow.loading import loading
 from jaxdist.powerflow.solve import solve
 
 if TYPE_CHECKING:
@@ -57,7 +56,7 @@ def node_hosting_capacity(
     base_case = solve(placed.net)
     if not base_case.converged:
         raise JaxdistError(f"The power flow of {net.name} has no solution at its own load.")
-    allowed = np.maximum(1 if ratings else np.inf, loading(placed.net, base_case) * (1 + 1e-7))
+    allowed = np.maximum(1 if ratings else np.inf, base_case.loading * (1 + 1e-7))
 
     def broken(power: Float[np.ndarray, " sites"]) -> Int[np.ndarray, " sites"]:
         return np.asarray(
@@ -93,5 +92,5 @@ def _broken_limit(
     """The limit that each row of added generation breaks, as an index into `_LIMITS`."""
     exact = solve(net, net.p + added)
     high = (limited & (exact.vm > vmax)).any(axis=1)
-    overloaded = (loading(net, exact) > allowed_loading).any(axis=1)
+    overloaded = (exact.loading > allowed_loading).any(axis=1)
     return jnp.select([~exact.converged, high, overloaded], [3, 1, 2], 0)

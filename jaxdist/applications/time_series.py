@@ -1,21 +1,24 @@
 """The exact power flow over a profile, a chunk at a time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxdist import limits
 from jaxdist.errors import JaxdistError
 from jaxdist.io.files import PathLike
 from jaxdist.io.tables.delimited import numeric_lines, write_lines
 from jaxdist.io.tables.profiles import Profiles
+from jaxdist.network.controls import Controls
 from jaxdist.network.network import Network
 from jaxdist.operators.voltage_limits import check_band, limited_nodes
-from jaxdist.powerflow.solve import solve
+from jaxdist.powerflow.program import directions, run
+from jaxdist.powerflow.settings import own_settings, setting_names
+from jaxdist.powerflow.solve import prepare
 from jaxdist.training.progress import reporting
 
 if TYPE_CHECKING:
@@ -38,6 +41,13 @@ class TimeSeries:
         converged: Whether each step converged, `(steps,)`.
         under: Where the magnitude is below `vmin`, `(steps, nodes)`.
         over: Where the magnitude is above `vmax`, `(steps, nodes)`.
+        taps: The tap of each regulator `(steps,)`, per unit, by its transformer's name.
+        capacitors: The state of each capacitor `(steps,)`, 0 or 1, by name.
+        operations: For each transformer or capacitor that a discrete control acts on, how many tap
+            steps or switchings it made from the network's own state on. Empty without controls.
+        hunting: Whether each step failed because its controls never came to rest, `(steps,)`.
+            It is None without controls.
+        limited: Which nodes have voltage limits, `(nodes,)`.
     """
 
     times: tuple[str, ...]
@@ -47,6 +57,11 @@ class TimeSeries:
     converged: Bool[np.ndarray, " steps"]
     under: Bool[np.ndarray, "steps nodes"]
     over: Bool[np.ndarray, "steps nodes"]
+    taps: dict[str, Float[np.ndarray, " steps"]] = field(default_factory=dict)
+    capacitors: dict[str, Float[np.ndarray, " steps"]] = field(default_factory=dict)
+    operations: dict[str, int] = field(default_factory=dict)
+    hunting: Bool[np.ndarray, " steps"] | None = None
+    limited: Bool[np.ndarray, " nodes"] | None = None
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Tabulate the voltage magnitudes.
@@ -81,15 +96,18 @@ def solve_profiles(
     *,
     vmin: float = 0.95,
     vmax: float = 1.05,
+    controls: bool = False,
     progress: bool | Callable[[int], None] = False,
 ) -> TimeSeries:
     """Solve the exact power flow at every step of a profile, and flag voltages out of limits.
 
     Args:
         net: The network.
-        profiles: The loads over time, from `read_profiles` for this network.
+        profiles: The loads over time, from `read_profiles` or `read_load_shapes` for this network.
         vmin: The lowest allowed voltage magnitude, per unit.
         vmax: The highest allowed voltage magnitude, per unit.
+        controls: Whether `net.controls` act. Each step starts from where the one before ended,
+            and the controls come to rest within it, as in OpenDSS's static mode.
         progress: True shows a progress bar. A function is called with the number of steps done.
 
     Returns:
@@ -107,21 +125,62 @@ def solve_profiles(
     steps, nodes = len(profiles), len(net.nodes)
     limits.check_dense("The voltages", (steps, nodes), "Split the profile into shorter files.")
     size = min(steps, max(_CHUNK_ENTRIES // nodes, 1))
-    vm, losses = np.empty((steps, nodes)), np.empty(steps)
+    circuit, batch, request = prepare(net, None, None, controls=controls)
+    varied, reported = request.layout
+    results = {"vm": np.empty((steps, nodes)), "losses": np.empty(steps)}
+    if reported.rows:
+        results["settings"] = np.empty((steps, len(reported.rows)))
+    if controls:
+        results["hunting"] = np.empty(steps, bool)
+    request = request._replace(in_turn=True, wanted=(*results, "in_reverse"))
+    # Spelled out from the start, so that the later chunks need no compilation of their own.
+    own = dict(zip(varied.rows, np.asarray(own_settings(net.grid, varied)), strict=True))
+    batch = batch._replace(settings=own, in_reverse=directions(circuit))
     with reporting(progress, "solving", steps) as report:
         for start in range(0, steps, size):
-            # The last chunk overlaps, so that one compilation serves all.
-            rows = slice(min(start, steps - size), start + size)
-            vm[rows], losses[rows] = _vm_and_losses(net, *profiles.injections(rows))
+            # The last chunk repeats its last step, so that one compilation serves all.
+            p, q = jax.device_put(
+                profiles.injections(np.minimum(start + np.arange(size), steps - 1))
+            )
+            found = jax.device_get(run(circuit, batch._replace(p=p, q=q), request))
+            for name, values in results.items():
+                values[start : start + size] = found[name][: steps - start]
+            last = found["settings"][-1, reported.slots(varied.rows)] if varied.rows else ()
+            ended = dict(zip(varied.rows, last, strict=True))
+            batch = batch._replace(settings=ended, in_reverse=found["in_reverse"][-1])
             report(min(start + size, steps))
-    limited = limited_nodes(net)
-    violations = limited & (vm < vmin), limited & (vm > vmax)
-    return TimeSeries(profiles.times, net.nodes, vm, losses, ~np.isnan(losses), *violations)
+    vm, losses, limited = results["vm"], results["losses"], limited_nodes(net)
+    names, columns = setting_names(net, reported), list(results.get("settings", np.empty((0, 0))).T)
+    taps = dict(zip(names.taps, columns, strict=False))
+    capacitors = dict(zip(names.capacitors, columns[len(taps) :], strict=True))
+    return TimeSeries(
+        *(profiles.times, net.nodes, vm, losses, ~np.isnan(losses)),
+        under=limited & (vm < vmin),
+        over=limited & (vm > vmax),
+        taps=taps,
+        capacitors=capacitors,
+        operations=_operations(net, circuit.controls or Controls(), taps, capacitors),
+        hunting=results.get("hunting"),
+        limited=limited,
+    )
 
 
-@jax.jit
-def _vm_and_losses(
-    net: Network, p: Float[Array, "steps ports"], q: Float[Array, "steps ports"]
-) -> tuple[Float[Array, "steps nodes"], Float[Array, " steps"]]:
-    solution = solve(net, p, q)
-    return solution.vm, solution.losses
+def _operations(
+    net: Network, controls: Controls, taps: dict[str, np.ndarray], capacitors: dict[str, np.ndarray]
+) -> dict[str, int]:
+    def travel(own: float, values: np.ndarray) -> float:
+        return float(np.abs(np.diff(values, prepend=own)).sum())
+
+    increments = {}
+    if (group := controls.regulators) is not None:
+        every = zip(group.transformers, group.increment.tolist(), group.continuous, strict=True)
+        increments = {row: increment for row, increment, continuous in every if not continuous}
+    counts, own_taps, own_states = {}, net.taps, net.capacitors
+    for name, values in taps.items():
+        if increment := increments.get(net.labels.transformers[name]):
+            counts[name] = round(travel(own_taps[name], values) / increment)
+    for name, values in capacitors.items():
+        if net.labels.capacitors[name] in controls.varied.capacitors:
+            key = f"capacitor.{name}" if name in counts else name
+            counts[key] = round(travel(own_states[name], values))
+    return counts

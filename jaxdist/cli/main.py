@@ -6,7 +6,7 @@ import warnings
 
 import typer
 
-from jaxdist.cli import applications, feeders, models, studies
+from jaxdist.cli import applications, feeders, models, solve, studies
 from jaxdist.errors import JaxdistError, JaxdistWarning
 
 app = typer.Typer(
@@ -20,7 +20,7 @@ app = typer.Typer(
 for command in (
     feeders.cases,
     feeders.info,
-    feeders.solve,
+    solve.solve,
     models.fit,
     models.compare,
     studies.reproduce,

@@ -22,6 +22,7 @@ from jaxdist.cli.common import (
     print_json,
     print_table,
 )
+from jaxdist.cli.controls import Controls
 from jaxdist.cli.model_choice import default_class, model_class
 from jaxdist.cli.table_options import Columns, Interval, Profiles, Sheet, Unit, table_options
 from jaxdist.cli.training_data import PvKva, PvSites, ScenarioKind
@@ -67,6 +68,7 @@ def fit(
     interval: Interval = None,
     sheet: Sheet = None,
     reactive_limits: ReactiveLimits = False,
+    controls: Controls = False,
     bands: Annotated[
         float | None, typer.Option(help="Add error bands of this probability, from the test set.")
     ] = None,
@@ -78,7 +80,10 @@ def fit(
     """Fit a model, and test it on other scenarios."""
     options = table_options(profiles or measurements, unit, columns, interval, sheet)
     common.start(plot, out, feeder, profiles, measurements)
-    net, kinds = common.load(feeder, reactive_limits), training_data.builders(sites, rating_kva)
+    net, kinds = (
+        common.load(feeder, reactive_limits),
+        training_data.builders(sites, rating_kva, controls),
+    )
     build = default_class(net) if model is None else model_class(model)
     common.expect_work(net, 10 * train + test if loss == Loss.squared else 10**6)
     with ThreadPoolExecutor(1) as pool:  # these steps mostly compile, which frees the interpreter
@@ -93,6 +98,7 @@ def fit(
             profiles=profiles,
             measurements=measurements,
             options=options,
+            controls=controls,
         )
         unfitted = building.result()
         testing = pool.submit(training_data.sets_to_test, net, kinds, data, seed)
@@ -178,6 +184,7 @@ def compare(
     interval: Interval = None,
     sheet: Sheet = None,
     reactive_limits: ReactiveLimits = False,
+    controls: Controls = False,
     rank_by: Annotated[
         str, typer.Option(help="A column of the JSON output, such as der_max or slope_q.")
     ] = "mean",
@@ -188,14 +195,25 @@ def compare(
     """Rank every model on one feeder."""
     options = table_options(profiles, unit, columns, interval, sheet)
     common.start(plot, None)
-    net, kinds = common.load(feeder, reactive_limits), training_data.builders(sites, rating_kva)
+    net, kinds = (
+        common.load(feeder, reactive_limits),
+        training_data.builders(sites, rating_kva, controls),
+    )
     own = {name: _entrant(name) for name in model or ()}
     rankings = ["mean", "max", "slope_p", "slope_q", "parameters", "build_s", "predict_s"]
     rankings += [f"{kind}_{measure}" for kind in kinds for measure in ("mean", "max")]
     if rank_by not in rankings:
         raise unknown("column", rank_by, rankings)
     data = training_data.split(
-        net, kinds, train, test, seed, kind=scenarios, profiles=profiles, options=options
+        net,
+        kinds,
+        train,
+        test,
+        seed,
+        kind=scenarios,
+        profiles=profiles,
+        options=options,
+        controls=controls,
     )
     result = jd.compare(net, own, train=data.train, test=data.test, kinds=kinds)
     if plot:

@@ -10,6 +10,7 @@ import typer
 
 import jaxdist as jd
 from jaxdist.cli import common
+from jaxdist.cli.controls import hint_of_frozen
 from jaxdist.cli.table_options import TableOptions
 from jaxdist.errors import JaxdistError
 
@@ -54,9 +55,10 @@ class Split(NamedTuple):
     origin: str
 
 
-def builders(sites: str | None, rating_kva: float | None) -> Builders:
+def builders(sites: str | None, rating_kva: float | None, controls: bool) -> Builders:
     der = partial(jd.scenarios.der, sites=common.split(sites), rating_kva=rating_kva)
-    return {Kind.uniform.value: jd.scenarios.uniform, Kind.der.value: der}
+    kinds: Builders = {Kind.uniform.value: jd.scenarios.uniform, Kind.der.value: der}
+    return {name: partial(build, controls=controls) for name, build in kinds.items()}
 
 
 def split(
@@ -69,6 +71,7 @@ def split(
     kind: Kind | None,
     profiles: Path | None,
     options: TableOptions,
+    controls: bool,
     measurements: Path | None = None,
 ) -> Split:
     import jax
@@ -78,20 +81,25 @@ def split(
         raise JaxdistError("Give only one of --scenarios, --profiles and --measurements.")
     source, kind = profiles or measurements, kind or Kind.uniform
     name = "measurements" if measurements else "profiles" if profiles else kind.value
+    if measurements and controls:
+        raise JaxdistError("Measured voltages include what the controls did; leave out --controls.")
     if measurements:
         data = jd.read_measurements(measurements, net, **options)
     elif profiles:
         steps = jd.read_profiles(profiles, net, **options)
         rows = np.random.default_rng(seed).permutation(len(steps))[: train + test]
-        data = jd.scenarios.from_injections(net, *steps.injections(rows))
+        data = jd.scenarios.from_injections(net, *steps.injections(rows), controls=controls)
     else:
         data = kinds[name](net, train + test, key=jax.random.key(seed))
     if len(data) < 2:
         raise JaxdistError("Two or more solved scenarios are needed: some to fit, some to test.")
+    if not (controls or measurements):
+        hint_of_frozen(net, data.p, data.q)
     count = min(train, len(data) * 3 // 4 if source else len(data) - 1)
     order = np.random.default_rng(seed).permutation(len(data))
     first, second = take(data, order[:count]), take(data, order[count : count + test])
     origin = f"random rows of {source}" if source else _ORIGINS[kind]
+    origin += ", controls acting" * controls
     return Split(
         first,
         second,

@@ -3,6 +3,7 @@
 import dataclasses
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Int
@@ -17,6 +18,7 @@ from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.couplings import Couplings, find_couplings
 from jaxdist.network.grid import AbstractGrid, BranchEnds
 from jaxdist.network.labels import Labels, Names
+from jaxdist.network.outage import Outage, find_outage
 
 
 class RadialTopology(eqx.Module):
@@ -46,6 +48,20 @@ class BalancedGrid(AbstractGrid):
 
     data: BalancedData
     topology: RadialTopology | MeshedTopology
+    outage: Outage | None = None  # the topology is then that of `energized`
+
+    def energized(self) -> "BalancedGrid":
+        """The grid that the solvers see."""
+        if self.outage is None:
+            return self
+        return BalancedGrid(self.outage.applied_to(self.data), self.topology)
+
+    def dead_nodes(self, labels: Labels) -> Bool[np.ndarray, " nodes"]:
+        return (
+            np.zeros(len(labels.nodes), bool)
+            if self.outage is None
+            else np.asarray(self.outage.dead)
+        )
 
     @property
     def is_multiphase(self) -> bool:
@@ -62,15 +78,6 @@ class BalancedGrid(AbstractGrid):
     @property
     def has_reactive_limits(self) -> bool:
         return self.data.held_q is not None
-
-    def current_loading(self, vm: Array, va: Array, at_from: Array, at_to: Array) -> Array | None:
-        data = self.data
-        if data.current_limit is None:
-            return None
-        currents = jnp.stack([at_from / vm[..., data.from_node], at_to / vm[..., data.to_node]], -1)
-        return (currents / jnp.where(data.current_limit > 0, data.current_limit, jnp.inf)).max(
-            axis=-1
-        )
 
     def current_limited(self) -> Bool[Array, " branches"]:
         limit = self.data.current_limit
@@ -96,7 +103,7 @@ class BalancedGrid(AbstractGrid):
         return BranchEnds(np.array([data.from_node, data.to_node]), np.asarray(data.closed))
 
     def wired_nodes(self, labels: Labels) -> Bool[np.ndarray, " nodes"]:
-        return np.ones(len(labels.nodes), bool)  # `analyse_balanced` refuses islands
+        return ~self.dead_nodes(labels)
 
     def node_buses(self, labels: Labels) -> Names:
         return labels.nodes
@@ -107,24 +114,33 @@ class BalancedGrid(AbstractGrid):
     def lines(self, labels: Labels) -> Names:
         return labels.branches
 
-    def elements_of_kind(self, labels: Labels, kind: str) -> dict[str, int]:
-        return {}  # a branch's name says nothing of its kind
+    @property
+    def regulated(self) -> tuple[int, ...]:
+        return () if self.data.tap is None else tuple(range(self.data.tap.shape[-1]))
 
-    def find_element(self, labels: Labels, kind: str, name: object) -> int:
-        return labels.elements.find(kind, name)
+    def port_pairs(self, count: int) -> Int[Array, "2 ports"]:
+        return jnp.stack([jnp.arange(count), jnp.full(count, count)]).astype(jnp.int32)
+
+    def find_line(self, labels: Labels, name: object) -> int:
+        return labels.elements.find("line", name)
 
 
 def analyse_balanced(data: BalancedData, labels: Labels) -> BalancedGrid:
-    """Find the topology of host data. Islands are an error."""
+    """Find the topology of host data. Islands are an error, unless they were asked for."""
     size = len(labels.nodes)
     closed = np.flatnonzero(data.closed)
     start, end = np.asarray(data.from_node)[closed], np.asarray(data.to_node)[closed]
     sources = np.asarray(data.source)
     supplied = reached(size, start, end, sources)
+    if not supplied.all() and data.may_be_dead is not None and (supplied | data.may_be_dead).all():
+        outage = find_outage(data, ~supplied)
+        energized = jax.tree.map(np.asarray, outage.applied_to(data))
+        return BalancedGrid(data, analyse_balanced(energized, labels).topology, outage)
     if not supplied.all():
         cut_off = [labels.nodes[node] for node in np.flatnonzero(~supplied)]
         raise JaxdistError(
-            f"No closed branch connects bus {listing(cut_off)} to a source. Connect or remove them."
+            f"No closed branch connects bus {listing(cut_off)} to a source. Connect or remove "
+            "them, or pass deenergize=True to net.switch."
         )
     if data.held is not None:
         buses = listing(labels.nodes[node] for node in np.asarray(data.held))

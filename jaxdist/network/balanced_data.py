@@ -1,6 +1,9 @@
 """What a balanced grid is made of: MATPOWER's branch model."""
 
+import dataclasses
+
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 
@@ -30,3 +33,34 @@ class BalancedData(eqx.Module):
     current_limit: Float[Array, "branches 2"] | None = None  # at each end; 0 for none
     # The part of `shunt` that stands for open branches that were left out. It counts as loss.
     dangling: Complex[Array, " nodes"] | None = None
+    # Tap changers. Their present taps are part of `ratio`, `r`, `x` and `charging` already.
+    tap: Float[Array, " changers"] | None = None
+    tap_branch: Int[Array, " changers"] | None = None
+    tap_at_to_end: Bool[Array, " changers"] | None = None
+    may_be_dead: Bool[Array, " nodes"] | None = None  # buses that were cut off on purpose
+
+    def hanging_admittance(self) -> Complex[Array, "branches 2"]:
+        """What each end of an open branch draws through its own charging."""
+        z = self.r + 1j * self.x
+        if self.live_end is None or self.charging is None:
+            return jnp.zeros((len(z), 2), z.dtype)
+        far = self.charging[:, ::-1]
+        seen = jnp.asarray(self.charging + far / (1 + z[:, None] * far))
+        if self.ratio is not None:
+            seen = seen.at[:, 0].divide(jnp.abs(self.ratio) ** 2)
+        return jnp.where(self.live_end & ~self.closed[:, None], seen, 0)
+
+    def with_tap(self, tap: Float[Array, " changers"]) -> "BalancedData":
+        """The data at other taps. A tap at the to end also changes the branch's per-unit base."""
+        assert self.tap is not None and self.tap_at_to_end is not None
+        ones, change = jnp.ones_like(self.r), tap / self.tap
+        at_from = ones.at[self.tap_branch].set(jnp.where(self.tap_at_to_end, 1, change))
+        at_to = ones.at[self.tap_branch].set(jnp.where(self.tap_at_to_end, change, 1))
+        return dataclasses.replace(
+            self,
+            tap=tap,
+            r=self.r * at_to**2,
+            x=self.x * at_to**2,
+            ratio=(ones + 0j if self.ratio is None else self.ratio) * at_from / at_to,
+            charging=None if self.charging is None else self.charging / at_to[:, None] ** 2,
+        )

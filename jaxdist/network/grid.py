@@ -47,13 +47,6 @@ class AbstractGrid(eqx.Module):
         return False
 
     @abc.abstractmethod
-    def current_loading(self, vm: Array, va: Array, at_from: Array, at_to: Array) -> Array | None:
-        """The largest current over its limit in each branch, `(..., branches)`; 0 with no limit.
-
-        `at_from` and `at_to` are the apparent powers. None if no branch has a current limit.
-        """
-
-    @abc.abstractmethod
     def current_limited(self) -> Bool[Array, " branches"]:
         """The branches whose rating is a current."""
 
@@ -74,6 +67,10 @@ class AbstractGrid(eqx.Module):
         """The from and to node of every branch, and whether it is closed."""
 
     @abc.abstractmethod
+    def dead_nodes(self, labels: Labels) -> Bool[np.ndarray, " nodes"]:
+        """The nodes that no source reaches, which are at 0 V."""
+
+    @abc.abstractmethod
     def wired_nodes(self, labels: Labels) -> Bool[np.ndarray, " nodes"]:
         """The nodes that a conductor or a winding ties to a source, not just mutual coupling."""
 
@@ -90,9 +87,14 @@ class AbstractGrid(eqx.Module):
         """The elements that have a row in `r` and `x`."""
 
     @abc.abstractmethod
-    def elements_of_kind(self, labels: Labels, kind: str) -> dict[str, int]:
-        """For each element named `kind.name`, its `name` and its index in `labels.elements`."""
+    def find_line(self, labels: Labels, name: object) -> int:
+        """The index in `labels.elements` of the line that a user names, or an error."""
+
+    @property
+    @abc.abstractmethod
+    def regulated(self) -> tuple[int, ...]:
+        """The rows of `data.tap` that are built to move: every solution reports them."""
 
     @abc.abstractmethod
-    def find_element(self, labels: Labels, kind: str, name: object) -> int:
-        """The index in `labels.elements` of the element that a user names, or an error."""
+    def port_pairs(self, count: int) -> Int[Array, "2 ports"]:
+        """`port_ends` for `count` ports, in a form that works on a traced grid."""

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,6 +49,13 @@ def as_list(items: object) -> list[object]:
     return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
 
 
+class NodeGroups(NamedTuple):
+    """Pairs or triples of one bus's nodes."""
+
+    names: Names
+    nodes: np.ndarray  # one row for each name
+
+
 @dataclass(frozen=True)
 class DeviceLabels:
     """For the first device of each bus, and then for each further one; empty if a bus has none."""
@@ -73,6 +81,72 @@ class Labels:
     notes: tuple[str, ...] = field(default=(), compare=False)
     coordinates: np.ndarray | None = field(default=None, compare=False)
     devices: DeviceLabels | None = None  # of a balanced network whose file lists them
+    branch_km: np.ndarray | None = field(default=None, compare=False)  # 0 for a transformer
+    tap_changers: Names = Names()  # the branches of a balanced network that have one
+
+    @cached_property
+    def transformers(self) -> Mapping[str, int]:
+        """The row of the grid's `tap` for each transformer's name."""
+        if self.tap_changers:
+            return {name: row for row, name in enumerate(self.tap_changers)}
+        return self._elements_of_kind("transformer")
+
+    @cached_property
+    def capacitors(self) -> Mapping[str, int]:
+        """The row of the grid's `closed` for each capacitor's name."""
+        return self._elements_of_kind("capacitor")
+
+    def _elements_of_kind(self, kind: str) -> dict[str, int]:
+        if self.is_balanced:  # a balanced branch's name says nothing of its kind
+            return {}
+        return {
+            name.partition(".")[2]: row
+            for row, name in enumerate(self.elements)
+            if name.startswith(f"{kind}.")
+        }
+
+    def setting_row(self, kind: str, name: object) -> int:
+        """The row of the "transformer" or "capacitor" that a user names, or an error."""
+        rows = self.capacitors if kind == "capacitor" else self.transformers
+        row = rows.get(str(name).lower().removeprefix(f"{kind}."))
+        if row is None:
+            raise unknown(kind, name, list(rows))
+        return row
+
+    @cached_property
+    def _phases(self) -> dict[str, dict[str, int]]:
+        """For each bus of a multiphase network, the nodes that it has of phases 1, 2 and 3."""
+        buses: dict[str, dict[str, int]] = {}
+        for node, name in enumerate(self.nodes):
+            bus, _, phase = name.rpartition(".")
+            if phase in ("1", "2", "3"):
+                buses.setdefault(bus, {})[phase] = node
+        return buses
+
+    @cached_property
+    def phase_pairs(self) -> NodeGroups:
+        if self.is_balanced:
+            return NodeGroups(self.nodes, np.empty((0, 2), int))
+        pairs = {
+            f"{bus}.{a}-{b}": (nodes[a], nodes[b])
+            for bus, nodes in self._phases.items()
+            for a, b in (("1", "2"), ("2", "3"), ("3", "1"))
+            if a in nodes and b in nodes
+        }
+        return NodeGroups(names(pairs), np.array(list(pairs.values()), int).reshape(-1, 2))
+
+    @cached_property
+    def three_phase_buses(self) -> NodeGroups:
+        if self.is_balanced:
+            return NodeGroups(self.nodes, np.empty((0, 3), int))
+        full = {
+            bus: [nodes[k] for k in "123"] for bus, nodes in self._phases.items() if len(nodes) == 3
+        }
+        return NodeGroups(names(full), np.array(list(full.values()), int).reshape(-1, 3))
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.ports == self.nodes
 
     @cached_property
     def scored(self) -> np.ndarray:
@@ -84,7 +158,7 @@ class Labels:
     @cached_property
     def loads(self) -> tuple[Names, np.ndarray]:
         """The loads' names, and the load of each port: a load's phases are ports name.1, name.2."""
-        if self.ports == self.nodes:
+        if self.is_balanced:
             return self.ports, np.arange(len(self.ports))
         owners = [re.sub(r"\.\d+$", "", port) for port in self.ports]
         loads = names(dict.fromkeys(owners))

@@ -9,9 +9,11 @@ from jaxdist.errors import unknown
 from jaxdist.kernels.block_tree import BusTree
 from jaxdist.kernels.clusters import Clusters, find_clusters
 from jaxdist.kernels.elimination import Elimination, plan_elimination
-from jaxdist.kernels.tree import host_array, reached
+from jaxdist.kernels.tree import host_array, indices, reached
+from jaxdist.network.adjustable import AdjustablePins, find_adjustable_pins
 from jaxdist.network.bus_tree import find_bus_tree
 from jaxdist.network.grid import AbstractGrid, BranchEnds
+from jaxdist.network.grounding import reference_nodes
 from jaxdist.network.labels import Labels, Names, names
 from jaxdist.network.multiphase_data import MultiphaseData
 
@@ -27,6 +29,8 @@ class MultiphaseGrid(AbstractGrid):
     reason: str = eqx.field(static=True)  # why there is no bus tree
     branch_count: int = eqx.field(static=True)
     clusters: Clusters | None
+    adjustable: AdjustablePins
+    reference: Int[Array, " nodes"]  # what limits judge a node against; mostly the ground
 
     @property
     def is_multiphase(self) -> bool:
@@ -39,18 +43,6 @@ class MultiphaseGrid(AbstractGrid):
     @property
     def holds_voltage(self) -> bool:
         return False
-
-    def current_loading(self, vm: Array, va: Array, at_from: Array, at_to: Array) -> Array | None:
-        data = self.data
-        if data.pin_limit is None:
-            return None
-        voltage = vm * jnp.exp(1j * va)
-        current = jnp.zeros((*vm.shape[:-1], len(data.pin_node)), voltage.dtype)
-        current = current.at[..., data.entry_pin].add(
-            data.admittances() * voltage[..., data.entry_node]
-        )
-        share = jnp.abs(current) / jnp.where(data.pin_limit > 0, data.pin_limit, jnp.inf)
-        return jnp.zeros_like(at_from).at[..., data.pin_branch].max(share, mode="drop")
 
     def current_limited(self) -> Bool[Array, " branches"]:
         none, limit = jnp.zeros(self.branch_count, bool), self.data.pin_limit
@@ -67,6 +59,9 @@ class MultiphaseGrid(AbstractGrid):
         np.minimum.at(ends, (np.minimum(terminal, 1), branch), np.asarray(data.pin_node))
         closed[branch] = np.asarray(data.closed)[data.pin_element]
         return BranchEnds(ends[:, :count], closed[:count])
+
+    def dead_nodes(self, labels: Labels) -> Bool[np.ndarray, " nodes"]:
+        return np.asarray(self.dead)
 
     def wired_nodes(self, labels: Labels) -> Bool[np.ndarray, " nodes"]:
         data = self.data
@@ -87,17 +82,17 @@ class MultiphaseGrid(AbstractGrid):
     def lines(self, labels: Labels) -> Names:
         return names(name for name in labels.elements if name.startswith("line."))
 
-    def elements_of_kind(self, labels: Labels, kind: str) -> dict[str, int]:
-        return {
-            name.partition(".")[2]: index
-            for index, name in enumerate(labels.elements)
-            if name.startswith(f"{kind}.")
-        }
+    @property
+    def regulated(self) -> tuple[int, ...]:
+        return self.adjustable.regulated
 
-    def find_element(self, labels: Labels, kind: str, name: object) -> int:
-        index = labels.elements.get(f"{kind}.{str(name).lower().removeprefix(f'{kind}.')}")
+    def port_pairs(self, count: int) -> Int[Array, "2 ports"]:
+        return self.data.port_nodes
+
+    def find_line(self, labels: Labels, name: object) -> int:
+        index = labels.elements.get(f"line.{str(name).lower().removeprefix('line.')}")
         if index is None:
-            raise unknown(kind, name, list(self.elements_of_kind(labels, kind)))
+            raise unknown("line", name, [line.partition(".")[2] for line in self.lines(labels)])
         return index
 
 
@@ -125,5 +120,14 @@ def analyse_multiphase(data: MultiphaseData, labels: Labels) -> MultiphaseGrid:
     buses, reason = find_bus_tree(data, active, labels)
     dead, floating = host_array(~powered), host_array(powered & ~wired & ~grounded)
     return MultiphaseGrid(
-        data, elimination, dead, floating, buses, reason, len(labels.branches), clusters
+        data,
+        elimination,
+        dead,
+        floating,
+        buses,
+        reason,
+        len(labels.branches),
+        clusters,
+        find_adjustable_pins(data, labels),
+        indices(reference_nodes(data, labels)),
     )

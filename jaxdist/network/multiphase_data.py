@@ -1,5 +1,7 @@
 """What a multiphase grid is made of: its elements' primitive matrices, and its ports."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
@@ -55,6 +57,9 @@ class MultiphaseData(eqx.Module):
         tapped = self.y_tap[0] * (turns - 1) + self.y_tap[1] * (turns**2 - 1)
         closed = self.y_closed + self.entry_sign * series + tapped
         return jnp.where(self.closed[element], closed, self.y_open)
+
+    def with_tap(self, tap: Float[Array, " elements"]) -> "MultiphaseData":
+        return dataclasses.replace(self, tap=tap)
 
     def source_currents(self) -> Complex[Array, " nodes"]:
         voltage = jnp.append(self.source_vm * jnp.exp(1j * self.source_va), 1)

@@ -12,12 +12,19 @@ import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdist.errors import JaxdistError, UnsupportedError, listing
+
+# It adds to the key of JAX's caches. If it first did so inside a `jit`, that would compile twice.
+from jaxdist.kernels import schedule as _schedule  # noqa: F401
 from jaxdist.kernels.clusters import Clusters
 from jaxdist.kernels.tracing import is_concrete
 from jaxdist.kernels.tree import host_array
+from jaxdist.network import inverter_curves
+from jaxdist.network.adjustable import check_tap
 from jaxdist.network.balanced import BalancedGrid, analyse_balanced
 from jaxdist.network.balanced_data import BalancedData
-from jaxdist.network.devices import Devices, DeviceShares, FurtherDevices, device_shares
+from jaxdist.network.controls import UNSAVED, Controls
+from jaxdist.network.devices import Device, Devices, DeviceShares, FurtherDevices, device_shares
+from jaxdist.network.inverter_curves import VoltVar, VoltWatt
 from jaxdist.network.labels import Labels, Names, as_list, names
 from jaxdist.network.load_model import CONSTANT_POWER, LoadModel
 from jaxdist.network.multiphase import MultiphaseGrid, analyse_multiphase
@@ -39,8 +46,8 @@ class Network(eqx.Module):
         base_kv: The voltage in kV that is 1 p.u., `(nodes,)`; 0 where the file gives none.
         rating: The apparent power limit `(branches,)`, per unit; 0 for none. Where the file limits
             the current, this is that limit at 1 p.u. of voltage.
-        grid, labels, further_devices: The circuit, its names and its devices. Their layout is
-            internal.
+        grid, labels, further_devices, control_settings: The circuit, its names, its devices and
+            its controls. Their layout is internal.
     """
 
     p: Float[Array, " ports"]
@@ -50,6 +57,7 @@ class Network(eqx.Module):
     grid: Grid
     labels: Labels = eqx.field(static=True)
     further_devices: FurtherDevices | None = None
+    control_settings: Controls | None = None
 
     @property
     def name(self) -> str:
@@ -88,6 +96,38 @@ class Network(eqx.Module):
 
     def device_shares(self) -> DeviceShares:
         return device_shares(self.labels, self.p, self.q, self.further_devices)
+
+    @property
+    def dead_nodes(self) -> tuple[str, ...]:
+        """The names of the nodes that no source reaches, which are at 0 V."""
+        return tuple(self.nodes[node] for node in np.flatnonzero(self.grid.dead_nodes(self.labels)))
+
+    @property
+    def lost_devices(self) -> tuple[Device, ...]:
+        """The loads and generators that have a port at one of `dead_nodes`."""
+        lost = {self.ports[port] for port in np.flatnonzero(self._dead_ports())}
+        return tuple(device for device in self.devices if lost.intersection(device.ports))
+
+    @property
+    def lost_load_kw(self) -> float:
+        """The nominal load at `dead_nodes`, in kW. Generation there is not taken off."""
+        shares = self.device_shares()
+        lost = self._dead_ports()[np.asarray(shares.port)] & np.asarray(shares.is_load)
+        return float(np.sum(-np.asarray(shares.p)[lost])) * 1e3 * self.base_mva + 0.0
+
+    def _dead_ports(self) -> np.ndarray:
+        dead = np.append(self.grid.dead_nodes(self.labels), False)
+        return dead[self.grid.port_ends(self.labels)].any(axis=0)
+
+    @property
+    def phase_pairs(self) -> Names:
+        """Names such as "671.1-2": the last axis of `line_to_line`. The buses if balanced."""
+        return self.labels.phase_pairs.names
+
+    @property
+    def three_phase_buses(self) -> Names:
+        """The names of the buses with phases 1, 2 and 3: the last axis of `unbalance`."""
+        return self.labels.three_phase_buses.names
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -141,15 +181,13 @@ class Network(eqx.Module):
 
     @property
     def taps(self) -> dict[str, float]:
-        """The tap of every OpenDSS transformer, per unit, by name; empty if balanced.
+        """The tap of every transformer that has one, per unit, by name.
 
-        It is that of the regulated winding, or of winding 2 where there is no regulator.
+        In OpenDSS it is that of the regulated winding, or else of winding 2. In a pandapower net
+        it is 1 + (tap_pos - tap_neutral) * tap_step_percent / 100.
         """
-        transformers = self.grid.elements_of_kind(self.labels, "transformer")
-        if not transformers:
-            return {}
-        taps = np.asarray(self._multiphase_data("Reading taps by name").tap)
-        return {name: float(taps[index]) for name, index in transformers.items()}
+        taps = np.asarray(self.grid.data.tap)
+        return {name: float(taps[row]) for name, row in self.labels.transformers.items()}
 
     @property
     def capacitors(self) -> dict[str, bool]:
@@ -158,8 +196,14 @@ class Network(eqx.Module):
         The further steps of a bank are named `name#2`, and so on.
         """
         closed = np.asarray(self.grid.data.closed)
-        capacitors = self.grid.elements_of_kind(self.labels, "capacitor")
-        return {name: bool(closed[index]) for name, index in capacitors.items()}
+        return {name: bool(closed[row]) for name, row in self.labels.capacitors.items()}
+
+    @property
+    def controls(self) -> Names:
+        """The names of the controls, such as "regcontrol.creg1a". They act with `controls=True`."""
+        return Names(
+            name for name in (self.control_settings or Controls()).names if name != UNSAVED
+        )
 
     def replace(
         self,
@@ -197,7 +241,7 @@ class Network(eqx.Module):
         return new._with_data(new.grid.data)
 
     def with_taps(self, taps: Mapping[str, ArrayLike]) -> "Network":
-        """Set the taps of an OpenDSS feeder's transformers. It is differentiable in them.
+        """Set the taps of transformers. It is differentiable in them.
 
         Args:
             taps: One tap for each transformer to change, by its name in `net.taps`. A tap is per
@@ -206,13 +250,16 @@ class Network(eqx.Module):
         Returns:
             A copy of the network with these taps.
         """
-        data = self._multiphase_data("Setting taps by name")
-        values = data.tap
+        data = self.grid.data
+        if (values := data.tap) is None:
+            raise UnsupportedError(
+                f"Setting taps by name is for OpenDSS feeders and pandapower's tap changers; "
+                f"{self.name} has none."
+            )
         for name, tap in taps.items():
-            if not isinstance(tap, jax.core.Tracer) and not 0.5 <= np.asarray(tap) <= 1.5:
-                raise JaxdistError(f"The tap of {name} is {tap}; give it per unit, as in 1.0125.")
-            values = values.at[self._element("transformer", name)].set(tap)
-        return eqx.tree_at(lambda net: net.grid.data.tap, self, values)
+            check_tap(name, tap)
+            values = values.at[self.labels.setting_row("transformer", name)].set(tap)
+        return eqx.tree_at(lambda net: net.grid.data, self, data.with_tap(values))
 
     def with_capacitors(self, states: Mapping[str, bool]) -> "Network":
         """Switch the capacitors of an OpenDSS feeder. It runs on the host, so not under `jit`.
@@ -225,27 +272,115 @@ class Network(eqx.Module):
             A copy of the network with these states.
         """
         self._multiphase_data("Switching capacitors by name")
-        return self._with_states({self._element("capacitor", n): on for n, on in states.items()})
+        return self._with_states(
+            {self.labels.setting_row("capacitor", name): on for name, on in states.items()}
+        )
 
-    def switch(self, *, open: Iterable[object] = (), close: Iterable[object] = ()) -> "Network":
+    def with_inverters(
+        self,
+        ports: Iterable[object],
+        rating_kva: ArrayLike,
+        *,
+        volt_var: VoltVar | None = None,
+        volt_watt: VoltWatt | None = None,
+        watt_priority: bool = False,
+    ) -> "Network":
+        """Add inverters that follow curves when `solve` is called with `controls=True`.
+
+        An inverter adds its reactive power to its port's `q`, and takes what it curtails from the
+        port's `p`. This works under `jit`, and is differentiable in the curves and the ratings.
+
+        Args:
+            ports: The name of each inverter's port, or of a device such as "pvsystem.roof", whose
+                phases share the output and go by their mean voltage.
+            rating_kva: The apparent power of each in kVA, as one number or `(inverters,)`.
+            volt_var: The curve of reactive power. With neither curve, it is `VoltVar()`.
+            volt_watt: The curve that limits active power. By default there is none.
+            watt_priority: Whether q gives way when the rating is reached. By default p does.
+
+        Returns:
+            A copy of the network with these inverters among its `controls`.
+        """
+        places = [str(place) for place in as_list(ports)]
+        rating = jnp.asarray(rating_kva, self.p.dtype) / (1e3 * self.base_mva)
+        if not places or rating.shape not in ((), (len(places),)):
+            raise JaxdistError("Name one or more ports, and give one rating_kva or one for each.")
+        if is_concrete(rating) and not (np.isfinite(rating) & (rating > 0)).all():
+            raise JaxdistError("rating_kva must be finite and positive.")
+        added = inverter_curves.new_inverters(
+            self.labels,
+            self.grid.port_pairs(len(self.ports)),
+            places,
+            jnp.broadcast_to(rating, (len(places),)),
+            VoltVar() if volt_var is None and volt_watt is None else volt_var,
+            volt_watt,
+            watt_priority,
+        )
+        controls = self.control_settings or Controls()
+        inverters = inverter_curves.joined(controls.inverters, added)
+        return self._with_controls(dataclasses.replace(controls, inverters=inverters))
+
+    def with_continuous_regulators(self, names: Iterable[object] | None = None) -> "Network":
+        """Let regulators set any tap within their range, and hold the middle of their band.
+
+        A discrete tap holds still in a derivative. A continuous one follows the load smoothly, so
+        gradients pass through it. It keeps the direction that it has in the network's own state.
+
+        Args:
+            names: Which of `controls` to change. By default all regulators.
+
+        Returns:
+            A copy of the network with these regulators continuous.
+        """
+        controls = self.control_settings or Controls()
+        if (old := controls.regulators) is None:
+            controls.require_supported(self.name)
+            raise JaxdistError(f"{self.name} has no regulator.")
+        chosen = set(old.names) if names is None else controls.matching(names)
+        if others := chosen - set(old.names):
+            raise JaxdistError(f"{listing(sorted(others))} is not a regulator that can act.")
+        flags = tuple(
+            was or name in chosen for name, was in zip(old.names, old.continuous, strict=True)
+        )
+        regulators = dataclasses.replace(old, continuous=flags)
+        return self._with_controls(dataclasses.replace(controls, regulators=regulators))
+
+    def without_controls(self, names: Iterable[object] | None = None) -> "Network":
+        """Freeze some controls, so that only the others act with `controls=True`.
+
+        Args:
+            names: Names from `controls`, or kinds such as "regcontrol". By default all.
+
+        Returns:
+            A copy of the network without these controls.
+        """
+        controls = self.control_settings or Controls()
+        dropped = set(controls.names) if names is None else controls.matching(names)
+        return self._with_controls(controls.without(dropped))
+
+    def switch(
+        self, *, open: Iterable[object] = (), close: Iterable[object] = (), deenergize: bool = False
+    ) -> "Network":
         """Open and close lines. It runs on the host, so not under `jit`.
 
         Args:
             open: The name, or the names, of the `lines` to open.
             close: The name, or the names, of the `lines` to close.
+            deenergize: Whether nodes may be cut off. They stay in the network at 0 V, their ports
+                inject nothing, and `lost_load_kw` and `lost_devices` say what that costs.
 
         Returns:
             A copy of the network with the new topology, which may be meshed.
 
         Raises:
-            JaxdistError: If a node would be cut off from every source.
+            JaxdistError: If a node would be cut off from every source without `deenergize`.
         """
         opened = {self.line_index(line): False for line in as_list(open)}
         closed = {self.line_index(line): True for line in as_list(close)}
         if both := opened.keys() & closed.keys():
             lines = listing(self.labels.elements[line] for line in sorted(both))
             raise JaxdistError(f"Line {lines} is in both `open` and `close`.")
-        return self._with_states(opened | closed)
+        return self._with_states(opened | closed, deenergize)
 
     def add_port(
         self, name: str, node: str, to: str | None = None, *, p: float = 0.0, q: float = 0.0
@@ -305,7 +440,9 @@ class Network(eqx.Module):
         )
         labels = dataclasses.replace(self.labels, ports=names([*self.ports, *ports]))
         injections = extended(self.p, p), extended(self.q, q)
-        return assemble(data, labels, *injections, self.base_kv, self.rating)
+        return assemble(
+            data, labels, *injections, self.base_kv, self.rating, None, self.control_settings
+        )
 
     def __repr__(self) -> str:
         kind = "multiphase" if self.is_multiphase else "balanced"
@@ -316,16 +453,18 @@ class Network(eqx.Module):
         )
 
     def is_regulated(self, transformer: str) -> bool:
-        """Tell whether a transformer of an OpenDSS feeder has a regulator.
+        """Tell whether a transformer has a regulator.
 
         Args:
             transformer: Its name in `taps`.
 
         Returns:
-            Whether a regulator control set its tap at import.
+            Whether the file gives it a control that sets its tap.
         """
-        regulated = np.asarray(self._multiphase_data("A regulator").regulated)
-        return bool(regulated[self._element("transformer", transformer)])
+        row = self.labels.setting_row("transformer", transformer)
+        if self.is_multiphase:
+            return row in self.grid.regulated
+        return row in (self.control_settings or Controls()).varied.taps
 
     def line_index(self, line: object) -> int:
         """Find a line among the network's elements.
@@ -336,30 +475,51 @@ class Network(eqx.Module):
         Returns:
             Its index in `labels.elements`.
         """
-        return self._element("line", line)
-
-    def _element(self, kind: str, name: object) -> int:
-        return self.grid.find_element(self.labels, kind, name)
+        return self.grid.find_line(self.labels, line)
 
     def _multiphase_data(self, action: str) -> MultiphaseData:
         if not isinstance(self.grid, MultiphaseGrid):
             raise UnsupportedError(f"{action} is for OpenDSS feeders; {self.name} is balanced.")
         return self.grid.data
 
+    def _with_controls(self, controls: Controls) -> "Network":
+        return dataclasses.replace(self, control_settings=controls if controls.names else None)
+
     def _with_data(self, data: BalancedData | MultiphaseData) -> "Network":
         return assemble(
-            data, self.labels, self.p, self.q, self.base_kv, self.rating, self.further_devices
+            data,
+            self.labels,
+            self.p,
+            self.q,
+            self.base_kv,
+            self.rating,
+            self.further_devices,
+            self.control_settings,
         )
 
-    def _with_states(self, states: Mapping[int, bool]) -> "Network":
+    def _with_states(self, states: Mapping[int, bool], deenergize: bool = False) -> "Network":
         closed = np.array(self.grid.data.closed)
         closed[list(states)] = list(states.values())
         data = dataclasses.replace(self.grid.data, closed=host_array(closed))
+        was_dead = self.grid.dead_nodes(self.labels)
+        if isinstance(data, BalancedData):
+            allowed = was_dead | deenergize
+            data = dataclasses.replace(
+                data, may_be_dead=host_array(allowed) if allowed.any() else None
+            )
         new = self._with_data(data)
+        dead = new.grid.dead_nodes(self.labels)
+        if isinstance(data, BalancedData) and data.may_be_dead is not None and not dead.any():
+            return self._with_data(dataclasses.replace(data, may_be_dead=None))
         cut_off = self.grid.wired_nodes(self.labels) & ~new.grid.wired_nodes(self.labels)
-        if cut_off.any():
+        if (cut_off & ~(dead & deenergize)).any():
             nodes = listing(self.nodes[node] for node in np.flatnonzero(cut_off))
-            raise JaxdistError(f"No closed line would connect node {nodes} to a source.")
+            advice = (
+                "Open its other phases too."
+                if deenergize
+                else "For an outage, pass deenergize=True."
+            )
+            raise JaxdistError(f"No closed line would connect node {nodes} to a source. {advice}")
         return new
 
 
@@ -371,6 +531,7 @@ def assemble(
     base_kv: npt.ArrayLike,
     rating: npt.ArrayLike,
     further_devices: FurtherDevices | None = None,
+    controls: Controls | None = None,
 ) -> Network:
     """Analyse the topology on the host, then move everything to the device."""
     data = jax.tree.map(np.asarray, data)
@@ -382,7 +543,7 @@ def assemble(
     p, q, base_kv, rating = (
         host_array(np.asarray(values, float)) for values in (p, q, base_kv, rating)
     )
-    return jax.device_put(Network(p, q, base_kv, rating, grid, labels, further_devices))
+    return jax.device_put(Network(p, q, base_kv, rating, grid, labels, further_devices, controls))
 
 
 def with_constant_power(net: Network) -> Network:

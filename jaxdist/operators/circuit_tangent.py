@@ -22,7 +22,6 @@ from jaxdist.operators.linear_form import POWER, StateName
 from jaxdist.operators.point import Measurement
 from jaxdist.operators.prediction import Chunk
 from jaxdist.operators.tangent import BranchChanges, Tangent, TangentRows, block_matrix
-from jaxdist.powerflow.lines import hanging_admittance
 from jaxdist.powerflow.meshed import MeshedSolver
 from jaxdist.powerflow.multiphase import across_ports, into_nodes
 
@@ -137,7 +136,7 @@ def meshed_tangent(
         at_from=pin < count,
         entry_pin=jnp.concatenate([pin[:count], pin[:count], pin[count:], pin[count:], pin]),
         entry_node=jnp.tile(jnp.concatenate([data.from_node, data.to_node]), 3),
-        entry_y=jnp.concatenate([solver.admittance.entries(), hanging_admittance(data).T.ravel()]),
+        entry_y=jnp.concatenate([solver.admittance.entries(), data.hanging_admittance().T.ravel()]),
     )
     return CircuitTangent(
         factors=solver.jacobian_at(*at, holding),

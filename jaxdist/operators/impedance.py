@@ -13,7 +13,8 @@ from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.network import Grid
 from jaxdist.operators.fixed import Fixed
 from jaxdist.powerflow.meshed import Admittance, fixed_unknowns, pin
-from jaxdist.powerflow.multiphase import across_ports, factor_admittance, into_nodes
+from jaxdist.powerflow.multiphase import factor_admittance
+from jaxdist.powerflow.port_incidence import across_ports, into_nodes
 from jaxdist.powerflow.zip_loads import zip_factor
 
 

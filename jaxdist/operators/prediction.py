@@ -37,6 +37,7 @@ def checked_network(net: object, model: object) -> Network:
         raise JaxdistError(
             f"{type(model).__name__} takes a network, not {type(net).__name__}: use jd.load first."
         )
+    inputs.require_no_outage(net, f"{type(model).__name__} cannot be built")
     return net
 
 

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -25,6 +26,8 @@ from jaxdist.operators.impedance import Impedance, meshed_impedance
 from jaxdist.operators.prediction import checked_network
 from jaxdist.powerflow import inputs
 from jaxdist.powerflow.lines import equivalent_lines
+
+_SHORT_LINE = 2e-5  # per unit
 
 
 class RadialCircuit(Impedance):
@@ -182,7 +185,46 @@ def _balanced(data: BalancedData, topology: RadialTopology) -> RadialCircuit:
     )
 
 
+@eqx.filter_custom_jvp
 def _multiphase(grid: MultiphaseGrid) -> RadialCircuit:
+    return _factored(grid)
+
+
+@_multiphase.def_jvp
+def _multiphase_jvp(
+    primals: tuple[MultiphaseGrid], tangents: tuple[MultiphaseGrid]
+) -> tuple[RadialCircuit, RadialCircuit]:
+    """Rounding times the square of a switch's admittance would swamp the slope in its own r and x.
+
+    That slope hardly depends on the impedance, so it is taken where the switch is a short line.
+    """
+    (grid,), (change,) = primals, tangents
+    r, x = grid.data.r, grid.data.x
+    if change.data.r is None and change.data.x is None:
+        return eqx.filter_jvp(_factored, primals, tangents)
+
+    def with_series(grid: MultiphaseGrid, r: Array, x: Array) -> MultiphaseGrid:
+        return dataclasses.replace(grid, data=dataclasses.replace(grid.data, r=r, x=x))
+
+    smallest = jnp.abs(jnp.diagonal(r + 1j * x, axis1=1, axis2=2)).min(axis=1)
+    switch = (smallest < _SHORT_LINE / 10)[:, None, None]
+    dr, dx = (jnp.zeros_like(r) if d is None else d for d in (change.data.r, change.data.x))
+    of_lines = with_series(change, dr * ~switch, dx * ~switch)
+    circuit, slope = eqx.filter_jvp(_factored, primals, (of_lines,))
+    _, of_switches = eqx.filter_jvp(
+        lambda r, x: _factored(with_series(grid, r, x)),
+        (r + _SHORT_LINE * switch * jnp.eye(r.shape[-1]), x),
+        (dr * switch, dx * switch),
+    )
+    return circuit, jax.tree.map(
+        lambda a, b: a if b is None else b if a is None else a + b,
+        slope,
+        of_switches,
+        is_leaf=lambda leaf: leaf is None,
+    )
+
+
+def _factored(grid: MultiphaseGrid) -> RadialCircuit:
     assert grid.buses is not None
     data, tree, slot, node = grid.data, grid.buses.tree, grid.buses.slot, grid.buses.node
     blocks, k = node.shape

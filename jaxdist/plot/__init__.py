@@ -1,6 +1,19 @@
 """Plots. Each function returns a matplotlib figure."""
 
+from jaxdist.plot.feeders import distance, feeder, overview
 from jaxdist.plot.results import comparison, hosting, topologies, tracking, volt_var
-from jaxdist.plot.voltages import feeder, profile
+from jaxdist.plot.series import time_series
+from jaxdist.plot.voltages import profile
 
-__all__ = ["comparison", "feeder", "hosting", "profile", "topologies", "tracking", "volt_var"]
+__all__ = [
+    "comparison",
+    "distance",
+    "feeder",
+    "hosting",
+    "overview",
+    "profile",
+    "time_series",
+    "topologies",
+    "tracking",
+    "volt_var",
+]

@@ -3,9 +3,15 @@
 from collections.abc import Sequence
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+
+from jaxdist.network.network import Network
+
+VIOLATION = "#d62728"
+_PHASE_COLOURS = {"1": "#1f77b4", "2": "#e69f00", "3": "#009e73"}
 
 
 def figure(
@@ -50,3 +56,53 @@ def legend(
         axes.legend(lines, labels, fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
     else:
         axes.legend(lines, labels, fontsize=8)
+
+
+def phase_groups(
+    net: Network, places: Sequence[str], shown: np.ndarray
+) -> list[tuple[str, str, np.ndarray]]:
+    """The shown nodes by phase, each group with its name in a legend and its colour."""
+    if not net.is_multiphase:
+        return [("voltage", _PHASE_COLOURS["1"], np.flatnonzero(shown))]
+    phases = np.array([place.rpartition(".")[2] for place in places], object)
+    # The two halves of a 120/240 V service are numbered 1 and 2, whichever phase feeds it.
+    halves = np.ones(len(places), bool)
+    halves[net.labels.three_phase_buses.nodes] = False
+    paired = np.isin(np.arange(len(places)), net.labels.phase_pairs.nodes)
+    phases[halves & paired & (np.asarray(net.base_kv) < 0.15)] = "split"
+    return [
+        (
+            "split phase" if phase == "split" else f"phase{'s' * ('-' in phase)} {phase}",
+            _PHASE_COLOURS.get(phase[0], "0.6"),
+            np.flatnonzero(shown & (phases == phase)),
+        )
+        for phase in np.unique(phases[shown])
+    ]
+
+
+def mark_limits(
+    axes: Axes, band: tuple[float, float], x: np.ndarray, vm: np.ndarray, size: float = 60
+) -> None:
+    """Draw both voltage limits, and ring the points outside them."""
+    for limit, label in zip(band, ("limits", None), strict=True):
+        axes.axhline(limit, color=VIOLATION, ls="--", lw=1, label=label)
+    if (outside := (vm < band[0]) | (vm > band[1])).any():
+        axes.scatter(
+            x[outside],
+            vm[outside],
+            s=size,
+            facecolors="none",
+            edgecolors=VIOLATION,
+            linewidths=np.clip(size / 50, 0.5, 1),
+            label=f"{outside.sum():,} outside",
+            zorder=2.5,
+        )
+
+
+def label_times(axes: Axes, times: Sequence[str]) -> None:
+    """Name a few of the steps at 0, 1, 2... on the x axis."""
+    shown = np.unique(
+        np.linspace(0, len(times) - 1, 7 if max(map(len, times)) < 9 else 4, dtype=int)
+    )
+    axes.set_xticks(shown, [literal(times[step]) for step in shown], fontsize=8)
+    axes.set_xlabel("time")

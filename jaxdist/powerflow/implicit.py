@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdist.kernels.batching import FEWEST_IN_A_CHUNK, map_scenarios
 from jaxdist.kernels.schedule import as_native_call, by_schedule, count, take
@@ -70,6 +70,18 @@ class Solver(eqx.Module):
         """The same solver in a form that may be quicker, but has no derivative in the network."""
         return self
 
+    def adjusted(self, changes: Float[Array, "settings chunk"]) -> "Solver":
+        """The solver with each scenario's taps and capacitors moved from the network's own."""
+        raise NotImplementedError
+
+    def resume(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
+        """`iterate`, given the state of a similar problem, which may save steps."""
+        return self.iterate(p, q, stopping)
+
+    def voltages(self, p: Injection, q: Injection, state: Array) -> Complex[Array, "nodes chunk"]:
+        results = self.results(p, q, self.complete(p, q, state).unknowns)
+        return results.vm * jnp.exp(1j * results.va)
+
     def complete(self, p: Injection, q: Injection, state: Array) -> Completed:
         """Find the unknowns that the state leaves out. By default it leaves out none."""
         return Completed(state, ())
@@ -95,6 +107,7 @@ class Problem(NamedTuple):
     solver: Solver
     p: Array
     q: Array
+    changes: Array | None = None  # for `Solver.adjusted`
 
 
 class Iterate(NamedTuple, Generic[Scratch]):
@@ -115,6 +128,7 @@ class _Progress(NamedTuple, Generic[Scratch]):
 class _SolvedChunk(NamedTuple):
     p: Injection
     q: Injection
+    changes: Array | None
     outcome: Outcome
 
 
@@ -173,14 +187,14 @@ def largest(values: Array) -> Float[Array, " chunk"]:
 def solve_batch(problem: Problem, *, stopping: Stopping) -> tuple[Results, Outcome]:
     """Solve injections `(scenarios, ports)`."""
 
-    def kernel(solver: Solver, injections: tuple[Injection, Injection]) -> tuple[Results, Outcome]:
-        p, q = injections
-        solver = solver.for_values()
+    def kernel(solver: Solver, chunk: tuple[Array, Array, Array | None]) -> tuple[Results, Outcome]:
+        p, q, changes = chunk
+        solver = solver.for_values() if changes is None else solver.for_values().adjusted(changes)
         outcome = solver.iterate(p, q, stopping)
-        return _results(solver, _SolvedChunk(p, q, outcome)), outcome
+        return _results(solver, _SolvedChunk(p, q, None, outcome)), outcome
 
-    solver, p, q = problem
-    return map_scenarios(kernel, solver, (p, q), solver.footprint, solver.fewest_in_a_chunk)
+    solver = problem.solver
+    return map_scenarios(kernel, solver, problem[1:], solver.footprint, solver.fewest_in_a_chunk)
 
 
 @solve_batch.def_jvp
@@ -191,10 +205,8 @@ def _solve_batch_jvp(
     solved = lax.stop_gradient(outcome)
 
     def results_at_solution(problem: Problem) -> Results:
-        solver, p, q = problem
-        return map_scenarios(
-            _results, solver, _SolvedChunk(p, q, solved), solver.footprint, solver.fewest_in_a_chunk
-        )
+        solver, batch = problem.solver, _SolvedChunk(*problem[1:], solved)
+        return map_scenarios(_results, solver, batch, solver.footprint, solver.fewest_in_a_chunk)
 
     _, changes = eqx.filter_jvp(results_at_solution, primals, tangents)
     # The state is read only under stop_gradient, and flags and counts have no tangent.
@@ -206,6 +218,8 @@ def _results(solver: Solver, chunk: _SolvedChunk) -> Results:
     """A failed scenario is swapped for a harmless one, so that no NaN enters a derivative."""
     converged = chunk.outcome.converged
     p, q = jnp.where(converged, chunk.p, 0), jnp.where(converged, chunk.q, 0)
+    if chunk.changes is not None:
+        solver = solver.adjusted(jnp.where(converged, chunk.changes, 0))
     state = jnp.where(converged, chunk.outcome.state, lax.stop_gradient(solver.start(p)))
     results = solver.results(p, q, _complete(Problem(solver, p, q), state).unknowns)
     return jax.tree.map(lambda values: jnp.where(converged, values, jnp.nan), results)
@@ -235,7 +249,7 @@ def _complete_jvp(
     def product(change: Array) -> Array:
         return jax.jvp(lambda at: residual(problem, at), (unknowns,), (change,))[1]
 
-    (solver, p, q), fixed = lax.stop_gradient((problem, completed))
+    (solver, p, q, _), fixed = lax.stop_gradient((problem, completed))
     solve, transpose_solve = solver.linear_solvers(p, q, fixed.unknowns, fixed.reused)
     change = lax.custom_linear_solve(product, right, solve, transpose_solve)
     return completed, Completed(change, jax.tree.map(jnp.zeros_like, reused))

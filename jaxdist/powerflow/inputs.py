@@ -10,8 +10,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from jaxdist.errors import FLOAT64_ADVICE, JaxdistError, JaxdistWarning, listing
+from jaxdist.errors import FLOAT64_ADVICE, JaxdistError, JaxdistWarning, UnsupportedError, listing
 from jaxdist.kernels.tracing import is_concrete
+from jaxdist.network.balanced import BalancedGrid
 from jaxdist.network.network import Network
 
 
@@ -19,7 +20,7 @@ def injections(net: Network, p: ArrayLike | None, q: ArrayLike | None) -> tuple[
     """p and q as arrays `(..., ports)` whose batch shapes fit; None is the network's own."""
     if net.p.ndim != 1:
         raise JaxdistError("This is a stack of networks. Map over it with jax.vmap.")
-    p, q = _injection(net, "p", p), _injection(net, "q", q)
+    p, q = per_port(net, "p", p), per_port(net, "q", q)
     try:
         jnp.broadcast_shapes(p.shape, q.shape)
     except ValueError:
@@ -29,7 +30,7 @@ def injections(net: Network, p: ArrayLike | None, q: ArrayLike | None) -> tuple[
     return p, q
 
 
-def _injection(net: Network, name: str, values: ArrayLike | None) -> Array:
+def per_port(net: Network, name: str, values: ArrayLike | None) -> Array:
     if values is None:
         return getattr(net, name)
     if not isinstance(values, jax.Array):
@@ -96,3 +97,9 @@ def unit_advice(net: Network, p: ArrayLike, q: ArrayLike) -> str:
         f"The injections are {given / own:,.0f} times the feeder's own load. They must be per "
         f"unit: divide kW and kvar by {1000 * net.base_mva:g}."
     )
+
+
+def require_no_outage(net: Network, refusal: str) -> None:
+    """Only the frozen power flow knows the dead buses of a balanced network."""
+    if isinstance(net.grid, BalancedGrid) and net.grid.outage is not None:
+        raise UnsupportedError(f"{refusal} while a section of {net.name} is de-energized.")

@@ -8,6 +8,8 @@ from jaxtyping import Array, Complex, Float
 
 from jaxdist.network.balanced import RadialTopology
 from jaxdist.network.balanced_data import BalancedData
+from jaxdist.powerflow.phasors import safe_sqrt
+from jaxdist.powerflow.solution import Results
 
 # Beside parallel branches, one with no impedance stands in with this much.
 _SHORT = 1e-15
@@ -42,21 +44,9 @@ def node_shunts(data: BalancedData, size: int) -> Complex[Array, " nodes"] | Non
     """The buses' own shunts, and what open branches draw at an end that is still connected."""
     if data.live_end is None or data.charging is None:
         return data.shunt
-    hanging = hanging_admittance(data)
+    hanging = data.hanging_admittance()
     total = jnp.zeros(size, hanging.dtype) if data.shunt is None else data.shunt
     return total.at[data.from_node].add(hanging[:, 0]).at[data.to_node].add(hanging[:, 1])
-
-
-def hanging_admittance(data: BalancedData) -> Complex[Array, "branches 2"]:
-    """What each end of an open branch draws through its own charging."""
-    z = data.r + 1j * data.x
-    if data.live_end is None or data.charging is None:
-        return jnp.zeros((len(z), 2), z.dtype)
-    far = data.charging[:, ::-1]
-    seen = data.charging + far / (1 + z[:, None] * far)
-    if data.ratio is not None:
-        seen = seen.at[:, 0].divide(jnp.abs(data.ratio) ** 2)
-    return jnp.where(data.live_end & ~data.closed[:, None], seen, 0)
 
 
 def equivalent_lines(data: BalancedData, topology: RadialTopology) -> Lines:
@@ -123,3 +113,20 @@ def equivalent_lines(data: BalancedData, topology: RadialTopology) -> Lines:
 def dangling_losses(data: BalancedData, v: Float[Array, "nodes chunk"]) -> Array | float:
     """What the open branches that were left out of the network lose."""
     return 0.0 if data.dangling is None else data.dangling.real @ v
+
+
+def balanced_results(
+    data: BalancedData,
+    vm: Array,
+    va: Array,
+    flows: tuple[Array, Array, Array, Array],
+    losses: Array,
+) -> Results:
+    """Add the currents. `flows` holds p and q at the from end, and then at the to end."""
+    p_from, q_from, p_to, q_to = flows
+    squared, share = (p_from**2 + q_from**2) / vm[data.from_node] ** 2, jnp.zeros_like(p_from)
+    if data.current_limit is not None:
+        per_limit = 1 / jnp.where(data.current_limit > 0, data.current_limit, jnp.inf).T[..., None]
+        at_to = (p_to**2 + q_to**2) / vm[data.to_node] ** 2
+        share = safe_sqrt(jnp.maximum(squared * per_limit[0] ** 2, at_to * per_limit[1] ** 2))
+    return Results(vm, va, *flows, safe_sqrt(squared), losses, squared, share)

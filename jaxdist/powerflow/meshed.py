@@ -23,8 +23,12 @@ from jaxdist.powerflow.implicit import (
     iterate,
     largest,
 )
-from jaxdist.powerflow.lines import dangling_losses, hanging_admittance, node_shunts
-from jaxdist.powerflow.solution import Results, safe_sqrt, wrapped
+from jaxdist.powerflow.lines import (
+    balanced_results,
+    dangling_losses,
+    node_shunts,
+)
+from jaxdist.powerflow.solution import Results, wrapped
 from jaxdist.powerflow.zip_loads import ZipFactor, zip_factor
 
 State = Float[Array, "nodes 2 chunk"]  # angle, and log of the magnitude
@@ -83,13 +87,12 @@ class Admittance(eqx.Module):
 
     def results(self, voltage: Complex[Array, "nodes chunk"], vm: Array, va: Array) -> Results:
         data, (at_from, at_to) = self.data, self.end_powers(voltage)
-        hanging = hanging_admittance(data).conj()
+        hanging = data.hanging_admittance().conj()
         at_from += hanging[:, :1] * vm[data.from_node] ** 2
         at_to += hanging[:, 1:] * vm[data.to_node] ** 2
-        current = safe_sqrt(at_from.real**2 + at_from.imag**2) / vm[data.from_node]
         losses = (at_from + at_to).real.sum(axis=0) + dangling_losses(data, vm**2)
         flows = at_from.real, at_from.imag, at_to.real, at_to.imag
-        return Results(vm, va, *flows, current, losses)
+        return balanced_results(data, vm, va, flows, losses)
 
 
 def fixed_unknowns(data: BalancedData, size: int) -> tuple[Bool[Array, "nodes 2"], Array]:

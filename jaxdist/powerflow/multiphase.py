@@ -17,7 +17,9 @@ from jaxtyping import Array, Complex, Float
 from jaxdist.kernels.cluster_response import ClusterResponse, real_matrices
 from jaxdist.kernels.schedule import rows
 from jaxdist.kernels.sparse_lu import Pairs, SparseLU, as_blocks, as_complex, as_pairs
+from jaxdist.network.adjustable import Varied
 from jaxdist.network.multiphase import MultiphaseGrid
+from jaxdist.powerflow.compensation import Compensation, Sources
 from jaxdist.powerflow.implicit import (
     Injection,
     Iterate,
@@ -29,8 +31,10 @@ from jaxdist.powerflow.implicit import (
     largest,
 )
 from jaxdist.powerflow.local_slopes import local_slopes
+from jaxdist.powerflow.phasors import safe_sqrt
+from jaxdist.powerflow.port_incidence import across_ports, into_nodes
 from jaxdist.powerflow.series_change import SeriesChange, other_admittances
-from jaxdist.powerflow.solution import Results, safe_sqrt
+from jaxdist.powerflow.solution import Results
 
 _NOMINAL_SHARE = 0.5
 _TABULATED_PORTS = 128
@@ -53,17 +57,6 @@ def _factor(
     entries = jnp.concatenate([element_y, port_y, -far, -far, far])
     slots = jnp.zeros(len(plan.row), entries.dtype).at[plan.entry_slot].add(entries)
     return SparseLU(plan, as_blocks(slots.at[:size].add(grid.dead)), size, series)
-
-
-def across_ports(port_nodes: Array, voltage: Array) -> Array:
-    """`port_nodes` holds both ends of each port, or one if all ports lie against the ground."""
-    start, *end = (voltage.at[nodes].get(mode="fill", fill_value=0) for nodes in port_nodes)
-    return start - end[0] if end else start
-
-
-def into_nodes(port_nodes: Array, size: int, current: Array) -> Array:
-    total = jnp.zeros((size, *current.shape[1:]), current.dtype).at[port_nodes[0]].add(current)
-    return total.at[port_nodes[1]].add(-current, mode="drop") if len(port_nodes) == 2 else total
 
 
 class _ResponseTables(NamedTuple):
@@ -91,8 +84,10 @@ class MultiphaseSolver(Solver):
     response: SparseLU | _ResponseTables | ClusterResponse
     # With many ports, this is the quick way to their response, for what is never differentiated.
     clustered: ClusterResponse | None
+    # Where settings differ by scenario: what all share, and then the sources of one chunk.
+    compensation: Compensation | Sources | None
 
-    def __init__(self, grid: MultiphaseGrid, p: Array, q: Array) -> None:
+    def __init__(self, grid: MultiphaseGrid, p: Array, q: Array, varied: Varied) -> None:
         data, nodes, ports = grid.data, len(grid.dead), len(p)
         self.grid, self.entries = grid, other_admittances(data)
         self.series = SeriesChange(data)
@@ -103,7 +98,9 @@ class MultiphaseSolver(Solver):
         self.y0 = lax.stop_gradient(nominal * jnp.where(floating, 1, _NOMINAL_SHARE))
         factors = _factor(grid, self.entries, self.series, self.y0)
         self.open_circuit = factors.solve(as_pairs(data.source_currents()[:, None]))
-        self.clustered = None
+        self.clustered = self.compensation = None
+        if varied.rows:
+            self.compensation = Compensation(grid, varied, factors, self.open_circuit)
         if ports > _TABULATED_PORTS or nodes * ports > 2**22:
             self.response = factors
             if grid.clusters is not None:
@@ -127,11 +124,18 @@ class MultiphaseSolver(Solver):
     def fewest_in_a_chunk(self) -> int:
         return super().fewest_in_a_chunk if self.clustered is None else 32
 
+    def adjusted(self, changes: Array) -> Self:
+        assert isinstance(self.compensation, Compensation)
+        sources = Sources(self.compensation, changes)
+        return eqx.tree_at(lambda solver: solver.compensation, self, sources)
+
     def start(self, p: Injection) -> Pairs:
         voltage = across_ports(self.grid.data.port_nodes, self.open_circuit)
+        if isinstance(self.compensation, Sources):
+            voltage += self.compensation.rise(None, at_ports=True)
         return jnp.broadcast_to(voltage, (len(p), 2, p.shape[1]))
 
-    def _compensation(self, p: Injection, q: Injection, u: Pairs) -> Pairs:
+    def _currents(self, p: Injection, q: Injection, u: Pairs) -> Pairs:
         """The currents i(u) + y0 u: what the ports inject beyond their share of the matrix."""
         real, imaginary = u[:, 0], u[:, 1]
         active, reactive = self.grid.data.load.admittance(real**2 + imaginary**2)
@@ -140,6 +144,12 @@ class MultiphaseSolver(Solver):
 
     def _rise(self, current: Pairs, *, at_ports: bool) -> Pairs:
         """The voltage that port currents add, across the ports or at the nodes."""
+        rise = self._shared_rise(current, at_ports=at_ports)
+        if isinstance(self.compensation, Sources):
+            rise += self.compensation.rise(current, at_ports=at_ports)
+        return rise
+
+    def _shared_rise(self, current: Pairs, *, at_ports: bool) -> Pairs:
         if isinstance(self.response, ClusterResponse):
             return self.response(current) if at_ports else self.response.at_nodes(current)
         if isinstance(self.response, SparseLU):
@@ -156,11 +166,16 @@ class MultiphaseSolver(Solver):
         return eqx.tree_at(lambda solver: solver.response, self, self.clustered)
 
     def residual(self, p: Injection, q: Injection, unknowns: Pairs) -> Pairs:
-        rise = self._rise(self._compensation(p, q, unknowns), at_ports=True)
-        return unknowns - (self.start(p) + rise)
+        return self._mismatch(p, q, self.start(p), unknowns)
+
+    def _mismatch(self, p: Injection, q: Injection, no_load: Pairs, unknowns: Pairs) -> Pairs:
+        return unknowns - (no_load + self._rise(self._currents(p, q, unknowns), at_ports=True))
 
     def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
-        outcome = _relax(partial(self.residual, p, q), self.start(p), stopping)
+        return self.resume(p, q, self.start(p), stopping)
+
+    def resume(self, p: Injection, q: Injection, state: Pairs, stopping: Stopping) -> Outcome:
+        outcome = _relax(partial(self._mismatch, p, q, self.start(p)), state, stopping)
         # With no port at all, a singular matrix would otherwise pass unnoticed.
         nonsingular = jnp.isfinite(self.open_circuit).all()
         return outcome._replace(converged=outcome.converged & nonsingular)
@@ -169,7 +184,7 @@ class MultiphaseSolver(Solver):
         self, p: Injection, q: Injection, unknowns: Pairs, reused: tuple[Array, ...]
     ) -> LinearSolvers:
         """The Jacobian is the identity less a contraction, so the same iteration inverts it."""
-        slopes = local_slopes(partial(self._compensation, p, q), unknowns)
+        slopes = local_slopes(partial(self._currents, p, q), unknowns)
         rise = partial(self.for_values()._rise, at_ports=True)
 
         def transposed(change: Pairs) -> Pairs:
@@ -180,14 +195,35 @@ class MultiphaseSolver(Solver):
             lambda _, right: _invert(transposed, right),
         )
 
+    def _at_nodes(self, p: Injection, q: Injection, unknowns: Pairs) -> Pairs:
+        voltage = self.open_circuit + self._rise(self._currents(p, q, unknowns), at_ports=False)
+        if isinstance(self.compensation, Sources):
+            voltage += self.compensation.rise(None, at_ports=False)
+        return voltage
+
+    def voltages(self, p: Injection, q: Injection, state: Pairs) -> Complex[Array, "nodes chunk"]:
+        return as_complex(self._at_nodes(p, q, state))
+
+    def impedances(self, ports: Array, share: Array) -> Float[Array, " devices"]:
+        """About how far the voltage of each device rises per unit of its own current."""
+        device = jnp.arange(len(ports))[:, None]
+        weights = jnp.zeros((len(self.y0), len(ports))).at[ports, device].add(share)
+        across = as_complex(across_ports(self.grid.data.port_nodes, self.open_circuit))
+        current = weights * across / jnp.maximum(jnp.abs(across), 1e-9)
+        rise = as_complex(self.for_values()._shared_rise(as_pairs(current), at_ports=True))
+        return jnp.abs((current.conj() * rise).sum(axis=0))
+
     def results(self, p: Injection, q: Injection, unknowns: Pairs) -> Results:
         data = self.grid.data
-        pairs = self.open_circuit + self._rise(self._compensation(p, q, unknowns), at_ports=False)
+        pairs = self._at_nodes(p, q, unknowns)
         vm = safe_sqrt(pairs[:, 0] ** 2 + pairs[:, 1] ** 2)
         va = jnp.arctan2(pairs[:, 1], jnp.where(vm == 0, 1, pairs[:, 0]))
         voltage = as_complex(pairs)
         current = jnp.zeros((len(data.pin_node), p.shape[1]), voltage.dtype)
-        current = current.at[data.entry_pin].add(self.entries[:, None] * voltage[data.entry_node])
+        entries = self.entries[:, None]
+        if isinstance(sources := self.compensation, Sources):
+            entries += sources.shared.entries(sources.changes)
+        current = current.at[data.entry_pin].add(entries * voltage[data.entry_node])
         current = current.at[self.series.pin].add(self.series.into_pins(voltage))
         power = voltage.at[data.pin_node].get(mode="fill", fill_value=0) * current.conj()
 
@@ -200,7 +236,12 @@ class MultiphaseSolver(Solver):
         sent = per_branch(current, True)
         flows = at_from.real, at_from.imag, at_to.real, at_to.imag
         losses = (at_from + at_to).real.sum(axis=0)
-        return Results(vm, va, *flows, safe_sqrt(sent.real**2 + sent.imag**2), losses)
+        squared, share = sent.real**2 + sent.imag**2, jnp.zeros_like(at_from.real)
+        if data.pin_limit is not None:
+            limit = jnp.where(data.pin_limit > 0, data.pin_limit, jnp.inf)[:, None]
+            by_pin = (current.real / limit) ** 2 + (current.imag / limit) ** 2
+            share = safe_sqrt(share.at[data.pin_branch].max(by_pin, mode="drop"))
+        return Results(vm, va, *flows, safe_sqrt(squared), losses, squared, share)
 
 
 def _relax(residual: Callable[[Pairs], Pairs], start: Pairs, stopping: Stopping) -> Outcome:

@@ -36,11 +36,11 @@ from jaxdist.powerflow.implicit import (
 from jaxdist.powerflow.lines import (
     EndCurrent,
     Lines,
+    balanced_results,
     dangling_losses,
     equivalent_lines,
-    hanging_admittance,
 )
-from jaxdist.powerflow.solution import Results, safe_sqrt, wrapped
+from jaxdist.powerflow.solution import Results, wrapped
 from jaxdist.powerflow.zip_loads import zip_factor
 
 Column = Float[Array, "n 1"]
@@ -290,10 +290,8 @@ class RadialSolver(Solver):
             q_to = jnp.where(couplings.ideal[:, None], -q_from, q_to)
         v = v[tree.position]
         losses += dangling_losses(data, v)
-        current = safe_sqrt((p_from**2 + q_from**2) / v[data.from_node])
-        return Results(
-            jnp.sqrt(v), wrapped(va)[tree.position], p_from, q_from, p_to, q_to, current, losses
-        )
+        flows = p_from, q_from, p_to, q_to
+        return balanced_results(data, jnp.sqrt(v), wrapped(va)[tree.position], flows, losses)
 
     def end_power(
         self, unknowns: Unknowns, end: EndCurrent, side: Literal[0, 1]
@@ -320,5 +318,5 @@ class RadialSolver(Solver):
         power = jnp.where(at_parent, parent, child) * current.conj()
         if data.live_end is not None:
             node = tree.position[(data.from_node, data.to_node)[side]]
-            power += hanging_admittance(data)[:, side, None].conj() * unknowns[0][node]
+            power += data.hanging_admittance()[:, side, None].conj() * unknowns[0][node]
         return power.real, power.imag

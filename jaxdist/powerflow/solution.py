@@ -1,5 +1,6 @@
 """What the exact solvers return."""
 
+import dataclasses
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxdist.errors import JaxdistError, unknown
 from jaxdist.network.labels import Labels
+from jaxdist.powerflow import phasors
 
 if TYPE_CHECKING:
     import pandas
@@ -26,6 +28,15 @@ class Results(NamedTuple):
     q_to: Array
     current: Array
     losses: Array
+    current_squared: Array
+    loading: Array  # a solver gives the share of the current limits alone
+
+
+class SettingNames(NamedTuple):
+    """What the columns of `Solution.settings` stand for."""
+
+    taps: tuple[str, ...] = ()
+    capacitors: tuple[str, ...] = ()
 
 
 class Solution(eqx.Module):
@@ -45,7 +56,18 @@ class Solution(eqx.Module):
         losses: The active power lost in all branches together, `(...)`, per unit.
         converged: Whether each scenario met the tolerance, `(...)`.
         iterations: The number of steps that each scenario took, `(...)`.
-        labels: The network's names, for `to_pandas`. Their layout is internal.
+        current_squared: The square of `current`. Use it in a loss, since its derivatives of every
+            order are right at zero flow too.
+        loading: The share of each branch's rating that is in use, `(..., branches)`; 0 where it
+            has none. A current limit counts at every end and winding, and a limit on apparent
+            power at the from end.
+        p: With `controls=True`, the active injections `(..., ports)` once the inverters have
+            acted. Otherwise None.
+        q: The reactive injections, like `p`.
+        hunting: With `controls=True`, whether a scenario failed because its controls never came
+            to rest, `(...)`. Otherwise None.
+        labels, settings, setting_names: What `to_pandas`, `taps` and `capacitors` read. Their
+            layout is internal.
     """
 
     vm: Float[Array, "*batch nodes"]
@@ -59,6 +81,52 @@ class Solution(eqx.Module):
     converged: Bool[Array, "*batch"]
     iterations: Int[Array, "*batch"]
     labels: Labels = eqx.field(static=True)
+    current_squared: Float[Array, "*batch branches"] = None  # type: ignore[assignment]
+    loading: Float[Array, "*batch branches"] = None  # type: ignore[assignment]
+    p: Float[Array, "*batch ports"] | None = None
+    q: Float[Array, "*batch ports"] | None = None
+    hunting: Bool[Array, "*batch"] | None = None
+    settings: Float[Array, "*batch settings"] | None = None
+    setting_names: SettingNames = eqx.field(static=True, default=SettingNames())
+
+    @property
+    def line_to_line(self) -> Float[Array, "*batch pairs"]:
+        """The voltage magnitude between the phases of each bus, for each of `net.phase_pairs`.
+
+        It is per unit of the nominal line-to-line voltage. On a balanced network it is `vm`.
+        """
+        if self.labels.is_balanced:
+            return self.vm
+        return phasors.line_to_line(self.vm, self.va, self.labels.phase_pairs.nodes)
+
+    @property
+    def unbalance(self) -> Float[Array, "*batch buses"]:
+        """The negative-sequence voltage over the positive one, at each of `net.three_phase_buses`.
+
+        0.02 is the usual limit of 2%. On a balanced network it is 0.
+        """
+        if self.labels.is_balanced:
+            return 0 * self.vm
+        return phasors.unbalance(self.vm, self.va, self.labels.three_phase_buses.nodes)
+
+    @property
+    def taps(self) -> dict[str, Float[Array, "*batch"]]:
+        """The tap of each regulator, and of each transformer that `solve` was given one for.
+
+        They are per unit, by name, with one value for each scenario. A scenario that failed has
+        the settings that it started from.
+        """
+        return self._settings(self.setting_names.taps, 0)
+
+    @property
+    def capacitors(self) -> dict[str, Float[Array, "*batch"]]:
+        """How far each capacitor is on, from 0 to 1, by name, with one value for each scenario."""
+        return self._settings(self.setting_names.capacitors, len(self.setting_names.taps))
+
+    def _settings(self, names: tuple[str, ...], first: int) -> dict[str, Array]:
+        if self.settings is None:
+            return {}
+        return dict(zip(names, jnp.unstack(self.settings, axis=-1)[first:], strict=False))
 
     def fill_failed(
         self,
@@ -71,6 +139,8 @@ class Solution(eqx.Module):
         q_to: ArrayLike = 0.0,
         current: ArrayLike = 0.0,
         losses: ArrayLike = 0.0,
+        current_squared: ArrayLike = 0.0,
+        loading: ArrayLike = 0.0,
     ) -> "Solution":
         """Replace the NaN results of failed scenarios, so that they can enter a loss.
 
@@ -87,37 +157,46 @@ class Solution(eqx.Module):
             q_to: Its reactive power into each branch at the to end, per unit.
             current: Its current magnitude at the from end of each branch, per unit.
             losses: Its active losses, per unit.
+            current_squared: Its squared currents, per unit.
+            loading: The share of each rating that it uses.
 
         Returns:
             A copy with these values in the failed scenarios. The other scenarios, `converged`
-            and `iterations` are unchanged.
+            and `iterations` are unchanged. `p` and `q` become 0 there.
         """
-        values = (vm, va, p_from, q_from, p_to, q_to, current, losses)
+        values = (vm, va, p_from, q_from, p_to, q_to, current, losses, current_squared, loading)
+        given = dict(zip(Results._fields, values, strict=True)) | {"p": 0.0, "q": 0.0}
         filled = {
             name: _filled(name, getattr(self, name), self.converged, value)
-            for name, value in zip(Results._fields, values, strict=True)
+            for name, value in given.items()
+            if getattr(self, name) is not None
         }
-        return Solution(
-            **filled, converged=self.converged, iterations=self.iterations, labels=self.labels
-        )
+        return dataclasses.replace(self, **filled)  # type: ignore[arg-type]
 
     def to_pandas(self, quantity: str = "vm") -> "pandas.DataFrame":
         """Give one quantity as a table.
 
         Args:
-            quantity: One of "vm", "va", "p_from", "q_from", "p_to", "q_to" and "current".
+            quantity: One of "vm", "va", "p_from", "q_from", "p_to", "q_to", "current",
+                "current_squared", "loading", "line_to_line" and "unbalance".
 
         Returns:
-            A table in the attribute's own unit, with a column for each node or branch and a row
-            for each scenario. Several batch axes are flattened into one.
+            A table in the attribute's own unit, with a column for each place and a row for
+            each scenario. Several batch axes are flattened into one.
         """
         import pandas
 
-        quantities = Results._fields[:-1]
-        if quantity not in quantities:
-            raise unknown("quantity", quantity, quantities)
-        columns = self.labels.nodes if quantity in ("vm", "va") else self.labels.branches
-        values = np.asarray(getattr(self, quantity)).reshape(-1, len(columns))
+        labels = self.labels
+        by_quantity = {name: labels.branches for name in Results._fields if name != "losses"} | {
+            "vm": labels.nodes,
+            "va": labels.nodes,
+            "line_to_line": labels.phase_pairs.names,
+            "unbalance": labels.three_phase_buses.names,
+        }
+        if quantity not in by_quantity:
+            raise unknown("quantity", quantity, list(by_quantity))
+        columns = by_quantity[quantity]
+        values = np.asarray(getattr(self, quantity)).reshape(self.converged.size, len(columns))
         return pandas.DataFrame(values, columns=list(columns)).rename_axis("scenario")
 
     def __repr__(self) -> str:
@@ -142,12 +221,6 @@ def _filled(name: str, results: Array, converged: Bool[Array, "*batch"], value: 
         ) from error
     per_scenario = converged.shape + (1,) * (results.ndim - converged.ndim)
     return jnp.where(converged.reshape(per_scenario), results, fill)
-
-
-def safe_sqrt(values: Array) -> Array:
-    """The square root, with a zero derivative at zero."""
-    zero = values == 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, values)))
 
 
 def wrapped(angle: Array) -> Array:

@@ -1,40 +1,40 @@
 """The entry point of the exact power flow."""
 
+import warnings
 from collections.abc import Callable
-from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdist.errors import JaxdistError
+from jaxdist.errors import JaxdistError, JaxdistWarning, listing
 from jaxdist.kernels.tracing import is_concrete
-from jaxdist.network.balanced import BalancedGrid, RadialTopology
-from jaxdist.network.network import Grid, Network
-from jaxdist.powerflow import inputs
-from jaxdist.powerflow.impedance_iteration import ImpedanceSolver
-from jaxdist.powerflow.implicit import Problem, Solver, Stopping, solve_batch
-from jaxdist.powerflow.meshed import MeshedSolver
-from jaxdist.powerflow.multiphase import MultiphaseSolver
-from jaxdist.powerflow.radial import RadialSolver
-from jaxdist.powerflow.solution import Results, Solution
-
-_ALL_FIELDS = (*Results._fields, "converged", "iterations")
+from jaxdist.network.adjustable import Varied
+from jaxdist.network.network import Network
+from jaxdist.powerflow import inputs, settings
+from jaxdist.powerflow.implicit import Stopping
+from jaxdist.powerflow.program import Batch, Circuit, Request, make_solver, run, run_with
+from jaxdist.powerflow.settings import ByName
+from jaxdist.powerflow.solution import Solution
 
 
 def solve(
     net: Network,
     p: Float[ArrayLike, "*batch ports"] | None = None,
     q: Float[ArrayLike, "*batch ports"] | None = None,
+    taps: ByName | None = None,
+    capacitors: ByName | None = None,
+    controls: bool = False,
     *,
+    generation: Float[ArrayLike, "*batch ports"] | None = None,
     tolerance: float | None = None,
     max_iterations: int | None = None,
 ) -> Solution:
     """Solve the exact power flow for every scenario.
 
-    Derivatives are implicit, of any order, with respect to `p`, `q` and the network's arrays.
+    Derivatives are implicit, of any order, with respect to `p`, `q`, the settings and the network's
+    arrays. They pass through inverters and continuous regulators; discrete controls hold still.
 
     Args:
         net: The network. A multiphase or meshed one needs float64.
@@ -42,38 +42,51 @@ def solve(
             scenarios. By default the network's own.
         q: The reactive injections, in the same unit and sign. They broadcast against `p`. By
             default the network's own.
+        taps: For names in `net.taps`, the tap per unit, as one number or with the scenarios' axes.
+            Other transformers keep the network's own tap.
+        capacitors: For names in `net.capacitors`, how far each is on, from 0 to 1, like `taps`.
+        controls: Whether `net.controls` act in each scenario. They start from `taps` and
+            `capacitors`, or else from the network's own state. By default they are frozen.
+        generation: For inverters from `net.with_inverters`, the part of `p` that they could
+            generate, `(..., ports)`. Give it where a port also has load. By default it is all of
+            `p` where that is positive.
         tolerance: The voltage error to stop at, per unit. By default 1e-10; 1e-5 in float32.
         max_iterations: The most steps that a scenario may take. By default 40 Newton steps, 100
             with reactive limits, or 500 fixed-point steps if the network is multiphase. A balanced
             network with loops first tries up to 40 fixed-point steps, which are cheaper.
 
     Returns:
-        The voltages, flows and losses, with the leading axes of `p` and `q`. A scenario that
-        fails gets `converged=False` and NaN, and has no effect on the others. Call
+        The voltages, flows and losses, with the scenarios' axes. A scenario that fails, or whose
+        controls hunt, gets `converged=False` and NaN, and has no effect on the others. Call
         `Solution.fill_failed` before such results enter a loss.
+
+    Raises:
+        UnsupportedError: `controls` is true, and the file has a control that cannot act here.
     """
-    p, q, stopping = _checked_problem(net, p, q, tolerance, max_iterations)
-    solution = Solution(
-        **_solve(net.grid, net.p, net.q, p, q, stopping, _ALL_FIELDS), labels=net.labels
+    circuit, batch, request = prepare(
+        net, p, q, taps, capacitors, controls, generation, tolerance, max_iterations
     )
+    solution = _solution(net, request, run(circuit, batch, request))
     if is_concrete(solution.converged) and not np.asarray(solution.converged).all():
-        inputs.warn_of_mistakes(net, p, q)  # voltage collapse is a result, and gets no warning
+        inputs.warn_of_mistakes(
+            net, batch.p, batch.q
+        )  # voltage collapse is a result, not a mistake
     return solution
 
 
 def solve_magnitudes(
-    net: Network, p: npt.ArrayLike | None, q: npt.ArrayLike | None
+    net: Network, p: npt.ArrayLike | None, q: npt.ArrayLike | None, controls: bool = False
 ) -> tuple[Array, Array]:
     """`vm` and `converged` alone, which outside `jit` saves the time and memory of the rest."""
-    p, q, stopping = _checked_problem(net, p, q, None, None)
-    fields = _solve(net.grid, net.p, net.q, p, q, stopping, ("vm", "converged"))
+    circuit, batch, request = prepare(net, p, q, controls=controls)
+    fields = run(circuit, batch, request._replace(wanted=("vm", "converged")))
     return fields["vm"], fields["converged"]
 
 
 def prepare_solver(net: Network) -> Callable[[Array, Array], Solution]:
     """Do once what `solve` does before it iterates, such as factoring the admittance matrix.
 
-    Call it inside `jit`, ahead of a `lax.scan` that solves the same network at every step.
+    Call it inside `jit`, ahead of a loop that solves the same network at every step.
 
     Args:
         net: The network to solve.
@@ -81,68 +94,76 @@ def prepare_solver(net: Network) -> Callable[[Array, Array], Solution]:
     Returns:
         A function of `p` and `q` that gives `solve(net, p, q)`, without its warnings.
     """
-    _, _, stopping = _checked_problem(net, None, None, None, None)
-    solver = _make_solver(net.grid, net.p, net.q)
+    circuit, _, request = prepare(net, None, None)
+    solver = make_solver(circuit, Varied())
 
     def solve_prepared(p: Array, q: Array) -> Solution:
-        p, q, batch = inputs.flatten(*inputs.injections(net, p, q), net.r.dtype)
-        fields = _solve_fields(Problem(solver, p, q), batch, stopping, _ALL_FIELDS)
-        return Solution(**fields, labels=net.labels)
+        batch = Batch(*inputs.injections(net, p, q), {})
+        return _solution(net, request, run_with(solver, circuit, batch, request))
 
     return solve_prepared
 
 
-def _checked_problem(
+def prepare(
     net: Network,
     p: npt.ArrayLike | None,
     q: npt.ArrayLike | None,
-    tolerance: float | None,
-    max_iterations: int | None,
-) -> tuple[Array, Array, Stopping]:
+    taps: ByName | None = None,
+    capacitors: ByName | None = None,
+    controls: bool = False,
+    generation: npt.ArrayLike | None = None,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+) -> tuple[Circuit, Batch, Request]:
+    """Check the arguments of `solve`, and turn them into those of the compiled program."""
     if not isinstance(net, Network):
         raise JaxdistError(f"solve takes a network, not {type(net).__name__}: use jd.load first.")
     p, q = inputs.injections(net, p, q)
     if net.is_multiphase or not net.is_radial:
         inputs.require_float64(net, "Solving a multiphase or meshed network")
+    varied, given = settings.given_settings(net, taps, capacitors)
+    if not isinstance(controls, bool | np.bool_):
+        raise JaxdistError("controls must be True or False. Choose some with net.without_controls.")
+    acting = net.control_settings if controls else None
+    if acting is not None:
+        acting.require_supported(net.name)
+        inputs.require_no_outage(net, "Controls cannot act")
+        varied = varied.joined(acting.varied)
+        if acting.protection:
+            warnings.warn(
+                f"Protection ({listing(acting.protection, 3)}) never trips in jaxdist. Drop it "
+                "with net.without_controls to silence this.",
+                JaxdistWarning,
+                stacklevel=3,
+            )
+    if generation is not None:
+        if acting is None or acting.inverters is None:
+            raise JaxdistError("generation is for net.with_inverters, and needs controls=True.")
+        generation = inputs.per_port(net, "generation", generation)
+    batch = Batch(p, q, given, generation)
+    try:
+        _ = batch.shape
+    except ValueError:
+        raise JaxdistError(
+            f"The scenarios' axes do not fit: p has {p.shape[:-1]} and q has {q.shape[:-1]}. Give "
+            "each tap and capacitor one number, or one for each scenario."
+        ) from None
+    stopping = _stopping(net, tolerance, max_iterations)
+    request = Request(settings.layout(net, varied), stopping, len(net.nodes), bool(controls))
+    acting = acting if acting is not None and acting.groups else None
+    return Circuit(net.grid, net.p, net.q, net.rating, acting), batch, request
+
+
+def _stopping(net: Network, tolerance: float | None, max_iterations: int | None) -> Stopping:
     if tolerance is None:
         tolerance = 1e-10 if net.r.dtype == jnp.float64 else 1e-5
     if max_iterations is None:
         max_iterations = 500 if net.is_multiphase else 100 if net.grid.has_reactive_limits else 40
     if not (tolerance > 0 and max_iterations > 0):
         raise JaxdistError("tolerance and max_iterations must be positive.")
-    return p, q, Stopping(tolerance, max_iterations)
+    return Stopping(tolerance, max_iterations)
 
 
-@partial(jax.jit, static_argnames=("stopping", "wanted"))
-def _solve(
-    grid: Grid,
-    nominal_p: Array,
-    nominal_q: Array,
-    p: Array,
-    q: Array,
-    stopping: Stopping,
-    wanted: tuple[str, ...],
-) -> dict[str, Array]:
-    """Compiled without the labels, so that another network of the same size reuses it."""
-    p, q, batch = inputs.flatten(p, q, grid.data.r.dtype)
-    solver = _make_solver(grid, nominal_p, nominal_q)
-    return _solve_fields(Problem(solver, p, q), batch, stopping, wanted)
-
-
-def _solve_fields(
-    problem: Problem, batch: tuple[int, ...], stopping: Stopping, wanted: tuple[str, ...]
-) -> dict[str, Array]:
-    """The `wanted` fields of a `Solution`, with the scenarios back in the shape `batch`."""
-    results, outcome = solve_batch(problem, stopping=stopping)
-    fields = results._asdict() | outcome._asdict()
-    return {name: fields[name].reshape(batch + fields[name].shape[1:]) for name in wanted}
-
-
-def _make_solver(grid: Grid, nominal_p: Array, nominal_q: Array) -> Solver:
-    if not isinstance(grid, BalancedGrid):
-        return MultiphaseSolver(grid, nominal_p, nominal_q)
-    if isinstance(grid.topology, RadialTopology):
-        return RadialSolver(grid.data, grid.topology)
-    if grid.topology.clusters is not None and not grid.holds_voltage:
-        return ImpedanceSolver(grid.data, grid.topology)
-    return MeshedSolver(grid.data, grid.topology)
+def _solution(net: Network, request: Request, fields: dict[str, Array]) -> Solution:
+    names = settings.setting_names(net, request.layout.reported)
+    return Solution(**fields, labels=net.labels, setting_names=names)

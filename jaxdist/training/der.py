@@ -42,6 +42,7 @@ def der(
     sun_spread: Interval = (0.8, 1.0),
     reactive: Interval = (-0.3, 0.3),
     reactive_spread: Interval = (-0.15, 0.15),
+    controls: bool = False,
 ) -> Scenarios:
     """Draw scenarios with a shared load level, PV, and inverters whose q moves apart from p.
 
@@ -64,6 +65,8 @@ def der(
         reactive: The reactive power of all inverters, as a share of their rating; generation is
             positive.
         reactive_spread: What each inverter adds to that share.
+        controls: Whether `net.controls` act in each scenario. `p` and `q` stay as drawn, so a model
+            that is fitted to them learns the controls' effect too.
 
     Returns:
         The injections with their exact voltages.
@@ -78,7 +81,8 @@ def der(
     site_of_port = _every_second_load(net) if sites is None else _named_sites(net, sites)
     if rating_kva is not None:
         rating_kva = _checked_ratings(net, site_of_port, rating_kva)
-    return from_injections(net, *_draw(key, net, site_of_port, rating_kva, ranges, count))
+    p, q = _draw(key, net, site_of_port, rating_kva, ranges, count)
+    return from_injections(net, p, q, controls=controls)
 
 
 def _port_loads(net: Network) -> Float[Array, " ports"]:

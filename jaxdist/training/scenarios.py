@@ -31,7 +31,13 @@ class NoSolutionError(JaxdistError):
 
 
 def normal(
-    net: Network, count: int, *, key: PRNGKeyArray, mean: float = 1.0, std: float = 0.35
+    net: Network,
+    count: int,
+    *,
+    key: PRNGKeyArray,
+    mean: float = 1.0,
+    std: float = 0.35,
+    controls: bool = False,
 ) -> Scenarios:
     """Scale each load and generator by its own normal multiplier.
 
@@ -42,15 +48,23 @@ def normal(
         count: The number of scenarios.
         key: A JAX random key.
         mean, std: The multipliers' mean and standard deviation.
+        controls: Whether `net.controls` act in each scenario. `p` and `q` stay as drawn, so a model
+            that is fitted to them learns the controls' effect too.
 
     Returns:
         The injections with their exact voltages.
     """
-    return _random(net, count, key, jax.random.normal, mean, std)
+    return _random(net, count, key, jax.random.normal, mean, std, controls)
 
 
 def uniform(
-    net: Network, count: int, *, key: PRNGKeyArray, low: float = 0.0, high: float = 1.5
+    net: Network,
+    count: int,
+    *,
+    key: PRNGKeyArray,
+    low: float = 0.0,
+    high: float = 1.5,
+    controls: bool = False,
 ) -> Scenarios:
     """Scale each load and generator by its own uniform multiplier.
 
@@ -61,19 +75,25 @@ def uniform(
         count: The number of scenarios.
         key: A JAX random key.
         low, high: The smallest and the largest multiplier.
+        controls: Whether `net.controls` act in each scenario. `p` and `q` stay as drawn, so a model
+            that is fitted to them learns the controls' effect too.
 
     Returns:
         The injections with their exact voltages.
     """
-    return _random(net, count, key, jax.random.uniform, low, high - low)
+    return _random(net, count, key, jax.random.uniform, low, high - low, controls)
 
 
-def scaled(net: Network, factors: Float[ArrayLike, " scenarios *ports"]) -> Scenarios:
+def scaled(
+    net: Network, factors: Float[ArrayLike, " scenarios *ports"], *, controls: bool = False
+) -> Scenarios:
     """Scale the feeder's own injections by given factors.
 
     Args:
         net: The network.
         factors: One for each scenario, `(scenarios,)`, or for each port, `(scenarios, ports)`.
+        controls: Whether `net.controls` act in each scenario. `p` and `q` stay as drawn, so a model
+            that is fitted to them learns the controls' effect too.
 
     Returns:
         The injections with their exact voltages.
@@ -84,26 +104,34 @@ def scaled(net: Network, factors: Float[ArrayLike, " scenarios *ports"]) -> Scen
         raise JaxdistError(
             f"factors has shape {factors.shape}; give (scenarios,) or (scenarios, {len(net.p)})."
         )
-    return from_injections(net, factors * net.p, factors * net.q)
+    return from_injections(net, factors * net.p, factors * net.q, controls=controls)
 
 
-def high_load(net: Network, count: int = 30) -> Scenarios:
+def high_load(net: Network, count: int = 30, *, controls: bool = False) -> Scenarios:
     """Scale all loads together, in even steps over [-2, -1] and [1, 2]: the papers' high set.
 
     Args:
         net: The network.
         count: The number of scenarios.
+        controls: Whether `net.controls` act in each scenario. `p` and `q` stay as drawn, so a model
+            that is fitted to them learns the controls' effect too.
 
     Returns:
         The injections with their exact voltages.
     """
     return scaled(
-        net, np.r_[np.linspace(-2, -1, count // 2), np.linspace(1, 2, count - count // 2)]
+        net,
+        np.r_[np.linspace(-2, -1, count // 2), np.linspace(1, 2, count - count // 2)],
+        controls=controls,
     )
 
 
 def from_injections(
-    net: Network, p: Float[ArrayLike, "*batch ports"], q: Float[ArrayLike, "*batch ports"]
+    net: Network,
+    p: Float[ArrayLike, "*batch ports"],
+    q: Float[ArrayLike, "*batch ports"],
+    *,
+    controls: bool = False,
 ) -> Scenarios:
     """Solve given injections.
 
@@ -111,6 +139,8 @@ def from_injections(
         net: The network.
         p, q: Injections `(..., ports)`, per unit and generation positive. The leading axes become
             one.
+        controls: Whether `net.controls` act in each scenario. `p` and `q` stay as drawn, so a model
+            that is fitted to them learns the controls' effect too.
 
     Returns:
         The injections with their exact voltages.
@@ -118,10 +148,10 @@ def from_injections(
     p, q = inputs.injections(net, p, q)
     if p.ndim != 2 or p.shape != q.shape:
         p, q, _ = inputs.flatten(p, q, net.p.dtype)
-    vm, converged = solve_magnitudes(net, p, q)
+    vm, converged = solve_magnitudes(net, p, q, controls)
     if is_concrete(converged) and not (kept := np.asarray(converged)).all():
         failure = f"{(~kept).sum():,} of {len(kept):,} scenarios did not converge"
-        cause = inputs.why_failed(net, p, q)
+        cause = inputs.why_failed(net, p, q) + " Controls that hunt fail too." * bool(controls)
         if not kept.any():
             raise NoSolutionError(f"{failure}. {cause}")
         warnings.warn(f"{failure} and are left out. {cause}", JaxdistWarning, stacklevel=2)
@@ -163,10 +193,16 @@ def _check_count(count: int) -> None:
 
 
 def _random(
-    net: Network, count: int, key: PRNGKeyArray, draw: Draw, start: float, width: float
+    net: Network,
+    count: int,
+    key: PRNGKeyArray,
+    draw: Draw,
+    start: float,
+    width: float,
+    controls: bool,
 ) -> Scenarios:
     check_request(net, count, key)
-    return from_injections(net, *_draw(key, net, start, width, draw, count))
+    return from_injections(net, *_draw(key, net, start, width, draw, count), controls=controls)
 
 
 @partial(jax.jit, static_argnames=("draw", "count"))

@@ -5,14 +5,13 @@ import pandapower as pp
 import pytest
 
 import jaxdist as jd
-from jaxdist.powerflow.loading import loading
 from tests import pandapower_cases as cases
 from tests.pandapower_cases import assert_matches_runpp
 
 
 def loading_percent(grid):
     net = jd.load(grid)
-    shares = loading(net, assert_matches_runpp(grid, net))
+    shares = assert_matches_runpp(grid, net).loading
     return dict(zip(net.branches, 100 * np.asarray(shares), strict=True))
 
 

@@ -13,6 +13,7 @@ from jaxdist.io.opendss.catalog import Entry
 from jaxdist.io.opendss.host_solver import HostSolver, PortValues
 from jaxdist.io.opendss.layout import BASE_VA
 from jaxdist.io.opendss.ports import Device, Ports
+from jaxdist.io.opendss.snapshot import solve_calmly
 from jaxdist.network.labels import Labels
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.multiphase_data import MultiphaseData
@@ -58,7 +59,7 @@ def engine_solutions(circuit: "ICircuit", devices: list[Entry]) -> list[EngineSo
 
 
 def _solve(circuit: "ICircuit", devices: list[Entry], load_scale: float) -> EngineSolution:
-    circuit.Solution.Solve()
+    solve_calmly(circuit, devices)
     before = circuit.AllBusVolts.view(complex)
     circuit.Solution.Solve()
     volts = circuit.AllBusVolts.view(complex)

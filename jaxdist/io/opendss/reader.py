@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxdist.errors import JaxdistError, JaxdistWarning, UnsupportedError, listing
+from jaxdist.io.opendss import controls as opendss_controls
 from jaxdist.io.opendss import elements as opendss_elements
 from jaxdist.io.opendss import ports as opendss_ports
 from jaxdist.io.opendss.catalog import Entry, list_elements
+from jaxdist.io.opendss.control_wiring import Wiring
 from jaxdist.io.opendss.cross_check import CrossCheck, EngineSolution, engine_solutions
 from jaxdist.io.opendss.dead_devices import (
     cut_off_generation,
@@ -35,10 +37,8 @@ if TYPE_CHECKING:
     from dss.IDSS import IDSS
 
 _METERS = ("monitor", "energymeter", "sensor")
-_CONTROLS = (
-    "regcontrol", "capcontrol", "invcontrol", "expcontrol", "swtcontrol", "storagecontroller",
-    "gendispatcher", "relay", "recloser", "fuse",
-)  # fmt: skip
+# By the engine's code: mi, kft, km, m, ft, in, cm and mm.
+_KM_PER_UNIT = dict(enumerate((1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6), 1))
 
 
 class _NodeTable(NamedTuple):
@@ -55,6 +55,8 @@ class _Circuit(NamedTuple):
     elements: list[Element]
     sources: dict[str, Source]
     devices: list[Device]
+    controls: opendss_controls.FileControls
+    line_km: dict[str, float]
     solutions: list[EngineSolution]
     notes: list[str]
 
@@ -78,10 +80,11 @@ def read_opendss(path: Path) -> Network:
         BASE_VA / 1e6,
         path.stem,
         coordinates=coordinates,
+        branch_km=_by_branch(circuit.line_km, layout.branches),
     )
-    net = assemble(
-        layout.data, labels, ports.power.real, ports.power.imag, volts / 1e3, layout.rating
-    )
+    p, q = ports.power.real, ports.power.imag
+    controls = circuit.controls.build(Wiring(layout.data, labels, volts), p)
+    net = assemble(layout.data, labels, p, q, volts / 1e3, layout.rating, None, controls)
     assert isinstance(net.grid, MultiphaseGrid)
     dead = np.asarray(net.grid.dead)
     _refuse_dead_current_sources(elements, dead)
@@ -116,6 +119,8 @@ def _read_circuit(engine: "IDSS") -> _Circuit:
     listed_position = np.array([position[name.lower()] for name in circuit.YNodeOrder] + [-1])
     engine_order = {name.lower(): index for index, name in enumerate(circuit.YNodeOrder)}
     node_table = _node_table(circuit)
+    controls = opendss_controls.FileControls(circuit, enabled)
+    line_km = _line_lengths(circuit, enabled)
     sources = {e.name: _source(circuit, e) for e in enabled if e.kind == "vsource"}
     device_entries = [entry for entry in enabled if entry.kind in opendss_ports.KINDS]
     devices = [opendss_ports.read_device(circuit, entry) for entry in device_entries]
@@ -129,13 +134,15 @@ def _read_circuit(engine: "IDSS") -> _Circuit:
         [dataclasses.replace(e, nodes=listed_position[e.nodes]) for e in elements],
         sources,
         [device._replace(nodes=listed_position[device.nodes]) for device in devices],
+        controls,
+        line_km,
         solutions,
         notes + _element_notes(enabled, devices),
     )
 
 
 def _require_supported(enabled: list[Entry]) -> None:
-    known = (*opendss_elements.KINDS, *opendss_ports.KINDS, *_METERS, *_CONTROLS)
+    known = (*opendss_elements.KINDS, *opendss_ports.KINDS, *opendss_controls.KINDS, *_METERS)
     if foreign := [entry.name for entry in enabled if entry.kind not in known]:
         raise UnsupportedError(
             f"{listing(foreign)} affects the power flow and is not supported. "
@@ -147,8 +154,11 @@ def _require_supported(enabled: list[Entry]) -> None:
 
 def _element_notes(enabled: list[Entry], devices: list[Device]) -> list[str]:
     kinds, notes = {entry.kind for entry in enabled}, []
-    if controls := sorted(kinds & set(_CONTROLS)):
-        notes.append(f"Controls ({listing(controls, 10)}) acted once, at import, and are frozen.")
+    if controls := sorted(kinds & set(opendss_controls.KINDS)):
+        notes.append(
+            f"Controls ({listing(controls, 10)}) acted at import, and are frozen unless you ask "
+            "for them to act."
+        )
     if kinds & set(opendss_ports.GENERATION):
         notes.append("Generators, PV systems and storage inject their snapshot output.")
     if held := [device.name for device in devices if device.holds_voltage]:
@@ -187,6 +197,24 @@ def _node_table(circuit: "ICircuit") -> _NodeTable:
         table[:, 0].astype(int),
         table[:, 1],
         None if np.isnan(table[:, 2]).all() else table[:, 2:],
+    )
+
+
+def _line_lengths(circuit: "ICircuit", enabled: list[Entry]) -> dict[str, float]:
+    """The lengths in km of the lines that have a unit; none at all if most lines lack one."""
+    lengths, lines = {}, [entry for entry in enabled if entry.kind == "line"]
+    for entry in lines:
+        circuit.Lines.idx = entry.number
+        if km := _KM_PER_UNIT.get(int(circuit.Lines.Units)):
+            lengths[entry.name] = km * circuit.Lines.Length
+    return lengths if 2 * len(lengths) > len(lines) else {}
+
+
+def _by_branch(line_km: dict[str, float], branches: list[str]) -> np.ndarray | None:
+    return (
+        np.array([line_km.get(name.rpartition(".")[0], 0) for name in branches])
+        if line_km
+        else None
     )
 
 

@@ -42,7 +42,7 @@ _DISTRIBUTE_PARAMETERS = ["kw", "how", "skip", "pf", "file", "mw", "what"]
 _PARAMETER = re.compile(rf"(?:([\w%]+)\s*=\s*)?{_VALUE}")
 # Solving in these leaves a random load level or fault behind, or the last point of a curve.
 _SKIPPED_MODES = ("m1", "m2", "m3", "mf", "ld1", "ld2")
-_DUPLICATE_DEFINITION, _TOO_MANY_CONTROL_ITERATIONS = 266, 485
+_DUPLICATE_DEFINITION, TOO_MANY_CONTROL_ITERATIONS = 266, 485
 
 
 class Finished(NamedTuple):
@@ -155,7 +155,7 @@ class _Script:
             try:
                 self._line(line)
             except DSSException as error:
-                if error.args[0] != _TOO_MANY_CONTROL_ITERATIONS:  # the final solve allows more
+                if error.args[0] != TOO_MANY_CONTROL_ITERATIONS:  # the final solve allows more
                     raise JaxdistError(f"{path}, line {number}: {_message(error)}") from error
             except JaxdistError as error:
                 if re.search(r", line \d+: ", str(error)):

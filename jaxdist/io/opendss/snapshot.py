@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxdist.errors import JaxdistError, UnsupportedError, listing
 from jaxdist.io.opendss.catalog import Entry
+from jaxdist.io.opendss.script import TOO_MANY_CONTROL_ITERATIONS
 
 if TYPE_CHECKING:
     from dss.ICircuit import ICircuit
@@ -45,7 +46,7 @@ def solve_snapshot(engine: "IDSS", entries: list[Entry]) -> list[str]:
         )
         engine.Text.Command = f"set voltagebases={_likely_bases(circuit)}"
         engine.Text.Command = "calcvoltagebases"
-    return notes + _settle(engine)
+    return notes + _settle(engine, entries)
 
 
 def _require_one_frequency(circuit: "ICircuit", sources: list[Entry]) -> None:
@@ -60,21 +61,43 @@ def _require_one_frequency(circuit: "ICircuit", sources: list[Entry]) -> None:
             )
 
 
-def _settle(engine: "IDSS") -> list[str]:
+def solve_calmly(circuit: "ICircuit", entries: list[Entry]) -> None:
+    """The engine's voltage control of model 3 can swing for ever. Smaller steps let it settle."""
+    circuit.Solution.Solve()
+    generators = [entry for entry in entries if entry.kind == "generator"]
+    holding = [g for g in generators if g.select(circuit).Properties("model").Val == "3"]
+    for factor in (1e-2, 1e-3, 1e-4, 1e-5):
+        if circuit.Solution.Converged or not holding:
+            return
+        for generator in holding:
+            generator.select(circuit).Properties("pvfactor").Val = str(factor)
+        circuit.Solution.Solve()
+
+
+def _settle(engine: "IDSS", entries: list[Entry]) -> list[str]:
     """Solve with the controls, freeze them and solve again. It returns notes for the user."""
+    from dss import DSSException
+
     circuit, notes = engine.ActiveCircuit, []
     solution = circuit.Solution
     solution.MaxIterations = 500
     # Controls act only after a converged solve, and rounding can keep the engine from a tight one.
     for tolerance in (1e-10, 1e-7, 1e-4):
         solution.Tolerance = tolerance
-        solution.Solve()
+        try:
+            solve_calmly(circuit, entries)
+        except DSSException as error:
+            if error.args[0] != TOO_MANY_CONTROL_ITERATIONS:
+                raise
+            notes.append("The controls hunt in OpenDSS; they stay where it gave up.")
+            engine.Text.Command = "set controlmode=off"  # a command also lifts the engine's halt
+            break
         if solution.Converged:
             break
     else:
         notes.append("OpenDSS reports no convergence, so controls stay as the script left them.")
     solution.ControlMode, solution.Tolerance = _CONTROLS_OFF, 1e-10
-    solution.Solve()
+    solve_calmly(circuit, entries)
     if not all(bus.kVBase > 0 for bus in circuit.Buses):
         _fill_bases(engine)
     before = circuit.AllBusVmagPu

@@ -1,12 +1,14 @@
 """Balanced pandapower networks, through pandapower's own conversion to per unit."""
 
 import copy
+import dataclasses
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxdist.errors import JaxdistError, UnsupportedError, import_extra, listing
 from jaxdist.io.pandapower.branches import dangling_admittance, read_branches
+from jaxdist.io.pandapower.controllers import with_tap_changers
 from jaxdist.io.pandapower.conversion import Case, convert
 from jaxdist.io.pandapower.devices import clip_set_points, read_devices
 from jaxdist.io.pandapower.options import Options, apply_options
@@ -119,7 +121,7 @@ def _network(
     # The user's buses come first, then those that the conversion added.
     order = np.r_[user_rows, np.setdiff1d(np.arange(size), user_rows)]
     order, left_out = order[supplied[order]], user_rows[~supplied[user_rows]]
-    return from_arrays(
+    network = from_arrays(
         names[start[kept]],
         names[end[kept]],
         r=branches.r[kept],
@@ -148,6 +150,13 @@ def _network(
         name=name,
         notes=_notes(net, switching, options, names[left_out], names[offsets != 0]),
     )
+    if len(net.line):
+        km = {f"line {index}": length for index, length in net.line.length_km.items()}
+        lengths = np.array([km.get(name, 0.0) for name in network.branches])
+        network = dataclasses.replace(
+            network, labels=dataclasses.replace(network.labels, branch_km=lengths)
+        )
+    return with_tap_changers(network, net, case, branches.names)
 
 
 def _notes(
@@ -161,7 +170,7 @@ def _notes(
     if len(left_out):
         notes.append(f"Bus {listing(left_out)} is out of service or unsupplied, and is left out.")
     if len(net.get("controller", ())):
-        notes.append("Controllers do not act, as in runpp without run_control.")
+        notes.append("Controllers do not act unless you ask, as in runpp without run_control.")
     if switching.rebased:
         notes.append(
             f"Bus {listing(switching.rebased)} takes the rated voltage of the bus that a closed "

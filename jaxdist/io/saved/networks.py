@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxdist.errors import JaxdistError
 from jaxdist.io.saved.archive import Arrays, Header, filed_under, section
+from jaxdist.io.saved.controls import decode_controls, encode_controls, missing_controls
 from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.devices import FurtherDevices
 from jaxdist.network.labels import DeviceLabels, Labels, names
@@ -30,11 +31,17 @@ def encode_network(net: Network, folder: str = "network") -> tuple[Header, Array
     own, fields = {key: getattr(net, key) for key in _ARRAYS}, fields_of(data)
     if labels.coordinates is not None:
         own["coordinates"] = labels.coordinates
+    if labels.branch_km is not None:
+        own["branch_km"] = labels.branch_km
     arrays = filed_under(folder, own)
     if labels.devices is not None:
         header["devices"] = vars(labels.devices)
     if net.further_devices is not None:
         arrays |= filed_under(f"{folder}/devices", fields_of(net.further_devices))
+    header["tap_changers"], header["controls"] = labels.tap_changers, None
+    if net.control_settings is not None:
+        header["controls"], more = encode_controls(net.control_settings, f"{folder}/controls")
+        arrays |= more
     if isinstance(data, MultiphaseData):
         require_float64(net, "Saving a multiphase network")
         del fields["load"]
@@ -64,13 +71,17 @@ def decode_network(
         name=header["name"],
         notes=tuple(header["notes"]),
         coordinates=arrays.get(f"{folder}/coordinates"),
+        branch_km=arrays.get(f"{folder}/branch_km"),
         devices=_device_labels(devices) if devices else None,
+        tap_changers=names(header.get("tap_changers", ())),
     )
     further = section(arrays, f"{folder}/devices")
     sizes = (len(labels.ports), len(labels.ports), len(labels.nodes), len(labels.branches))
     if [own[key].shape for key in _ARRAYS] != [(size,) for size in sizes]:
         raise ValueError("the arrays do not match the labels")
     p, q, base_kv, rating = (own[key] for key in _ARRAYS)
-    return assemble(
-        data, labels, p, q, base_kv, rating, FurtherDevices(**further) if further else None
-    )
+    controls = None if "controls" in header else missing_controls(labels.notes)
+    if header.get("controls"):
+        controls = decode_controls(header["controls"], arrays, f"{folder}/controls")
+    extra = FurtherDevices(**further) if further else None
+    return assemble(data, labels, p, q, base_kv, rating, extra, controls)

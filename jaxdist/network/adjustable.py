@@ -1,0 +1,69 @@
+"""The transformers and capacitors whose setting may differ from one scenario to the next."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int
+
+from jaxdist.errors import JaxdistError
+from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.tree import indices
+from jaxdist.network.labels import Labels
+from jaxdist.network.multiphase_data import MultiphaseData
+
+
+class Varied(NamedTuple):
+    """Some transformers and capacitors, as rows of the grid's `tap` and `closed`.
+
+    A vector of their *settings* holds the taps first, and then the capacitors' states.
+    """
+
+    taps: tuple[int, ...] = ()
+    capacitors: tuple[int, ...] = ()
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        return self.taps + self.capacitors
+
+    def slots(self, rows: tuple[int, ...]) -> Int[np.ndarray, " rows"]:
+        """The places of some of these elements in a vector of settings."""
+        place = {row: slot for slot, row in enumerate(self.rows)}
+        return np.array([place[row] for row in rows], np.int32)
+
+    def joined(self, other: "Varied") -> "Varied":
+        return Varied(*(tuple(sorted({*a, *b})) for a, b in zip(self, other, strict=True)))
+
+
+def check_tap(name: object, tap: ArrayLike) -> None:
+    """Refuse a step number in place of a ratio, if the value can be seen here."""
+    if is_concrete(tap):
+        values = np.asarray(tap)
+        for wrong in values[~((values >= 0.5) & (values <= 1.5))][:1]:
+            raise JaxdistError(f"The tap of {name} is {wrong}; give it per unit, as in 1.0125.")
+
+
+class AdjustablePins(eqx.Module):
+    """The pins of each transformer's tapped winding, and of each shunt capacitor."""
+
+    pins: Int[Array, " adjustable"]
+    # Static, so that a traced network can still tell which pins an element has.
+    owners: tuple[int, ...] = eqx.field(static=True)
+    regulated: tuple[int, ...] = eqx.field(static=True)
+
+    def places(self, elements: tuple[int, ...]) -> Int[np.ndarray, " pins"]:
+        """Where the pins of these elements are in `pins`."""
+        return np.flatnonzero(np.isin(self.owners, elements))
+
+
+def find_adjustable_pins(data: MultiphaseData, labels: Labels) -> AdjustablePins:
+    """For host data. A capacitor in series or with a floating star would change the topology."""
+    element, live = np.asarray(data.pin_element), np.asarray(data.pin_node) < len(labels.nodes)
+    by_pin, by_element = np.zeros(len(element)), np.zeros(len(labels.elements))
+    np.maximum.at(by_pin, data.entry_pin, np.abs(data.y_tap[1]))
+    np.maximum.at(by_element, element, by_pin)
+    in_series = element[live & (np.asarray(data.pin_terminal) > 0)]
+    shunts = np.setdiff1d(list(labels.capacitors.values()), in_series)
+    pins = np.flatnonzero((by_pin > 1e-9 * by_element[element]) | live & np.isin(element, shunts))
+    regulated = np.flatnonzero(data.regulated)
+    return AdjustablePins(indices(pins), tuple(element[pins].tolist()), tuple(regulated.tolist()))

@@ -1,0 +1,182 @@
+"""A feeder's voltages, on its map and against the distance from the source."""
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from jaxdist.errors import JaxdistError
+from jaxdist.network.distances import node_distances
+from jaxdist.network.network import Network
+from jaxdist.network.places import branch_ends
+from jaxdist.operators.voltage_limits import judged_names, judged_voltages, limited_nodes
+from jaxdist.plot.axes import VIOLATION, figure, literal, mark_limits, phase_groups
+from jaxdist.plot.layout import buses_of, dot_size, draw_wires, label_buses, positions
+from jaxdist.powerflow.solution import Solution
+from jaxdist.powerflow.solve import solve
+
+Voltages = Float[ArrayLike, " nodes"] | Solution | None
+
+
+def feeder(
+    net: Network,
+    vm: Voltages = None,
+    vmin: float = 0.95,
+    vmax: float = 1.05,
+    *,
+    phase: int | None = None,
+) -> Figure:
+    """Draw the feeder coloured by voltage, at the file's coordinates or laid out as a tree.
+
+    Args:
+        net: The network.
+        vm: The magnitudes of one scenario, `(nodes,)` and per unit, or its `Solution`. By default
+            the exact power flow at the feeder's own load. A solution shows sections that have no
+            ground line to line.
+        vmin: The lower voltage limit, per unit.
+        vmax: The upper voltage limit, per unit.
+        phase: The phase to show, from 1 to 3. By default each bus shows its worst one, which is
+            the furthest from the middle of the limits.
+
+    Returns:
+        A figure with a dot for each bus. Triangles mark those outside the limits.
+    """
+    fig, (axes,) = figure(height=6)
+    _draw_map(axes, net, *_shown(net, vm, phase), (vmin, vmax), phase)
+    return fig
+
+
+def distance(net: Network, vm: Voltages = None, vmin: float = 0.95, vmax: float = 1.05) -> Figure:
+    """Plot the voltage against the distance from the source, with a colour for each phase.
+
+    The distance is in km if the file gives the lines' lengths, and otherwise counts branches.
+
+    Args:
+        net: The network.
+        vm: The voltages, as for `feeder`.
+        vmin: The lower voltage limit, per unit.
+        vmax: The upper voltage limit, per unit.
+
+    Returns:
+        A figure with a line for each conductor. Rings mark the nodes outside the limits.
+    """
+    fig, (axes,) = figure(height=4.5)
+    _draw_distance(axes, net, *_shown(net, vm, None), (vmin, vmax))
+    axes.set_title(literal(net.name))
+    return fig
+
+
+def overview(net: Network, vm: Voltages = None, vmin: float = 0.95, vmax: float = 1.05) -> Figure:
+    """Draw `feeder` above `distance`, as `jaxdist solve --plot` does.
+
+    Args:
+        net: The network.
+        vm: The voltages, as for `feeder`.
+        vmin: The lower voltage limit, per unit.
+        vmax: The upper voltage limit, per unit.
+
+    Returns:
+        A figure with both panels.
+    """
+    fig, (top, bottom) = figure(2, height=4.8, height_ratios=(5, 3))
+    shown = _shown(net, vm, None)
+    _draw_distance(bottom, net, *shown, (vmin, vmax))
+    _draw_map(top, net, *shown, (vmin, vmax), None)
+    return fig
+
+
+def _shown(net: Network, vm: Voltages, phase: int | None) -> tuple[np.ndarray, list[str]]:
+    """The voltage of each node, NaN for neutrals and dead ones, and where each is measured."""
+    given, places = solve(net) if vm is None else vm, list(net.nodes)
+    if isinstance(given, Solution):
+        given, places = judged_voltages(net, given), judged_names(net)
+    values = np.asarray(given)
+    if values.shape != (len(net.nodes),):
+        raise JaxdistError(f"vm has shape {values.shape}; give one scenario, ({len(net.nodes)},).")
+    shown = limited_nodes(net) | ~net.labels.scored
+    if phase is not None and net.is_multiphase:
+        shown = shown & np.char.endswith(net.nodes, f".{phase}")
+    if not np.isfinite(values[shown]).any():
+        raise JaxdistError("There is no voltage to draw: check the phase, and that it converged.")
+    return np.where(shown, values, np.nan), places
+
+
+def _draw_map(
+    axes: Axes,
+    net: Network,
+    vm: np.ndarray,
+    places: list[str],
+    band: tuple[float, float],
+    phase: int | None,
+) -> None:
+    buses, known = buses_of(net), np.flatnonzero(~np.isnan(vm))
+    place, value, size = positions(net, buses), np.full(len(buses.names), np.nan), dot_size(buses)
+    for node in known[np.argsort(np.abs(vm[known] - sum(band) / 2))]:
+        value[buses.of_node[node]] = vm[node]
+    draw_wires(axes, buses, place)
+    lowest, highest = known[vm[known].argmin()], known[vm[known].argmax()]
+    norm = Normalize(vm[lowest] - 1e-9, vm[highest] + 1e-9)
+    low, high = value < band[0], value > band[1]
+    is_source = np.isin(np.arange(len(value)), buses.sources)
+    low, high = low & ~is_source, high & ~is_source
+    dots = axes.scatter(*place[~low & ~high].T, c=value[~low & ~high], s=size, norm=norm, zorder=2)
+    for outside, marker, words in (
+        (low, "v", f"below {band[0]:g}"),
+        (high, "^", f"above {band[1]:g}"),
+    ):
+        if outside.any():
+            axes.scatter(
+                *place[outside].T,
+                c=value[outside],
+                s=max(1.6 * size, 22),
+                norm=norm,
+                marker=marker,
+                zorder=3,
+                edgecolors=VIOLATION,
+                linewidths=np.clip(size / 40, 0.6, 1.2),
+                label=f"{outside.sum():,} buses {words}",
+            )
+    dead = np.unique(buses.of_node[net.grid.dead_nodes(net.labels)])
+    if len(dead):
+        axes.scatter(*place[dead].T, c="0.4", s=size / 2, marker="x", label="cut off")
+    which = (
+        "" if not net.is_multiphase else f" of phase {phase}" if phase else " of the worst phase"
+    )
+    bar = axes.figure.colorbar(dots, ax=axes, label=f"voltage{which} (p.u.)")
+    for limit in band:
+        if vm[lowest] < limit < vm[highest]:
+            bar.ax.axhline(limit, color=VIOLATION, lw=2)
+    legend = axes.legend(
+        loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, fontsize=8, frameon=False
+    )
+    for handle in legend.legend_handles[1:]:
+        handle.set(sizes=[40])  # type: ignore[union-attr]
+    ends = (f"{vm[node]:.4f} at {places[node]}" for node in (lowest, highest))
+    axes.set_title(literal("{}: from {} to {}".format(net.name, *ends)), fontsize=11)
+    label_buses(axes, buses, place)
+
+
+def _draw_distance(
+    axes: Axes, net: Network, vm: np.ndarray, places: list[str], band: tuple[float, float]
+) -> None:
+    (along, unit), (ends, closed) = node_distances(net), branch_ends(net)
+    points, ends = np.c_[along, vm], ends[:, closed & (ends < len(vm)).all(axis=0)]
+    size = float(np.clip(3000 / len(vm), 1, 14))
+    for name, colour, nodes in phase_groups(net, places, ~np.isnan(vm)):
+        wires = points[ends[:, np.isin(ends[1], nodes)].T]
+        layer = 1 if name == "split phase" else 2  # the services would hide the primary
+        axes.add_collection(
+            LineCollection(list(wires), colors=colour, linewidths=0.7, alpha=0.7, zorder=layer)
+        )
+        axes.scatter(*points[nodes].T, s=size, c=colour, label=name, zorder=layer)
+    mark_limits(axes, band, along, np.where(net.labels.scored, vm, np.nan), max(4 * size, 16))
+    axes.set(xlabel=f"distance from the source ({unit})", ylabel="voltage (p.u.)")
+    axes.grid(alpha=0.25)
+    legend = axes.legend(
+        loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=5, fontsize=8, frameon=False
+    )
+    for handle in legend.legend_handles:
+        if hasattr(handle, "set_sizes"):
+            handle.set_sizes([25])  # type: ignore[union-attr]

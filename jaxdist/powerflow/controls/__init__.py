@@ -1,0 +1,1 @@
+"""Controls that act: what they sense, their rules, and the state that they come to rest in."""

@@ -1,0 +1,87 @@
+"""What inverters give at a voltage: Volt/VAr and Volt/Watt, within their rating."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxdist.network.controls import Generators, Inverters
+from jaxdist.powerflow.controls.sensing import PerControl, Sensors, picked
+from jaxdist.powerflow.implicit import Injection
+from jaxdist.powerflow.phasors import magnitude, safe_sqrt
+
+
+class Given(NamedTuple):
+    """The inverters' own part of the scenario's injections, and the power that they could give."""
+
+    p: PerControl
+    q: PerControl
+    available: PerControl
+
+
+def total(group: Inverters | Generators, values: Injection) -> PerControl:
+    """The sum over each device's ports."""
+    return jnp.where(group.share[..., None] > 0, values[group.ports], 0).sum(axis=1)
+
+
+def added(group: Inverters | Generators, values: Injection, change: PerControl) -> Injection:
+    return values.at[group.ports].add(group.share[..., None] * change[:, None])
+
+
+def given(inverters: Inverters, p: Injection, q: Injection, generation: Injection | None) -> Given:
+    own, at_ports = inverters.from_file[:, None], total(inverters, p)
+    generated = jnp.maximum(at_ports, 0) if generation is None else total(inverters, generation)
+    active = jnp.where(own, at_ports, generated)
+    # The network's own p is what was left after the curves acted at import.
+    at_import = inverters.p_at_import[:, None]
+    untouched = own & jnp.isclose(active, at_import, rtol=1e-12, atol=0)
+    withheld = jnp.where(untouched, inverters.available_at_import[:, None] - at_import, 0)
+    return Given(active, jnp.where(own, total(inverters, q), 0), active + withheld)
+
+
+def outputs(
+    inverters: Inverters, sensors: Sensors, offered: Given
+) -> tuple[PerControl, PerControl]:
+    """The p and q that the curves ask for at these voltages."""
+    meter, rating = inverters.meter, inverters.rating[:, None]
+    sizes = magnitude(sensors.phasors(meter))
+    sizes = jnp.where(inverters.from_file[:, None, None], sizes, sensors.per_nominal(meter))
+    voltage = picked(sizes, meter.scale != 0, meter.pick)
+
+    base = jnp.where(
+        inverters.watt_base[:, None] > 0, inverters.watt_base[:, None], offered.available
+    )
+    allowed = jnp.maximum(along(inverters.watt_curve, voltage), 0) * base
+    allowed = jnp.where(inverters.follows_watt[:, None], jnp.minimum(allowed, rating), rating)
+    p = jnp.where(offered.available < allowed, offered.available, allowed)
+
+    headroom, share = _rest_of(rating, p), jnp.clip(along(inverters.var_curve, voltage), -1, 1)
+    highest, lowest = inverters.reactive_limit[:, :1], -inverters.reactive_limit[:, 1:]
+    reference = jnp.where(share > 0, highest, -lowest)
+    q = share * jnp.where(inverters.of_headroom[:, None], headroom, reference)
+    scaled = offered.q * p / jnp.where(offered.p == 0, 1, offered.p)
+    q_without_curve = jnp.where(inverters.keeps_power_factor[:, None], scaled, offered.q)
+    q = jnp.clip(jnp.where(inverters.follows_var[:, None], q, q_without_curve), lowest, highest)
+    q = jnp.where(jnp.abs(offered.available) < inverters.least_p[:, None], 0, q)
+
+    too_much = (p * p + q * q > rating**2) & ~(inverters.of_headroom & inverters.follows_var)[
+        :, None
+    ]
+    watts_first = inverters.watt_priority[:, None]
+    return (
+        jnp.where(too_much & ~watts_first, _rest_of(rating, q), p),
+        jnp.where(too_much & watts_first, jnp.sign(q) * headroom, q),
+    )
+
+
+def along(curve: Float[Array, "controls 2 points"], voltage: PerControl) -> PerControl:
+    """Interpolate, as a sum of ramps, so that it is differentiable in the points too."""
+    at, values = curve[:, 0, :, None], curve[:, 1, :, None]
+    width, past = jnp.diff(at, axis=1), voltage[:, None] - at[:, :-1]
+    ramp = jnp.where(past >= width, 1, jnp.maximum(past, 0) / jnp.where(width > 0, width, 1))
+    return values[:, 0] + (jnp.diff(values, axis=1) * ramp).sum(axis=1)
+
+
+def _rest_of(rating: Array, used: PerControl) -> PerControl:
+    rest = rating**2 - used**2
+    return safe_sqrt(jnp.where(rest > 1e-14 * rating**2, rest, 0))

@@ -1,0 +1,100 @@
+"""The rule of a tap control, as OpenDSS applies it in its static mode."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxdist.network.controls import Regulators
+from jaxdist.powerflow.controls.sensing import PerControl, Sensors, phase_weights
+from jaxdist.powerflow.phasors import magnitude
+
+Flags = Bool[Array, "controls chunk"]
+
+_SHARE_OF_THE_WAY = 0.7
+_ROUNDING = 1e-9
+
+
+class Plan(NamedTuple):
+    """What each regulator would do, and after which delay; that is infinite for nothing."""
+
+    tap: PerControl
+    tap_delay: PerControl
+    reversal_delay: PerControl
+
+
+class _Reading(NamedTuple):
+    voltage: PerControl  # with the line drop taken off
+    target: PerControl
+    band: PerControl
+    over_limit: PerControl  # of the local voltage; negative if below it
+    tap_per_volt: PerControl
+
+
+def _read(regulators: Regulators, sensors: Sensors, tap: PerControl, reverse: Flags) -> _Reading:
+    def setting(pairs: Array) -> Array:
+        return jnp.where(reverse, pairs[:, 1:], pairs[:, :1])
+
+    meter, limit = regulators.meter, regulators.limit[:, None]
+    phasors = sensors.phasors(meter)
+    weights = phase_weights(magnitude(phasors), meter.scale != 0, meter.pick)
+    current = (weights * sensors.currents(regulators.terminal)).sum(axis=1)
+    voltage = magnitude((weights * phasors).sum(axis=1) + setting(regulators.line_drop) * current)
+    voltage -= setting(regulators.magnitude_drop) * magnitude(current)
+    backward = reverse & ~regulators.cogeneration[:, None]
+    return _Reading(
+        jnp.where(backward, voltage / tap, voltage),
+        setting(regulators.target),
+        setting(regulators.band),
+        jnp.where(limit > 0, sensors.reading(regulators.local_meter) - limit, -jnp.inf),
+        regulators.tap_per_volt[:, None] * jnp.where(backward, -1, 1),
+    )
+
+
+def plan(regulators: Regulators, sensors: Sensors, tap: PerControl, reverse: Flags) -> Plan:
+    """Outside its band, a regulator moves 70% of the steps that it needs, and at least one."""
+    seen, increment = _read(regulators, sensors, tap, reverse), regulators.increment[:, None]
+    error = seen.target - seen.voltage
+    needed = jnp.where(jnp.abs(error) > seen.band / 2, error, 0)
+    needed = jnp.where(seen.over_limit > 0, -seen.over_limit, needed) * seen.tap_per_volt
+    steps = jnp.where(
+        regulators.always_steps[:, None], jnp.sign(needed), jnp.round(needed / increment)
+    )
+    to_neutral = reverse & regulators.to_neutral[:, None]
+    steps = jnp.where(to_neutral, jnp.round((1 - tap) / increment), steps)
+    # In this order, the products round as they do in OpenDSS when 70% is a whole number.
+    taken = jnp.floor(_SHARE_OF_THE_WAY * jnp.abs(steps * increment) / increment)
+    taken = jnp.sign(steps) * jnp.minimum(jnp.maximum(taken, 1), regulators.most_steps[:, None])
+    new = _within_range(regulators, tap + taken * increment)
+
+    urgency = 2 * jnp.abs(regulators.target[:, :1] - seen.voltage) / regulators.band[:, :1]
+    urgency = jnp.where(regulators.inverse_time[:, None], jnp.minimum(urgency, 10), 1)
+    delay = jnp.where(
+        to_neutral, regulators.neutral_delay[:, None], regulators.delay[:, None] / urgency
+    )
+    moves = (taken * (new - tap) > _ROUNDING) & ~jnp.array(regulators.continuous)[:, None]
+
+    forward_power = -sensors.power(regulators.terminal).real
+    turned = jnp.where(reverse, forward_power, -forward_power) > regulators.reverse_power[:, None]
+    may_turn = (
+        regulators.reversible & (regulators.most_steps > 0) & ~jnp.array(regulators.continuous)
+    )
+    return Plan(
+        new,
+        jnp.where(moves, delay, jnp.inf),
+        jnp.where(turned & may_turn[:, None], regulators.reverse_delay[:, None], jnp.inf),
+    )
+
+
+def continuous_tap(
+    regulators: Regulators, sensors: Sensors, tap: PerControl, reverse: Flags
+) -> PerControl:
+    """A tap nearer to the one that holds the target. It equals `tap` once that is reached."""
+    seen = _read(regulators, sensors, tap, reverse)
+    needed = jnp.minimum(seen.target - seen.voltage, -seen.over_limit)
+    wanted = _within_range(regulators, tap + needed * seen.tap_per_volt)
+    return jnp.where(reverse & regulators.to_neutral[:, None], 1, wanted)
+
+
+def _within_range(regulators: Regulators, tap: PerControl) -> PerControl:
+    return jnp.clip(tap, regulators.tap_range[:, :1], regulators.tap_range[:, 1:])
