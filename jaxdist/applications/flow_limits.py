@@ -7,9 +7,10 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from jaxdist.applications.existing_violations import rating_names
 from jaxdist.errors import JaxdistError
 from jaxdist.network.network import Network
-from jaxdist.network.places import branch_ends, current_limited
+from jaxdist.network.places import branch_elements, branch_ends, current_limited
 from jaxdist.powerflow.solution import Solution
 
 
@@ -27,15 +28,15 @@ class FlowLimits(NamedTuple):
         ends = np.r_[exact.p_from, exact.p_to], np.r_[exact.q_from, exact.q_to]
         return np.array([self.from_branch_ends @ part for part in ends])
 
-    def loading(self, net: Network, exact: Solution) -> Float[np.ndarray, " limits"]:
+    def loading(self, exact: Solution) -> Float[np.ndarray, " limits"]:
         shares = np.hypot(*self.flows(exact)) / self.rating
         if len(self.currents):
             shares[self.currents] = np.asarray(exact.loading)[self.current_branches]
         return shares
 
-    def rating_near(self, net: Network, exact: Solution) -> Float[np.ndarray, " limits"]:
+    def rating_near(self, exact: Solution) -> Float[np.ndarray, " limits"]:
         """The apparent power at which each limit is reached, at the voltages of this solution."""
-        power, shares = np.hypot(*self.flows(exact)), self.loading(net, exact)
+        power, shares = np.hypot(*self.flows(exact)), self.loading(exact)
         # Far from its limit, a branch's current may be mostly charging, which says nothing of it.
         telling = (shares > 0.3) & (power > 0.1 * shares * self.rating)
         return np.where(telling, power / np.maximum(shares, 0.3), self.rating)
@@ -51,7 +52,9 @@ def flow_limits(
     rated = np.flatnonzero((rating > 0) & closed)
     currents = np.flatnonzero(current_limited(net)[rated] & (line_kva is None))
     matrix = sparse.eye_array(count, 2 * count, format="csr")[rated]
-    rating, names = rating[rated], [f"branch {net.branches[row]}" for row in rated]
+    every = rating_names(net) if line_kva is None else branch_elements(net)
+    every = every if net.is_multiphase else [f"branch {name}" for name in every]
+    rating, names = rating[rated], [every[row] for row in rated]
     if substation_kva:
         at_source = np.isin(ends, net.labels.sources).reshape(1, -1) * 1.0
         matrix = sparse.csr_array(sparse.vstack([matrix, sparse.csr_array(at_source)]))

@@ -1,43 +1,55 @@
 """Hosting capacity: problem (15) of Taheri et al., checked with the exact power flow."""
 
-from collections.abc import Iterable
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from numpy.typing import ArrayLike
-from scipy import sparse
 
-from jaxdist.applications.convex import Embedding
-from jaxdist.applications.flow_limits import FlowLimits, flow_limits, per_unit
-from jaxdist.applications.sites import Sites, loaded_buses, place_inverters
-from jaxdist.errors import InfeasibleError, JaxdistError, UnsupportedError, import_extra, listing
-from jaxdist.models.calibrated import squared_limits
+from jaxdist.applications.existing_violations import (
+    Allowed,
+    check_allowance,
+    describe_broken,
+    highest_by_name,
+    tolerating,
+)
+from jaxdist.applications.flow_limits import flow_limits, per_unit
+from jaxdist.applications.hosting_program import Anchor, Plan, Problem, optimize
+from jaxdist.applications.sites import (
+    Connection,
+    Sites,
+    loaded_buses,
+    on_every_phase,
+    place_inverters,
+)
+from jaxdist.errors import InfeasibleError, JaxdistError, JaxdistWarning, UnsupportedError, listing
+from jaxdist.models.fitted_tangent import FittedTangent
 from jaxdist.models.lindistflow import LinDistFlow
 from jaxdist.models.model import Model
-from jaxdist.models.online import OnlineLinDistFlow
 from jaxdist.models.optimized import OptimizedLinDistFlow
 from jaxdist.models.taylor import FirstOrderTaylor
 from jaxdist.network.network import Network
-from jaxdist.network.places import branch_ends
-from jaxdist.operators.point import Measurement
-from jaxdist.operators.voltage_limits import limited_nodes
+from jaxdist.operators.voltage_limits import (
+    check_band,
+    judged_names,
+    judged_voltages,
+    limited_nodes,
+)
 from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.solve import solve
 from jaxdist.training.fit import fit
+from jaxdist.training.progress import reporting
 from jaxdist.training.scenarios import from_injections
 
 if TYPE_CHECKING:
-    import cvxpy
     import pandas
 
-_REFINEMENTS = 40
+_REFINEMENTS = 25
 _ALLOWED_VIOLATION = 1e-7  # per unit
-
-_SetPoints = Float[np.ndarray, "2 inverters"]  # p and q, per unit, generation positive
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,6 +69,11 @@ class HostingResult:
         flow_violation: The same for the ratings of lines, transformers and the substation, as
             apparent power. A current counts at 1 p.u. of voltage.
         iterations: How many convex programs were solved.
+        connections: How each site is connected, such as "three-phase wye".
+        binding: The limits that the exact power flow has reached or broken, the tightest first.
+        already_broken: What was past its limit with no generation, the worst first.
+        settled: False if refining ended before the set-points stood still. They hold the limits,
+            but a little more may fit.
     """
 
     sites: tuple[str, ...]
@@ -69,6 +86,10 @@ class HostingResult:
     voltage_violation: float
     flow_violation: float
     iterations: int
+    connections: tuple[str, ...] = ()
+    binding: tuple[str, ...] = ()
+    already_broken: tuple[str, ...] = ()
+    settled: bool = True
 
     @property
     def total_kw(self) -> float:
@@ -94,41 +115,6 @@ class HostingResult:
         )
 
 
-class _Problem(NamedTuple):
-    """The arguments of `hosting_capacity`, checked and per unit."""
-
-    sites: Sites
-    rating: Float[np.ndarray, " inverters"]
-    power_factor: float
-    xi: float
-    vmin: float
-    vmax: float
-    limited_nodes: Int[np.ndarray, " limited"]
-    flow_limits: FlowLimits
-
-
-class _Plan(NamedTuple):
-    """Set-points, and the magnitudes that a model predicts for them."""
-
-    set_points: _SetPoints
-    predicted_vm: Float[np.ndarray, " nodes"]
-
-
-class _Anchor(NamedTuple):
-    """The last iterate of a refinement, and the weight of the penalty for moving away from it."""
-
-    set_points: _SetPoints
-    exact: Solution
-    weight: float
-
-
-class _Excess(NamedTuple):
-    """By how much each of some limits is exceeded. A limit holds where that is not positive."""
-
-    amount: "cvxpy.Expression"
-    names: list[str]
-
-
 def hosting_capacity(
     model: Network | Model,
     *,
@@ -142,12 +128,16 @@ def hosting_capacity(
     line_kva: ArrayLike | None = None,
     bands: bool = False,
     refine: bool = False,
+    connection: Connection = "all-phases",
+    allowance: float | None = None,
+    controls: bool = False,
+    progress: bool | Callable[[int], None] = False,
 ) -> HostingResult:
     """Find how much a set of inverters can generate together, within voltage and flow limits.
 
     It minimizes Σ (p̄ - p)²/p̄ + ξ q²/s̄ over the inverters at the feeder's own load, and checks the
     answer with the exact power flow. This is problem (15) of Taheri et al., and the defaults are
-    the paper's. It needs the `cvxpy` extra.
+    the paper's. Sections with no ground are judged line to line. It needs the `cvxpy` extra.
 
     Args:
         model: A model with linear limits and a port at every inverter. A network stands for
@@ -165,6 +155,14 @@ def hosting_capacity(
         bands: Whether to tighten the voltage limits by a calibrated model's error bands.
         refine: Whether to linearize again at each solution, until the limits hold in the exact
             power flow.
+        connection: "all-phases" puts each inverter on every phase of its bus, in delta where there
+            is no ground. "like-loads" connects it as the loads there are, which is also what a
+            model gets that lacks a port on some phase.
+        allowance: If given, a limit that is broken with no generation does not end the study, but
+            may get worse by at most this much, in per unit of voltage. A loading may rise ten
+            times as much.
+        controls: Whether `net.controls` act in the exact power flow.
+        progress: True shows a progress bar. A function is called with the number of rounds done.
 
     Returns:
         The set-points of each site, per unit with generation positive, and the exact power flow at
@@ -177,223 +175,202 @@ def hosting_capacity(
     if not isinstance(model, Network | Model):
         raise UnsupportedError(f"hosting_capacity takes a network or a jd.Model, not {model!r}.")
     net = model if isinstance(model, Network) else model.net
-    placed = place_inverters(net, loaded_buses(net) if sites is None else sites)
-    rating = per_unit("rating_kva", rating_kva, len(placed.names), net)[placed.site] * placed.share
+    placed, ports = _placed(model, net, loaded_buses(net) if sites is None else sites, connection)
+    rating = per_unit("rating_kva", rating_kva, len(placed.names), net)
     if not (rating.all() and 0 < power_factor <= 1 and xi >= 0):
         raise JaxdistError(
             "rating_kva must be positive, power_factor in (0, 1], and xi not negative."
         )
-    limits = flow_limits(net, line_kva, substation_kva)
-    nodes = np.flatnonzero(limited_nodes(net))
-    problem = _Problem(placed, rating, power_factor, xi, vmin, vmax, nodes, limits)
-    ports = placed.existing_port
-    if isinstance(model, Network):
-        model = LinDistFlow(placed.net) if net.is_radial else FirstOrderTaylor(placed.net)
-        ports = placed.port
-    elif (ports < 0).any():
-        without_port = listing(dict.fromkeys(placed.names[site] for site in placed.site[ports < 0]))
-        raise JaxdistError(
-            f"The model has no port at {without_port}. Use net.add_port before building it."
-        )
-
+    check_band(vmin, vmax)
+    limits, limited = flow_limits(net, line_kva, substation_kva), limited_nodes(net)
+    base = solve(placed.net, controls=controls)
+    vm, loading = np.asarray(judged_voltages(placed.net, base)), limits.loading(base)
+    allowed = Allowed(np.full_like(vm, vmin), np.full_like(vm, vmax), np.ones_like(loading))
+    if allowance is not None:
+        check_allowance(allowance)
+        allowed = tolerating(vm, loading, vmin, vmax, allowance)
+    nodes = np.flatnonzero(limited)
+    problem = Problem(
+        placed, rating, power_factor, xi, (vmin, vmax), allowed, nodes, limits, controls
+    )
+    linear = model
+    if isinstance(linear, Network):
+        kind = FittedTangent if refine else LinDistFlow if net.is_radial else FirstOrderTaylor
+        linear = kind(placed.net)
     try:
-        plan = _optimize(problem, model, ports, bands=bands)
+        plan = optimize(problem, linear, ports, base, bands=bands)
     except InfeasibleError:
         if not refine:
             raise
         # The first model may be what fails, so let the exact power flow decide.
-        plan = _Plan(np.zeros((2, len(ports))), np.zeros(len(net.nodes)))
-    return _refine(problem, plan) if refine else _check(problem, plan, iterations=1)
+        plan = Plan(np.zeros((2, len(rating))), np.asarray(base.vm))
+    if not refine:
+        _warn_of_extrapolation(linear, ports, plan.set_points[:, placed.site] * placed.share)
+    with reporting(progress if refine else False, "refining", _REFINEMENTS) as report:
+        result = _refine(problem, plan, base, report) if refine else _check(problem, plan, 1)
+    broken = describe_broken(
+        net, np.array([vm, vm]), limited, (vmin, vmax), highest_by_name(limits.names, loading)
+    )
+    return dataclasses.replace(
+        result, connections=tuple(placed.connections()), already_broken=broken
+    )
 
 
-def fit_for_hosting(
-    net: Network, result: HostingResult, *, count: int = 1000
-) -> OptimizedLinDistFlow:
-    """Optimized LinDistFlow for `net`, fitted on random set-points around those of `result`."""
-    placed, rng = place_inverters(net, result.sites), np.random.default_rng(0)
-    own = np.array([placed.net.p, placed.net.q])[:, None]
-    found = (np.array(result.injections)[:, None] - own)[..., placed.port]
-    points = found + 0.3 * np.abs(found).max() * rng.uniform(-1, 1, (2, count, len(placed.port)))
-    data = from_injections(placed.net, *(own + placed.spread(points)))
-    return fit(OptimizedLinDistFlow(placed.net), data, "lstsq").model
+def _placed(
+    model: Network | Model, net: Network, sites: Iterable[object], connection: Connection
+) -> tuple[Sites, np.ndarray]:
+    """The inverters, and their ports in the network that the linear model is of."""
+    placed = place_inverters(net, sites, every_phase=on_every_phase(connection))
+    if isinstance(model, Network):
+        return placed, placed.port
+    if (placed.existing_port < 0).any():
+        placed = place_inverters(net, placed.names)
+    if (missing := placed.existing_port < 0).any():
+        names = listing(dict.fromkeys(placed.names[site] for site in placed.site[missing]))
+        raise JaxdistError(
+            f"The model has no port at {names}. Use net.add_port before building it."
+        )
+    return placed, placed.existing_port
 
 
-def _refine(problem: _Problem, plan: _Plan) -> HostingResult:
+def _warn_of_extrapolation(model: Model, ports: np.ndarray, added: np.ndarray) -> None:
+    lowest, highest = np.asarray(model.training_range.p)
+    if (lowest > highest).any():  # it was never fitted
+        return
+    injections = np.array([model.net.p, model.net.q])
+    np.add.at(injections, (slice(None), ports), added)
+    if not model.in_training_range(*injections):
+        warnings.warn(
+            f"The set-points lie outside the range that this {type(model).__name__} was fitted on, "
+            "so its errors may be larger. Fit it on scenarios with such generation, as from "
+            "jd.scenarios.der, or pass refine=True.",
+            JaxdistWarning,
+            stacklevel=3,
+        )
+
+
+def fit_for_hosting(result: HostingResult, *, count: int = 200) -> OptimizedLinDistFlow:
+    """Optimized LinDistFlow for `result.net`, fitted on random set-points around the result's."""
+    net, rng = result.net, np.random.default_rng(0)
+    found = np.array(result.injections)[:, None]
+    added = np.abs(found - np.array([net.p, net.q])[:, None])
+    points = found + 0.3 * added.max() * added.any(axis=0) * rng.uniform(
+        -1, 1, (2, count, len(net.p))
+    )
+    return fit(OptimizedLinDistFlow(net), from_injections(net, *points), "lstsq").model
+
+
+def _refine(
+    problem: Problem, plan: Plan, base: Solution, report: Callable[[int], None]
+) -> HostingResult:
     """Linearize at the plan and optimize again, until it settles and the exact limits hold."""
-    net, result = problem.sites.net, _check(problem, plan, iterations=1)
-    online = OnlineLinDistFlow(net) if net.is_radial else None
+    sites, result, aim = problem.sites, _check(problem, plan, iterations=1), problem
+    # If no generation at all holds the limits, there is always an answer.
+    safe = bool(base.converged) and max(x.max(initial=-1) for x in _excess(problem, base)) <= 0
+    best: HostingResult | None = None
     for iteration in range(2, _REFINEMENTS + 2):
         if not result.exact.converged:
             # Past voltage collapse: back off until there is a point to linearize at.
             plan = plan._replace(set_points=plan.set_points / 2)
             result = _check(problem, plan, iteration)
             continue
-        p, q = map(jnp.asarray, result.injections)
-        point = Measurement(p, q, result.exact.vm, result.exact.va)
-        local = online.update(point) if online else FirstOrderTaylor(net, p, q)
         # The pull toward the last set-points grows, so that the iteration cannot cycle.
-        anchor = _Anchor(plan.set_points, result.exact, weight=0.05 * 1.3 ** (iteration - 2))
-        plan = _optimize(problem, local, problem.sites.port, anchor=anchor)
+        anchor = Anchor(plan.set_points, result.exact, 0.05 * 1.5 ** (iteration - 2), safe)
+        try:
+            plan = optimize(aim, _tangent(result), sites.port, anchor)
+        except InfeasibleError:
+            if not safe and best is None:
+                raise
+            break
         result = _check(problem, plan, iteration)
-        settled = np.abs(plan.set_points - anchor.set_points).max() <= 1e-3 * problem.rating.max()
-        if settled and max(result.voltage_violation, result.flow_violation) <= _ALLOWED_VIOLATION:
-            return result
-    raise InfeasibleError(
-        f"After {_REFINEMENTS} refinements the exact power flow still breaks a limit by "
-        f"{max(result.voltage_violation, result.flow_violation):.2g} p.u. Widen the limits."
-    )
-
-
-def _cvxpy() -> ModuleType:
-    return import_extra("cvxpy", "Hosting capacity")
-
-
-def _optimize(
-    problem: _Problem,
-    model: Model,
-    ports: Int[np.ndarray, " inverters"],
-    *,
-    bands: bool = False,
-    anchor: _Anchor | None = None,
-) -> _Plan:
-    """Solve the convex program of one model, in whose network the inverters are at `ports`."""
-    cp, net, count = _cvxpy(), model.net, len(ports)
-    to_ports = sparse.csr_array(
-        (problem.rating, (ports, np.arange(count))), (len(net.ports), count)
-    )
-    shares = cp.Variable((2, count))  # p and q over the rating, which keeps the program well scaled
-    p, q = np.asarray(net.p) + to_ports @ shares[0], np.asarray(net.q) + to_ports @ shares[1]
-    embedded = Embedding(model.linear_form(), p, q)
-    excesses = _voltage_excesses(problem, model, embedded, bands)
-    if problem.flow_limits.names:
-        excesses.append(_flow_excess(problem, model, embedded, anchor))
-    physical = [
-        *embedded.equations,
-        shares[0] >= 0,
-        shares[0] <= problem.power_factor,
-        cp.norm(shares, axis=0) <= 1,
-    ]
-    within_limits = [excess.amount <= 0 for excess in excesses]
-    if not _minimize(_cost(problem, shares, anchor), physical + within_limits):
-        raise InfeasibleError(_why_infeasible(excesses, physical))
-    best = np.array([np.clip(shares.value[0], 0, problem.power_factor), shares.value[1]])
-    form = embedded.form
-    v = embedded(form.index).value if form.is_affine else model(p.value, q.value)
-    return _Plan(best * problem.rating, np.sqrt(np.maximum(np.asarray(v), 0)))
-
-
-def _cost(
-    problem: _Problem, shares: "cvxpy.Variable", anchor: _Anchor | None
-) -> "cvxpy.Expression":
-    """The paper's cost over the mean rating, plus the penalty for leaving the anchor."""
-    cp, factor, weight = _cvxpy(), problem.power_factor, problem.rating / problem.rating.mean()
-    cost = weight @ (cp.square(factor - shares[0]) / factor + problem.xi * cp.square(shares[1]))
-    if anchor is not None:
-        moves = shares - anchor.set_points / problem.rating
-        cost += anchor.weight * cp.sum(cp.square(moves) @ weight)
-    return cost
-
-
-def _voltage_excesses(
-    problem: _Problem, model: Model, embedded: Embedding, bands: bool
-) -> list[_Excess]:
-    """The excesses of the lower and of the upper limits, in squared magnitudes."""
-    lowest, highest = squared_limits(model, problem.vmin, problem.vmax, bands)
-    nodes = problem.limited_nodes
-    names = [model.net.nodes[node] for node in nodes]
-    return [
-        _Excess(
-            embedded(-embedded.form.excess(lowest)[nodes]), [f"vmin at {name}" for name in names]
-        ),
-        _Excess(
-            embedded(embedded.form.excess(highest)[nodes]), [f"vmax at {name}" for name in names]
-        ),
-    ]
-
-
-def _flow_excess(
-    problem: _Problem, model: Model, embedded: Embedding, anchor: _Anchor | None
-) -> _Excess:
-    limits, rows = problem.flow_limits, embedded.form.flows
-    if rows is None:
-        raise UnsupportedError(
-            f"{type(model).__name__} predicts no flows here. Pass substation_kva=None and "
-            "line_kva=0, or use FirstOrderTaylor."
+        report(iteration - 1)
+        moved = np.abs(plan.set_points - anchor.set_points).max() / problem.rating.max()
+        if _holds(result):
+            if moved <= 1e-3:
+                report(_REFINEMENTS)
+                return result
+            best = min(best or result, result, key=lambda r: problem.cost(np.array([r.p, r.q])))
+        elif result.exact.converged and (moved < 0.01 or iteration > 8):
+            aim = _tightened(aim, _excess(problem, result.exact))
+    if best is None and not safe:
+        raise InfeasibleError(
+            f"After {_REFINEMENTS} refinements the exact power flow still breaks "
+            f"{listing(result.binding, 4)}, with {result.total_kw:,.0f} kW. Widen the limits, or "
+            "give an allowance for those that are broken already."
         )
-    cp, branches = _cvxpy(), len(model.net.branches)
-    # Models give the from end; the to end is its opposite, less a loss that refining restores.
-    lossless = limits.from_branch_ends[:, :branches] - limits.from_branch_ends[:, branches:]
-    flows = cp.vstack([lossless @ embedded(rows[:branches]), lossless @ embedded(rows[branches:])])
-    if anchor is not None:
-        exact = anchor.exact
-        modelled = np.array([lossless @ np.asarray(part) for part in (exact.p_from, exact.q_from)])
-        flows += limits.flows(exact) - modelled
-    names = [f"the rating of {name}" for name in limits.names]
-    rating = (
-        _predicted_rating(problem, embedded)
-        if anchor is None
-        else limits.rating_near(problem.sites.net, anchor.exact)
+    return dataclasses.replace(best or _scaled_back(problem, plan), settled=False)
+
+
+def _tangent(result: HostingResult) -> FittedTangent:
+    """The sparse slopes at a result, with the taps and the outputs that its controls left."""
+    exact, net = result.exact, result.net
+    if exact.p is None:
+        return FittedTangent(net.replace(p=result.injections[0], q=result.injections[1]))
+    return FittedTangent(
+        (net.with_taps(exact.taps) if exact.taps else net).replace(p=exact.p, q=exact.q)
     )
-    return _Excess(cp.norm(flows, axis=0) - rating, names)
 
 
-def _predicted_rating(problem: _Problem, embedded: Embedding) -> "cvxpy.Expression | np.ndarray":
-    """A current limit allows the power |V| I, which is concave in the squared voltage."""
-    limits, net = problem.flow_limits, problem.sites.net
-    nodes = branch_ends(net).nodes[0, limits.current_branches]
-    on_phases = np.isin(nodes, [*problem.limited_nodes, *net.labels.sources])
-    rows, nodes = limits.currents[on_phases], nodes[on_phases]
-    if not len(rows):
-        return limits.rating
-    scaling = sparse.csr_array(
-        (limits.rating[rows], (rows, np.arange(len(rows)))), (len(limits.rating), len(rows))
+def _holds(result: HostingResult) -> bool:
+    return max(result.voltage_violation, result.flow_violation) <= _ALLOWED_VIOLATION
+
+
+def _tightened(aim: Problem, excess: Allowed) -> Problem:
+    """Aim further inside each limit that was just missed, since the model will miss it again."""
+    below, above, overload = (np.maximum(values, 0) for values in excess)
+    vmin, vmax, loading = aim.allowed
+    return aim._replace(allowed=Allowed(vmin + below, vmax - above, loading - overload))
+
+
+def _scaled_back(problem: Problem, plan: Plan) -> HostingResult:
+    """The largest share of a plan that holds the limits, by bisection."""
+    low, high = 0.0, 1.0
+
+    def at(share: float) -> HostingResult:
+        result = _check(
+            problem, plan._replace(set_points=share * plan.set_points), _REFINEMENTS + 1
+        )
+        return dataclasses.replace(result, predicted_vm=np.asarray(result.exact.vm))
+
+    while high - low > 1e-4:
+        middle = (low + high) / 2
+        low, high = (middle, high) if _holds(at(middle)) else (low, middle)
+    return at(low)
+
+
+def _excess(problem: Problem, exact: Solution) -> Allowed:
+    """By how much each limit is broken; negative where it holds."""
+    vm, (vmin, vmax, loading) = (
+        np.asarray(judged_voltages(problem.sites.net, exact)),
+        problem.allowed,
     )
-    return limits.rating + scaling @ (_cvxpy().sqrt(embedded(embedded.form.index[nodes])) - 1)
+    limited = np.isin(np.arange(len(vm)), problem.limited_nodes)
+    below, above = (np.where(limited, values, -1) for values in (vmin - vm, vm - vmax))
+    return Allowed(below, above, problem.flow_limits.loading(exact) - loading)
 
 
-def _why_infeasible(excesses: list[_Excess], physical: list["cvxpy.Constraint"]) -> str:
-    """Name the limits that are still missed when the total excess is least, the worst first."""
-    cp = _cvxpy()
-    if _minimize(sum(cp.sum(cp.pos(excess.amount)) for excess in excesses), physical):
-        margins = -np.concatenate([np.asarray(excess.amount.value) for excess in excesses])
-        names = [name for excess in excesses for name in excess.names]
-        ranked = sorted(zip(margins, names, strict=True))
-        if missed := [name for margin, name in ranked if margin < -1e-7]:
-            return (
-                f"No set-points meet all limits. The best ones still miss {listing(missed)}. "
-                "Widen those limits, or add sites or larger inverters."
-            )
-    return "Clarabel could not solve the program; the limits may be barely feasible."
-
-
-def _minimize(cost: "cvxpy.Expression | float", constraints: list["cvxpy.Constraint"]) -> bool:
-    """Whether Clarabel finds an optimum, which it then leaves in the variables."""
-    cp = _cvxpy()
-    program = cp.Problem(cp.Minimize(cost), constraints)
-    try:
-        program.solve(solver=cp.CLARABEL)
-    except cp.SolverError:
-        return False
-    return program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
-
-
-def _check(problem: _Problem, plan: _Plan, iterations: int) -> HostingResult:
+def _check(problem: Problem, plan: Plan, iterations: int) -> HostingResult:
     """Solve the exact power flow at the plan, and measure by how much it breaks the limits."""
-    sites, limits = problem.sites, problem.flow_limits
-    p, q = np.array([sites.net.p, sites.net.q]) + sites.spread(plan.set_points)
-    exact = solve(sites.net, p, q)
-    vm = np.asarray(exact.vm)[problem.limited_nodes]
-    out_of_band = np.maximum(problem.vmin - vm, vm - problem.vmax).max(initial=0)
-    overload = ((limits.loading(sites.net, exact) - 1) * limits.rating).max(initial=0)
+    net, limits = problem.sites.net, problem.flow_limits
+    p, q = problem.injections(plan.set_points)
+    exact = solve(net, p, q, controls=problem.controls)
+    below, above, overload = _excess(problem, exact)
+    names = [f"{limit} at {place}" for limit in ("vmin", "vmax") for place in judged_names(net)]
+    names += [f"the rating of {name}" for name in limits.names]
+    nearness = np.r_[below, above, 0.05 * overload]
+    reached = np.argsort(-nearness)[: (nearness > -5e-6).sum()]
     return HostingResult(
-        sites=sites.names,
-        p=np.bincount(sites.site, plan.set_points[0]),
-        q=np.bincount(sites.site, plan.set_points[1]),
+        sites=problem.sites.names,
+        p=plan.set_points[0],
+        q=plan.set_points[1],
         predicted_vm=plan.predicted_vm,
         exact=exact,
-        net=sites.net,
+        net=net,
         injections=(p, q),
-        voltage_violation=float(out_of_band) if exact.converged else np.inf,
-        flow_violation=float(overload) if exact.converged else np.inf,
+        voltage_violation=float(np.r_[below, above].max(initial=0)) if exact.converged else np.inf,
+        flow_violation=float((overload * limits.rating).max(initial=0))
+        if exact.converged
+        else np.inf,
         iterations=iterations,
+        binding=tuple(dict.fromkeys(names[row] for row in reached)),
     )

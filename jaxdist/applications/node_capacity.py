@@ -1,96 +1,245 @@
-"""How much generation each bus can take on its own, by bisection on the exact power flow."""
+"""How much generation each bus can take on its own, by a search on the exact power flow."""
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+import warnings
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdist import limits
-from jaxdist.applications.sites import place_inverters
-from jaxdist.errors import JaxdistError
+from jaxdist.applications.capacity_search import NO_LIMIT, NO_SOLUTION, Capacity, find_capacity
+from jaxdist.applications.existing_violations import (
+    DEFAULT_ALLOWANCE,
+    check_allowance,
+    describe_broken,
+    highest_by_name,
+    rating_names,
+    tolerating,
+)
+from jaxdist.applications.sites import Connection, Sites, on_every_phase, place_inverters
+from jaxdist.errors import JaxdistError, JaxdistWarning
+from jaxdist.io.tables.profiles import Profiles
 from jaxdist.network.network import Network
 from jaxdist.network.places import node_buses
-from jaxdist.operators.voltage_limits import check_band, limited_nodes
+from jaxdist.operators.voltage_limits import (
+    check_band,
+    judged_names,
+    judged_voltages,
+    limited_nodes,
+)
 from jaxdist.powerflow.solve import solve
+from jaxdist.training.progress import reporting
 
 if TYPE_CHECKING:
     import pandas
 
-_LIMITS = np.array(["none", "voltage", "line rating", "no solution"])
-_GROWTH, _GROWTH_STEPS, _RESOLUTION = 1.5, 45, 1e-7
+_BATCH = 256
+_VOLTAGES_TO_CHECK = 5 * 10**8  # sites times steps times nodes
 
 
 def node_hosting_capacity(
-    net: Network, sites: Iterable[object] | None = None, *, vmax: float = 1.05, ratings: bool = True
+    net: Network,
+    sites: Iterable[object] | None = None,
+    *,
+    vmax: float = 1.05,
+    ratings: bool = True,
+    vmin: float = 0.95,
+    load: float | Profiles = 1.0,
+    controls: bool = False,
+    connection: Connection = "all-phases",
+    allowance: float = DEFAULT_ALLOWANCE,
+    progress: bool | Callable[[int], None] = False,
 ) -> "pandas.DataFrame":
     """Find the most that each site can generate on its own, at unity power factor.
 
-    It bisects on the exact power flow at the feeder's own load, with all sites in one batch.
+    A limit that is broken with no generation does not end the study, but must not get worse.
+    Sections with no ground are judged line to line.
 
     Args:
         net: The network.
         sites: The names of buses or nodes. A site's phases share its power evenly. By default
             every bus but the source.
         vmax: The highest allowed voltage magnitude, per unit.
-        ratings: Whether lines and transformers must also stay within their ratings. One that the
-            load alone overloads may not get worse.
+        ratings: Whether lines and transformers must also stay within their ratings.
+        vmin: The lowest allowed voltage magnitude, per unit.
+        load: A factor on the feeder's own loads, or profiles at every step of which the limits
+            must hold.
+        controls: Whether `net.controls` act, each time from the network's own state.
+        connection: "all-phases" puts the inverter on every phase of its bus, in delta where there
+            is no ground. "like-loads" connects it as the loads there are.
+        allowance: How much worse a limit that is already broken may get, in per unit of
+            voltage. A loading may rise ten times as much.
+        progress: True shows a progress bar. A function is called with the number of sites done.
 
     Returns:
-        A table with a row per site. `kw` is the generation in kW, and `limit` is what ends it:
-        "voltage", "line rating" (of a line or a transformer), "no solution", or "none", for which
-        `kw` is infinite.
+        A table with a row per site. `kw` is the generation in kW, and `connection` its phases.
+        `limit` is what ends it: "voltage", "line rating" (of a line or a transformer), "no
+        solution", or "none", for which `kw` is infinite. `at` names that node or element, and
+        `already_broken` tells whether it was past its limit before. With profiles, `time` is the
+        step that binds. `attrs["already_broken"]` lists all that is broken with no generation.
     """
     import pandas
 
-    check_band(0, vmax)
+    check_band(vmin, vmax)
+    check_allowance(allowance)
     limited = limited_nodes(net)
     if sites is None:
         sites = dict.fromkeys(np.array(node_buses(net))[limited].tolist())
-    placed = place_inverters(net, sites)
-    shape = (len(placed.names), max(len(placed.net.ports), len(net.nodes)))
-    limits.check_dense("The search", (8, *shape), "Name fewer sites.")
-    direction = placed.spread((placed.site == np.arange(shape[0])[:, None]) * placed.share)
-    base_case = solve(placed.net)
-    if not base_case.converged:
-        raise JaxdistError(f"The power flow of {net.name} has no solution at its own load.")
-    allowed = np.maximum(1 if ratings else np.inf, base_case.loading * (1 + 1e-7))
+    placed = place_inverters(net, sites, every_phase=on_every_phase(connection))
+    steps = _steps(net, load, len(placed.names))
+    study = _Study(placed, steps, limited, ratings, controls, (vmin, vmax), allowance)
+    count, parts = len(placed.names), []
+    with reporting(progress, "searching", count) as report:
+        for start in range(0, count, study.batch):
+            parts.append(study.capacity(np.minimum(start + np.arange(study.batch), count - 1)))
+            report(min(start + study.batch, count))
+    power, limit, step = (np.concatenate(part)[:count] for part in zip(*parts, strict=True))
+    places = np.array([*judged_names(net) * 2, *rating_names(net), "", ""])
+    kinds = [limit == NO_LIMIT, limit == NO_SOLUTION, limit < 2 * len(net.nodes)]
+    columns = {
+        "kw": power * 1e3 * net.base_mva,
+        "limit": np.select(kinds, ["none", "no solution", "voltage"], "line rating"),
+        "at": places[limit],
+        "already_broken": (limit >= 0) & study.broken[step, limit],
+        "connection": placed.connections(),
+    }
+    if isinstance(load, Profiles):
+        columns["time"] = np.array(steps.times)[step]
+    table = pandas.DataFrame(columns, index=pandas.Index(placed.names, name="site"))
+    table.attrs["already_broken"] = study.descriptions
+    return table
 
-    def broken(power: Float[np.ndarray, " sites"]) -> Int[np.ndarray, " sites"]:
-        return np.asarray(
-            _broken_limit(placed.net, power[:, None] * direction, limited, vmax, allowed)
+
+class _Steps(NamedTuple):
+    times: list[str]
+    p: Float[np.ndarray, "steps ports"]
+    q: Float[np.ndarray, "steps ports"]
+
+
+def _steps(net: Network, load: float | Profiles, sites: int) -> _Steps:
+    if not isinstance(load, Profiles):
+        if not isinstance(load, int | float | np.floating) or not 0 <= load < np.inf:
+            raise JaxdistError(f"load is {load!r}; give a factor such as 0.3, or profiles.")
+        shares = net.device_shares()
+        factor, port = np.where(shares.is_load, load, 1), np.asarray(shares.port)
+        p, q = (np.bincount(port, factor * np.asarray(x))[None] for x in (shares.p, shares.q))
+        return _Steps([f"{load:g} times its load"], p, q)
+    load.check_network(net)
+    ports = len(net.ports)
+    total = load.values @ load.to_ports[:, :ports].sum(axis=1)
+    rows = np.argsort(-total, kind="stable")  # the least net load first
+    most = min(_VOLTAGES_TO_CHECK // sites, limits.DENSE_ENTRIES // 20) // len(net.nodes)
+    if len(rows) > (most := max(most, 8)):
+        rows = np.r_[rows[: most - most // 4], rows[-(most // 4) :]]
+        warnings.warn(
+            f"Of {len(load):,} steps, only the {most:,} with the least or the most load are "
+            "checked. Name fewer sites to check more.",
+            JaxdistWarning,
+            stacklevel=3,
         )
-
-    # Grow slowly: past a point, more generation lowers the voltage again.
-    low = np.zeros(shape[0])
-    high, cause = low.copy(), broken(low)
-    trial = 0.01 * (np.abs(np.asarray(net.p)).sum() or 1e-3 / net.base_mva)
-    for _ in range(_GROWTH_STEPS):
-        if cause.all():
-            break
-        low, high = np.where(cause, low, high), np.where(cause, high, trial)
-        cause, trial = np.where(cause, cause, broken(np.where(cause, 0, high))), trial * _GROWTH
-    while ((high - low > _RESOLUTION * np.maximum(high, 1e-3)) & (cause > 0)).any():
-        middle = (low + high) / 2
-        found = broken(middle)
-        low, high = np.where(found, low, middle), np.where(found, middle, high)
-        cause = np.where(found, found, cause)
-    columns = {"kw": np.where(cause, low, np.inf) * 1e3 * net.base_mva, "limit": _LIMITS[cause]}
-    return pandas.DataFrame(columns, index=pandas.Index(placed.names, name="site"))
+    return _Steps([load.times[row] for row in rows], *load.injections(rows))
 
 
-@jax.jit
-def _broken_limit(
-    net: Network,
-    added: Float[Array, "sites ports"],
-    limited: Bool[Array, " nodes"],
-    vmax: float,
-    allowed_loading: Float[Array, " branches"],
-) -> Int[Array, " sites"]:
-    """The limit that each row of added generation breaks, as an index into `_LIMITS`."""
-    exact = solve(net, net.p + added)
-    high = (limited & (exact.vm > vmax)).any(axis=1)
-    overloaded = (exact.loading > allowed_loading).any(axis=1)
-    return jnp.select([~exact.converged, high, overloaded], [3, 1, 2], 0)
+class _Study:
+    """Cases of a site, a step and a power, solved in batches of one size to compile once."""
+
+    def __init__(
+        self,
+        placed: Sites,
+        steps: _Steps,
+        limited: Bool[np.ndarray, " nodes"],
+        ratings: bool,
+        controls: bool,
+        band: tuple[float, float],
+        allowance: float,
+    ) -> None:
+        net, count = placed.net, len(steps.times)
+        self.placed, self.controls, self.count = placed, controls, count
+        self.batch = min(_BATCH, max(len(placed.names), count))
+        extra = [(0, 0), (0, len(net.ports) - steps.p.shape[1])]
+        self.p, self.q = np.pad(steps.p, extra), np.pad(steps.q, extra)
+        parts = [
+            self._solved(np.zeros(self.batch, int), rows, np.zeros(self.batch))
+            for rows in self._batches(count)
+        ]
+        vm, loading = (np.concatenate(part)[:count] for part in zip(*parts, strict=True))
+        for step in np.flatnonzero(np.isnan(vm).any(axis=1))[:1]:
+            hunting = ", or its controls hunt," * controls
+            raise JaxdistError(
+                f"The power flow of {net.name} has no solution{hunting} at {steps.times[step]}."
+            )
+        self.applies = np.r_[limited, limited, np.full(len(net.branches), ratings)]
+        self.allowed = tolerating(vm, loading, *band, allowance)
+        self.broken = np.c_[vm < band[0], vm > band[1], loading > 1]
+        highest = highest_by_name(rating_names(net), loading.max(axis=0) * ratings)
+        extremes = np.array([vm.min(axis=0), vm.max(axis=0)])
+        self.descriptions = describe_broken(net, extremes, limited, band, highest)
+
+    def _batches(self, count: int) -> list[Int[np.ndarray, " batch"]]:
+        starts = range(0, count, self.batch)
+        return [np.minimum(start + np.arange(self.batch), count - 1) for start in starts]
+
+    def _solved(self, site: np.ndarray, step: np.ndarray, power: np.ndarray) -> list[np.ndarray]:
+        placed = self.placed
+        added = placed.spread((placed.site == site[:, None]) * placed.share * power[:, None])
+        found = _limited_values(placed.net, self.p[step] + added, self.q[step], self.controls)
+        return [np.asarray(values) for values in found]
+
+    def _excess(self, site: np.ndarray, step: np.ndarray, power: np.ndarray) -> np.ndarray:
+        vm, loading = self._solved(site, step, power)
+        vmin, vmax, most = (values[step] for values in self.allowed)
+        return np.where(self.applies, np.c_[vmin - vm, vm - vmax, 0.05 * (loading - most)], -1)
+
+    def _search(self, site: np.ndarray, step: np.ndarray) -> Capacity:
+        net = self.placed.net
+        first = 0.01 * (np.abs(np.asarray(net.p)).sum() or 1e-3 / net.base_mva)
+        # Controls move in jumps, so they need smaller steps, and allow a coarser end.
+        options = (1.2, 1e-5) if self.controls else (3, 1e-7)
+        return find_capacity(partial(self._excess, site, step), np.full(len(site), first), *options)
+
+    def capacity(self, site: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The power, the limit and the step. The search moves to any step that breaks a limit."""
+        step = np.zeros(len(site), int)
+        power, limit = self._search(site, step)
+        unchecked = np.unique(site, return_index=True)[1] if self.count > 1 else site[:0]
+        while len(unchecked):
+            worst = self._worst_steps(site[unchecked], power[unchecked])
+            unchecked, trial = unchecked[worst >= 0], step.copy()
+            trial[unchecked] = worst[worst >= 0]
+            found = self._search(site, trial)
+            unchecked = unchecked[found.power[unchecked] < power[unchecked]]
+            for values, new in zip((power, limit, step), (*found, trial), strict=True):
+                values[unchecked] = new[unchecked]
+        return power, limit, step
+
+    def _worst_steps(self, site: np.ndarray, power: np.ndarray) -> Int[np.ndarray, " sites"]:
+        """The step at which each site's power breaks a limit most, or -1."""
+        worst = np.empty(len(site) * self.count)
+        for rows in self._batches(len(worst)):
+            case, step = np.divmod(rows, self.count)
+            excess = self._excess(site[case], step, np.where(np.isinf(power), 0, power)[case])
+            worst[rows] = np.nan_to_num(excess.max(axis=1), nan=1)
+        worst = worst.reshape(len(site), self.count)
+        return np.where(worst.max(axis=1) > 1e-9, worst.argmax(axis=1), -1)
+
+
+@partial(jax.jit, static_argnames="controls")
+def _limited_values(net: Network, p: Array, q: Array, controls: bool) -> tuple[Array, Array]:
+    exact = solve(net, p, q, controls=controls)
+    return judged_voltages(net, exact), exact.loading
+
+
+def injections_at_capacity(
+    net: Network, table: "pandas.DataFrame", load: float | Profiles, connection: Connection
+) -> tuple[Network, np.ndarray, np.ndarray]:
+    """A network with the inverters of some sites of a result, and p and q with each at its most."""
+    ranked = table["kw"].replace(np.inf, 0).sort_values()
+    some = ranked.iloc[np.unique(np.linspace(0, len(ranked) - 1, 16, dtype=int))]
+    placed = place_inverters(net, list(some.index), every_phase=on_every_phase(connection))
+    steps, own = _steps(net, load, 1), placed.site == np.arange(len(some))[:, None]
+    added = placed.spread(own * placed.share * some.to_numpy()[:, None] / (1e3 * net.base_mva))
+    p, q = (np.pad(x[0], (0, len(placed.net.ports) - x.shape[1])) for x in (steps.p, steps.q))
+    return placed.net, p + added, q + 0 * added

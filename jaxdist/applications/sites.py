@@ -1,16 +1,18 @@
 """Places for new inverters."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdist.errors import JaxdistError, listing
+from jaxdist.errors import JaxdistError, listing, unknown
 from jaxdist.network.labels import as_list
 from jaxdist.network.network import Network
-from jaxdist.network.places import find_nodes, node_buses, port_ends
+from jaxdist.network.places import dead_nodes, find_nodes, node_buses, port_ends, references
 from jaxdist.operators.voltage_limits import limited_nodes
+
+Connection = Literal["all-phases", "like-loads"]
 
 
 class Sites(NamedTuple):
@@ -35,6 +37,23 @@ class Sites(NamedTuple):
         """Each inverter's part of its site."""
         return 1 / np.bincount(self.site)[self.site]
 
+    def connections(self) -> list[str]:
+        """How each site is connected, in words."""
+        if not self.net.is_multiphase:
+            return ["three-phase"] * len(self.names)
+        ends, limited = port_ends(self.net)[:, self.port], np.append(limited_nodes(self.net), False)
+        phase = [node.rpartition(".")[2] for node in self.net.nodes]
+        parts: list[list[str]] = [[] for _ in self.names]
+        for site, (start, end) in zip(self.site, ends.T, strict=True):
+            parts[site].append(f"{phase[start]}-{phase[end]}" if limited[end] else phase[start])
+
+        def words(phases: list[str]) -> str:
+            if len(phases) == 3 and len({"-" in each for each in phases}) == 1:
+                return "three-phase delta" if "-" in phases[0] else "three-phase wye"
+            return f"phase{'s' * (len(phases) > 1 or '-' in phases[0])} {', '.join(phases)}"
+
+        return [words(phases) for phases in parts]
+
     def spread(
         self, values: Float[np.ndarray, "*batch inverters"]
     ) -> Float[np.ndarray, "*batch ports"]:
@@ -42,6 +61,12 @@ class Sites(NamedTuple):
         result = np.zeros((*values.shape[:-1], len(self.net.ports)))
         result[..., self.port] = values
         return result
+
+
+def on_every_phase(connection: Connection) -> bool:
+    if connection not in ("all-phases", "like-loads"):
+        raise unknown("connection", connection, ["all-phases", "like-loads"])
+    return connection == "all-phases"
 
 
 def loaded_buses(net: Network) -> list[str]:
@@ -72,24 +97,28 @@ def place_inverters(net: Network, places: Iterable[object], *, every_phase: bool
         by_node.setdefault(pair[0], []).append(pair)
     # A feeder whose loads all lie between phases has no ground to inject against.
     three_wire = len(port_between) > 0 and np.r_[limited, False][ends[1]].all()
+    reference, dead = references(net), dead_nodes(net)
+    buses, is_neutral = node_buses(net), net.labels.scored & ~limited & ~dead
+    neutral_of = {buses[node]: node for node in np.flatnonzero(is_neutral).tolist()}
+    taken = {port.lower() for port in net.ports}
     new_ports: dict[str, str | tuple[str, str]] = {}
     site, existing_port = [], []
     for index, (name, nodes) in enumerate(zip(names, groups, strict=True)):
         pairs = [] if every_phase else [pair for node in nodes for pair in by_node.get(node, [])]
         phases = [node for node in nodes if limited[node]]
-        if not pairs and three_wire and len(phases) > 1:
+        if not pairs and (three_wire or (reference[phases] < ground).any()) and len(phases) > 1:
             pairs = list(zip(phases, phases[1:] + phases[: len(phases) > 2], strict=False))
         elif not pairs:
-            pairs = [(node, ground) for node in phases]
+            pairs = [(node, neutral_of.get(buses[node], int(reference[node]))) for node in phases]
         if not pairs:
             raise JaxdistError(f"{name} is a source, a neutral or cut off; it takes no inverter.")
         for number, (a, b) in enumerate(pairs, 1):
             place = net.nodes[a] if b == ground else (net.nodes[a], net.nodes[b])
             label = f"inverter at {name}.{number}"
-            while net.ports.get(label) is not None:
+            while label.lower() in taken:
                 label = f"new {label}"
             new_ports[label] = place
             site.append(index)
-            existing_port.append(port_between.get((a, b), -1))
+            existing_port.append(port_between.get((a, b), port_between.get((b, a), -1)))
     added = len(net.ports) + np.arange(len(site))
     return Sites(net.add_ports(new_ports), names, np.array(site), added, np.array(existing_port))

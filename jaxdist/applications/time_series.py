@@ -17,7 +17,7 @@ from jaxdist.network.controls import Controls
 from jaxdist.network.network import Network
 from jaxdist.operators.voltage_limits import check_band, limited_nodes
 from jaxdist.powerflow.program import directions, run
-from jaxdist.powerflow.settings import own_settings, setting_names
+from jaxdist.powerflow.settings import setting_names
 from jaxdist.powerflow.solve import prepare
 from jaxdist.training.progress import reporting
 
@@ -117,11 +117,7 @@ def solve_profiles(
     check_band(vmin, vmax)
     if not isinstance(profiles, Profiles):
         raise JaxdistError("solve_profiles takes what jd.read_profiles(path, net) returns.")
-    if len(profiles.constant) != 2 * len(net.ports):
-        raise JaxdistError(
-            f"The profiles were read for a network of {len(profiles.constant) // 2} ports, but "
-            f"{net.name} has {len(net.ports)}. Read them again for this one."
-        )
+    profiles.check_network(net)
     steps, nodes = len(profiles), len(net.nodes)
     limits.check_dense("The voltages", (steps, nodes), "Split the profile into shorter files.")
     size = min(steps, max(_CHUNK_ENTRIES // nodes, 1))
@@ -134,7 +130,7 @@ def solve_profiles(
         results["hunting"] = np.empty(steps, bool)
     request = request._replace(in_turn=True, wanted=(*results, "in_reverse"))
     # Spelled out from the start, so that the later chunks need no compilation of their own.
-    own = dict(zip(varied.rows, np.asarray(own_settings(net.grid, varied)), strict=True))
+    own = dict(zip(varied.rows, np.asarray(circuit.own_settings(varied)), strict=True))
     batch = batch._replace(settings=own, in_reverse=directions(circuit))
     with reporting(progress, "solving", steps) as report:
         for start in range(0, steps, size):

@@ -19,7 +19,11 @@ _MOST_CHECKED = 32
 
 
 def hint_of_frozen(
-    net: "jd.Network", p: "ArrayLike", q: "ArrayLike", solution: "jd.Solution | None" = None
+    net: "jd.Network",
+    p: "ArrayLike",
+    q: "ArrayLike",
+    solution: "jd.Solution | None" = None,
+    advice: str = "Add --controls to let them act.",
 ) -> None:
     """Say in one line if a frozen control would move. Of many scenarios, a spread is checked."""
     if not net.controls:
@@ -42,7 +46,6 @@ def hint_of_frozen(
         solution = jd.solve(net, p, q)
     if moving := restless_controls(net, p, q, solution):
         print(
-            f"Note: the controls are frozen, but {listing(moving, 3)} would move. "
-            "Add --controls to let them act.",
+            f"Note: the controls are frozen, but {listing(moving, 3)} would move. {advice}",
             file=sys.stderr,
         )

@@ -6,7 +6,7 @@ import warnings
 
 import typer
 
-from jaxdist.cli import applications, feeders, models, solve, studies
+from jaxdist.cli import applications, dispatch, feeders, hosting, models, solve, studies
 from jaxdist.errors import JaxdistError, JaxdistWarning
 
 app = typer.Typer(
@@ -25,7 +25,9 @@ for command in (
     models.compare,
     studies.reproduce,
     studies.topologies,
-    applications.hosting,
+    hosting.hosting,
+    hosting.capacity,
+    dispatch.dispatch,
     applications.volt_var,
     applications.export,
 ):

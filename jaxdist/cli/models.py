@@ -188,6 +188,13 @@ def compare(
     rank_by: Annotated[
         str, typer.Option(help="A column of the JSON output, such as der_max or slope_q.")
     ] = "mean",
+    decisions: Annotated[
+        bool,
+        typer.Option(
+            "--decisions",
+            help="Add the extra cost and the worst violation of each model's set-points.",
+        ),
+    ] = False,
     seed: Seed = 0,
     plot: Plot = None,
     as_json: Json = False,
@@ -202,6 +209,7 @@ def compare(
     own = {name: _entrant(name) for name in model or ()}
     rankings = ["mean", "max", "slope_p", "slope_q", "parameters", "build_s", "predict_s"]
     rankings += [f"{kind}_{measure}" for kind in kinds for measure in ("mean", "max")]
+    rankings += ["extra_cost", "worst_violation"] * decisions
     if rank_by not in rankings:
         raise unknown("column", rank_by, rankings)
     data = training_data.split(
@@ -215,7 +223,8 @@ def compare(
         options=options,
         controls=controls,
     )
-    result = jd.compare(net, own, train=data.train, test=data.test, kinds=kinds)
+    task = _sunny_task(net, sites, rating_kva, seed) if decisions else None
+    result = jd.compare(net, own, train=data.train, test=data.test, kinds=kinds, decisions=task)
     if plot:
         common.save_figure(jd.plot.comparison(result), plot)
     # The table shows the trained kind's own columns, so that is what it is ranked by.
@@ -235,6 +244,19 @@ def compare(
         print(f"\n{reason}")
 
 
+def _sunny_task(
+    net: "jd.Network", sites: str | None, rating_kva: float | None, seed: int
+) -> "jd.DispatchTask":
+    """Voltage limits alone, since most models predict no flows."""
+    import jax
+
+    from jaxdist.applications.dispatch_series import ports_at
+
+    ports = None if sites is None else [ports_at(net, site) for site in common.split(sites) or ()]
+    key = jax.random.key(seed + 2)
+    return jd.sunny_task(net, 64, key=key, ports=ports, rating_kva=rating_kva, ratings=False)
+
+
 def _entrant(name: str) -> "Entrant":
     return (
         model_class(name)
@@ -252,6 +274,8 @@ def _print_leaderboard(
     if any("neutral_max" in row for row in rows.values()):
         errors |= {"neutral_mean": "neutrals\nmean", "neutral_max": "\nlargest"}
 
+    decided = all("extra_cost" in row for row in rows.values())
+
     def error(value: float | None) -> str:
         return "" if value is None else "-" if math.isnan(value) else f"{1e5 * value:,.1f}"
 
@@ -260,6 +284,7 @@ def _print_leaderboard(
             name,
             *(error(row.get(key)) for key in errors),
             *(f"{100 * row[key]:.1f}%" for key in ("slope_p", "slope_q")),
+            *([f"{row['extra_cost']:+.1%}", error(row["worst_violation"])] if decided else []),
             f"{row['parameters']:,.0f}",
             f"{row['build_s']:.2f}",
             f"{1e3 * row['predict_s']:.1f}",
@@ -268,7 +293,10 @@ def _print_leaderboard(
     ]
     floors = {f"{kind}_mean": mean for kind, mean in floor.items()}
     cells.append(["(affine floor)", *(error(floors.get(key)) for key in errors)])
-    others = ["dv/dp\nerror", "dv/dq\nerror", "\nparameters", "fit\n(s)", "predict\n(ms)"]
+    others = ["dv/dp\nerror", "dv/dq\nerror", *["extra\ncost", "worst\nviolation"] * decided]
+    others += ["\nparameters", "fit\n(s)", "predict\n(ms)"]
     print_table(["\nmodel", *errors.values(), *others], cells)
     print("\nErrors are of the magnitude, in 1e-5 p.u. The time to fit includes compilation.")
     print("The floor is dense least squares on 4,000 scenarios of each kind.")
+    if decided:
+        print("Extra cost and violation are of the model's set-points in sunny scenarios.")

@@ -83,6 +83,9 @@ class BalancedGrid(AbstractGrid):
         limit = self.data.current_limit
         return jnp.zeros_like(self.data.closed) if limit is None else (limit > 0).any(axis=1)
 
+    def from_nodes(self) -> Int[Array, " branches"]:
+        return self.data.from_node
+
     def held_ports(self, count: int) -> Bool[Array, " ports"]:
         none = super().held_ports(count)
         return none if self.data.held is None else none.at[self.data.held].set(True)

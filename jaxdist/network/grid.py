@@ -50,6 +50,14 @@ class AbstractGrid(eqx.Module):
     def current_limited(self) -> Bool[Array, " branches"]:
         """The branches whose rating is a current."""
 
+    @abc.abstractmethod
+    def from_nodes(self) -> Int[Array, " branches"]:
+        """The node at the from end of each branch, in a form that works on a traced grid."""
+
+    def default_rated(self) -> Bool[Array, " branches"]:
+        """The branches whose rating is only OpenDSS's default, and not from the file."""
+        return jnp.zeros_like(self.current_limited())
+
     def held_ports(self, count: int) -> Bool[Array, " ports"]:
         """The ports of generators that hold their voltage, of `count` ports in all."""
         return jnp.zeros(count, bool)

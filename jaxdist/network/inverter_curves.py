@@ -67,18 +67,15 @@ def new_inverters(
     """One inverter at each place, which is a port or all the ports of a device."""
     if not isinstance(volt_var, VoltVar | None) or not isinstance(volt_watt, VoltWatt | None):
         raise JaxdistError("volt_var takes a jd.VoltVar, and volt_watt takes a jd.VoltWatt.")
-    groups, count = [_ports_of(labels, place) for place in places], len(places)
-    width = max(map(len, groups))
-    ports = np.array([np.resize(group, width) for group in groups], np.int32)
-    used = np.arange(width) < np.array([[len(group)] for group in groups])
+    (ports, share), count = labels.port_groups(places), len(places)
     var, watt = volt_var or VoltVar(), volt_watt or VoltWatt()
     zero, no = jnp.zeros_like(rating), jnp.zeros(count, bool)
     pairs = jnp.moveaxis(port_pairs[:, ports], 0, -1)
     return Inverters(
         names=tuple(f"inverter at {place}" for place in places),
         ports=jnp.asarray(ports),
-        share=jnp.asarray(used / used.sum(axis=1, keepdims=True), rating.dtype),
-        meter=Meter(pairs, jnp.asarray(used, rating.dtype), jnp.full(count, int(Pick.MEAN))),
+        share=jnp.asarray(share, rating.dtype),
+        meter=Meter(pairs, jnp.asarray(share > 0, rating.dtype), jnp.full(count, int(Pick.MEAN))),
         rating=rating,
         reactive_limit=jnp.stack([rating, rating], axis=1),
         var_curve=_curve("volt_var", var.v, var.q, count).astype(rating.dtype),
@@ -94,13 +91,6 @@ def new_inverters(
         p_at_import=zero,
         available_at_import=zero,
     )
-
-
-def _ports_of(labels: Labels, place: str) -> Int[np.ndarray, " ports"]:
-    devices, device_of_port = labels.loads
-    if labels.ports.get(place) is None and (device := devices.get(place)) is not None:
-        return np.flatnonzero(device_of_port == device)
-    return np.array([labels.ports.find("port", place)])
 
 
 def _curve(name: str, v: Array, values: Array, count: int) -> Float[Array, "inverters 2 points"]:

@@ -163,3 +163,20 @@ class Labels:
         owners = [re.sub(r"\.\d+$", "", port) for port in self.ports]
         loads = names(dict.fromkeys(owners))
         return loads, np.array([loads.get(owner) for owner in owners], int)
+
+    def port_groups(self, places: Iterable[object]) -> tuple[np.ndarray, np.ndarray]:
+        """The ports of each place and their even shares, `(places, phases)`; 0 pads the shares.
+
+        A place is the name of a port, of a device with several ports, or a list of such names.
+        """
+        devices, device_of_port = self.loads
+
+        def ports_of(name: object) -> list[int]:
+            if self.ports.get(name) is None and (device := devices.get(name)) is not None:
+                return np.flatnonzero(device_of_port == device).tolist()
+            return [self.ports.find("port", name)]
+
+        groups = [sum(map(ports_of, as_list(place)), []) for place in places]
+        sizes = np.array([[len(group)] for group in groups])
+        ports = np.array([np.resize(group, sizes.max()) for group in groups], np.int32)
+        return ports, (np.arange(sizes.max()) < sizes) / sizes

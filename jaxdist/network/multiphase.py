@@ -48,6 +48,17 @@ class MultiphaseGrid(AbstractGrid):
         none, limit = jnp.zeros(self.branch_count, bool), self.data.pin_limit
         return none if limit is None else none.at[self.data.pin_branch].max(limit > 0, mode="drop")
 
+    def from_nodes(self) -> Int[Array, " branches"]:
+        data, ground = self.data, jnp.full(self.branch_count, len(self.dead), jnp.int32)
+        branch = jnp.where(data.pin_terminal == 0, data.pin_branch, self.branch_count)
+        return ground.at[branch].min(data.pin_node, mode="drop")
+
+    def default_rated(self) -> Bool[Array, " branches"]:
+        data, none = self.data, jnp.zeros(self.branch_count, bool)
+        if data.default_rating is None:
+            return none
+        return none.at[data.pin_branch].max(data.default_rating[data.pin_element], mode="drop")
+
     def port_ends(self, labels: Labels) -> Int[np.ndarray, "2 ports"]:
         return np.asarray(self.data.port_nodes)
 

@@ -3,12 +3,14 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdist.errors import unknown
 from jaxdist.network.grid import BranchEnds
 from jaxdist.network.labels import Names, as_list
+from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.network import Network
 
 
@@ -64,3 +66,25 @@ def held_ports(net: Network) -> Bool[Array, " ports"]:
 def current_limited(net: Network) -> Bool[np.ndarray, " branches"]:
     """The branches whose rating is a current, and not an apparent power."""
     return np.asarray(net.grid.current_limited())
+
+
+def default_rated(net: Network) -> Bool[Array, " branches"]:
+    """The branches whose rating is only OpenDSS's default, and not from the file."""
+    return net.grid.default_rated()
+
+
+def allowed_power(net: Network, vm: Float[Array, " nodes"]) -> Float[Array, " branches"]:
+    """Each rating as apparent power. A limit on the current allows more at a higher voltage."""
+    at_start = jnp.maximum(vm.at[net.grid.from_nodes()].get(mode="fill", fill_value=1), 0.5)
+    return net.rating * jnp.where(net.grid.current_limited(), at_start, 1)
+
+
+def dead_nodes(net: Network) -> Bool[np.ndarray, " nodes"]:
+    """The nodes that no source reaches."""
+    return net.grid.dead_nodes(net.labels)
+
+
+def references(net: Network) -> Int[np.ndarray, " nodes"]:
+    """What limits judge each node against: the ground, or its bus's next phase if there is none."""
+    grid, size = net.grid, len(net.nodes)
+    return np.asarray(grid.reference) if isinstance(grid, MultiphaseGrid) else np.full(size, size)

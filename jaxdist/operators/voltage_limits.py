@@ -3,23 +3,36 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxdist.errors import JaxdistError
+from jaxdist.network.adjustable import Varied
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.network import Network
+from jaxdist.network.places import references
 from jaxdist.operators.data import NEUTRAL_VM
+from jaxdist.powerflow.multiphase import MultiphaseSolver
 from jaxdist.powerflow.phasors import magnitude
 from jaxdist.powerflow.solution import Solution
-from jaxdist.powerflow.solve import solve_magnitudes
 
 
 def limited_nodes(net: Network) -> Bool[np.ndarray, " nodes"]:
     """All nodes but those of the source, neutrals, and nodes that no source reaches."""
     if not net.is_multiphase:
         return net.labels.scored & ~net.grid.dead_nodes(net.labels)
-    vm, _ = solve_magnitudes(net, 0.01 * net.p, 0.01 * net.q)
-    return net.labels.scored & ~(np.asarray(vm) < NEUTRAL_VM)
+    return np.asarray(live_phases(net))
+
+
+@jax.jit
+def live_phases(net: Network) -> Bool[Array, " nodes"]:
+    """`limited_nodes`, in a form that works on a traced network."""
+    grid, scored = lax.stop_gradient(net.grid), jnp.asarray(net.labels.scored)
+    if not isinstance(grid, MultiphaseGrid):
+        return scored if grid.outage is None else scored & ~grid.outage.dead
+    p, q = lax.stop_gradient((0.02 * net.p, 0.02 * net.q))
+    at_light_load = MultiphaseSolver(grid, p, q, Varied()).open_circuit
+    return scored & ~((at_light_load**2).sum(axis=(1, 2)) < NEUTRAL_VM**2)
 
 
 @jax.jit
@@ -34,10 +47,8 @@ def judged_voltages(net: Network, solution: Solution) -> Float[Array, "*batch no
 
 def judged_names(net: Network) -> list[str]:
     """The place of each of `judged_voltages`, such as "671.1", or "724.1-2" between phases."""
-    if not isinstance(net.grid, MultiphaseGrid):
-        return list(net.nodes)
     others = [*(f"-{node.rpartition('.')[2]}" for node in net.nodes), ""]
-    pairs = zip(net.nodes, np.asarray(net.grid.reference), strict=True)
+    pairs = zip(net.nodes, references(net), strict=True)
     return [node + others[reference] for node, reference in pairs]
 
 

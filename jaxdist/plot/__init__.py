@@ -1,12 +1,15 @@
 """Plots. Each function returns a matplotlib figure."""
 
+from jaxdist.plot.capacity_map import capacity
 from jaxdist.plot.feeders import distance, feeder, overview
 from jaxdist.plot.results import comparison, hosting, topologies, tracking, volt_var
-from jaxdist.plot.series import time_series
+from jaxdist.plot.series import dispatch, time_series
 from jaxdist.plot.voltages import profile
 
 __all__ = [
+    "capacity",
     "comparison",
+    "dispatch",
     "distance",
     "feeder",
     "hosting",

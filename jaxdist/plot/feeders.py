@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from jaxdist.errors import JaxdistError
 from jaxdist.network.distances import node_distances
 from jaxdist.network.network import Network
-from jaxdist.network.places import branch_ends
+from jaxdist.network.places import branch_ends, dead_nodes
 from jaxdist.operators.voltage_limits import judged_names, judged_voltages, limited_nodes
 from jaxdist.plot.axes import VIOLATION, figure, literal, mark_limits, phase_groups
 from jaxdist.plot.layout import buses_of, dot_size, draw_wires, label_buses, positions
@@ -138,7 +138,7 @@ def _draw_map(
                 linewidths=np.clip(size / 40, 0.6, 1.2),
                 label=f"{outside.sum():,} buses {words}",
             )
-    dead = np.unique(buses.of_node[net.grid.dead_nodes(net.labels)])
+    dead = np.unique(buses.of_node[dead_nodes(net)])
     if len(dead):
         axes.scatter(*place[dead].T, c="0.4", s=size / 2, marker="x", label="cut off")
     which = (

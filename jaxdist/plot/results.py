@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from jaxdist.applications.hosting import HostingResult
 from jaxdist.applications.volt_var import VoltVarResult
-from jaxdist.operators.voltage_limits import limited_nodes
-from jaxdist.plot.axes import figure, label_places, legend
+from jaxdist.operators.voltage_limits import judged_names, judged_voltages, limited_nodes
+from jaxdist.plot.axes import VIOLATION, figure, label_places, legend
 from jaxdist.studies.comparison import Comparison
 from jaxdist.studies.topologies import TopologyStudy
 from jaxdist.studies.tracking import Tracking
@@ -84,17 +84,19 @@ def hosting(results: Mapping[str, HostingResult], vmin: float = 0.95, vmax: floa
     width = 0.8 / len(results)
     for index, result in enumerate(results.values()):
         lines += top.plot(
-            np.asarray(result.exact.vm)[shown], "." if first.net.is_multiphase else ".-", lw=0.8
+            np.asarray(judged_voltages(result.net, result.exact))[shown],
+            "." if first.net.is_multiphase else ".-",
+            lw=0.8,
         )
         places = np.arange(len(result.p)) - 0.4 + (index + 0.5) * width
         bottom.bar(places, result.p * 1e3 * result.net.base_mva, width)
     view = top.get_ylim()
     for limit in (vmin, vmax):
-        top.axhline(limit, color="k", ls=":")
+        top.axhline(limit, color=VIOLATION, ls="--", lw=1)
     top.set(ylabel="exact voltage (p.u.)", ylim=(view[0], max(view[1], vmax + 0.003)))
     bottom.set_ylabel("generation (kW)")
     legend(top, lines, [f"{name}: {result.total_kw:,.0f} kW" for name, result in results.items()])
-    label_places(top, [first.net.nodes[node] for node in shown], "node")
+    label_places(top, np.array(judged_names(first.net))[shown].tolist(), "node")
     label_places(bottom, first.sites, "site")
     return fig
 

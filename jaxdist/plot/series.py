@@ -1,8 +1,10 @@
 """Results over time."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxdist.applications.dispatch_series import DispatchSeries
 from jaxdist.applications.time_series import TimeSeries
 from jaxdist.plot.axes import VIOLATION, figure, label_times, legend, mark_limits
 
@@ -32,15 +34,7 @@ def time_series(series: TimeSeries, vmin: float = 0.95, vmax: float = 1.05) -> F
     mark_limits(top, (vmin, vmax), steps[:0], steps[:0])
     for extreme, limit, outside in ((lowest, vmin, lowest < vmin), (highest, vmax, highest > vmax)):
         top.fill_between(steps, extreme, limit, where=outside, color=VIOLATION, alpha=0.45, lw=0)
-    if not series.converged.all():
-        top.vlines(
-            steps[~series.converged],
-            0,
-            1,
-            "0.7",
-            transform=top.get_xaxis_transform(),
-            label="failed",
-        )
+    _mark_steps(top, ~series.converged, "failed")
     top.set_ylabel("voltage (p.u.)")
     top.legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
     lines = [
@@ -60,3 +54,42 @@ def time_series(series: TimeSeries, vmin: float = 0.95, vmax: float = 1.05) -> F
     for axes in panels:
         axes.grid(alpha=0.25)
     return fig
+
+
+def dispatch(plan: DispatchSeries, vmin: float = 0.95, vmax: float = 1.05) -> Figure:
+    """Plot the inverters' set-points over time.
+
+    Args:
+        plan: What `jd.dispatch_profiles` returned.
+        vmin: The lower voltage limit to draw, per unit.
+        vmax: The upper voltage limit to draw, per unit.
+
+    Returns:
+        A figure with the total export and curtailment, each site's reactive power, and the lowest
+        and highest voltage of all phases. Grey marks the steps that are infeasible.
+    """
+    fig, (active, reactive, voltage) = figure(3, height=2.4, sharex=True)
+    steps, exported = np.arange(len(plan.times)), plan.kw.sum(axis=1)
+    available = exported + plan.curtailed_kw.sum(axis=1)
+    active.fill_between(steps, exported, color="C2", alpha=0.5, lw=0, label="exported")
+    active.fill_between(steps, exported, available, color="C1", lw=0, label="curtailed")
+    lines = reactive.plot(steps, plan.kvar, lw=0.9)
+    if len(lines) <= 10:
+        legend(reactive, lines, plan.sites, outside=True)
+    voltage.plot(steps, plan.vm_range[:, 1], "C1", lw=0.9, label="highest of all phases")
+    voltage.plot(steps, plan.vm_range[:, 0], "C0", lw=0.9, label="lowest of all phases")
+    mark_limits(voltage, (vmin, vmax), steps[:0], steps[:0])
+    _mark_steps(voltage, ~plan.converged, "infeasible")
+    for axes in (active, voltage):
+        axes.legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
+    for axes, label in zip(fig.axes, ("kW", "kvar", "voltage (p.u.)"), strict=True):
+        axes.set_ylabel(label)
+        axes.grid(alpha=0.25)
+    label_times(voltage, plan.times)
+    return fig
+
+
+def _mark_steps(axes: Axes, marked: np.ndarray, label: str) -> None:
+    if marked.any():
+        across = axes.get_xaxis_transform()
+        axes.vlines(np.flatnonzero(marked), 0, 1, "0.75", transform=across, label=label, zorder=0)

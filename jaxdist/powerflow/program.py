@@ -38,6 +38,9 @@ class Circuit(NamedTuple):
     rating: Array
     controls: Controls | None
 
+    def own_settings(self, which: Varied) -> Float[Array, " settings"]:
+        return own_settings(self.grid, which)
+
 
 class Batch(NamedTuple):
     """The scenarios as the caller shaped them."""
@@ -72,7 +75,7 @@ def run_with(solver: Solver, circuit: Circuit, batch: Batch, request: Request) -
     """The wanted results by name, with the scenarios back in the caller's shape."""
     grid, (varied, reported), stopping = circuit.grid, request.layout, request.stopping
     now = flattened(circuit, batch, varied)
-    hunting = jnp.zeros(len(now.p), bool)
+    hunting = jnp.zeros(now.p.shape[0], bool)
     outage = grid.outage if isinstance(grid, BalancedGrid) else None
     if outage is not None:
         now = now._replace(p=jnp.where(outage.dead, 0, now.p), q=jnp.where(outage.dead, 0, now.q))
@@ -90,7 +93,7 @@ def run_with(solver: Solver, circuit: Circuit, batch: Batch, request: Request) -
     fields = results._asdict() | {"converged": outcome.converged, "iterations": outcome.iterations}
     fields["loading"] = _loading(circuit, results)
     if reported.rows:
-        own = settings_of(grid, reported, {}, (len(now.p),))
+        own = settings_of(grid, reported, {}, now.p.shape[:1])
         fields["settings"] = own.at[:, reported.slots(varied.rows)].set(now.settings)
     if request.controlled:
         fields |= {"p": now.p, "q": now.q, "hunting": hunting}

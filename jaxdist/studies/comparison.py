@@ -1,5 +1,6 @@
 """All models on one feeder, ranked."""
 
+import contextlib
 import dataclasses
 import time
 from collections.abc import Callable, Mapping
@@ -13,6 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxdist.applications.decisions import evaluate_decisions
+from jaxdist.applications.dispatch import DispatchResult
+from jaxdist.applications.dispatch_task import DispatchTask
 from jaxdist.errors import UnsupportedError, unknown
 from jaxdist.models.catalogue import shipped_models
 from jaxdist.models.dense_regression import DenseRegression
@@ -107,6 +111,7 @@ def compare(
     test: Scenarios | None = None,
     built_in: bool = True,
     kinds: Mapping[str, Builder] | None = None,
+    decisions: DispatchTask | None = None,
 ) -> Comparison:
     """Fit what needs fitting, and rank every model that applies.
 
@@ -121,6 +126,9 @@ def compare(
         kinds: Scenario builders by name, each called as `builder(net, count, key=key)`. Every model
             is also tested on each kind, and each gets its floor. By default `uniform` and `der`,
             unless `test` is given.
+        decisions: A task to dispatch with every model, which adds `extra_cost` and
+            `worst_violation` to its row, as from `evaluate_decisions`. They are NaN for a model
+            that cannot take the task.
 
     Returns:
         The models and their errors.
@@ -148,7 +156,21 @@ def compare(
             continue
         result.models[name] = model
         result.rows[name], result.level_errors[name] = bench.measure(model, _elapsed(start, model))
+    if decisions is not None:
+        optimum = decisions.solve(net)
+        for name, model in result.models.items():
+            result.rows[name] |= _decision_columns(model, decisions, optimum)
     return dataclasses.replace(result, rows={name: result.rows[name] for name in result.ranking()})
+
+
+def _decision_columns(
+    model: Predictor, task: DispatchTask, optimum: DispatchResult
+) -> dict[str, float]:
+    if isinstance(model, Model):
+        with contextlib.suppress(UnsupportedError):  # ratings count, and it predicts no flows
+            score = evaluate_decisions(model, task, optimum)
+            return {"extra_cost": score.extra_cost, "worst_violation": score.worst_violation}
+    return {"extra_cost": np.nan, "worst_violation": np.nan}
 
 
 def affine_floor(net: Network, build: Builder, test: Scenarios) -> float:

@@ -85,7 +85,7 @@ def test_an_agent_sets_taps_under_scan_and_vmap(feeder):
             vm = jd.solve(net, level * net.p, level * net.q, {"r1": tap}).vm[node]
             return tap + 1 - vm, vm
 
-        return jax.lax.scan(step, 1.0, length=6)[1][-1]
+        return jax.lax.scan(step, 1.0, length=9)[1][-1]
 
     np.testing.assert_allclose(jax.jit(jax.vmap(episode))(jnp.array([0.2, 1.0])), 1, atol=1e-5)
 

@@ -65,6 +65,18 @@ class Profiles:
         p, q = np.split(values @ self.to_ports + self.constant, 2, axis=-1)
         return p, q
 
+    def check_network(self, net: Network) -> None:
+        """Refuse a network that these profiles were not read for.
+
+        Args:
+            net: The network to use them on.
+        """
+        if len(self.constant) != 2 * len(net.ports):
+            raise JaxdistError(
+                f"The profiles were read for a network of {len(self.constant) // 2} ports, but "
+                f"{net.name} has {len(net.ports)}. Read them again for this one."
+            )
+
     def __repr__(self) -> str:
         return f"Profiles({len(self):,} steps, {self.times[0]} to {self.times[-1]})"
 

@@ -1,0 +1,310 @@
+"""The best set-points for inverters, under the exact power flow or under a model of it."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxdist import limits
+from jaxdist.applications.dispatch_program import VOLTAGE_UNIT, DispatchProgram, Limits, Spread
+from jaxdist.errors import JaxdistError, UnsupportedError
+from jaxdist.kernels.closures import Closure
+from jaxdist.kernels.sqp import minimize
+from jaxdist.kernels.tracing import is_concrete
+from jaxdist.models.calibrated import Calibrated
+from jaxdist.models.model import Model
+from jaxdist.network.labels import as_list
+from jaxdist.network.network import Network
+from jaxdist.network.places import default_rated
+from jaxdist.operators.voltage_limits import check_band, live_phases
+from jaxdist.powerflow import inputs
+from jaxdist.powerflow.solution import Solution
+from jaxdist.powerflow.solve import solve
+
+Bounds = tuple[ArrayLike, ArrayLike]
+Cost = Callable[[Array, Array], Array]
+Ratings = bool | Literal["all"]
+
+
+class DispatchResult(eqx.Module):
+    """What `dispatch` found. Under `vmap`, every array gains the scenarios' axis.
+
+    A scenario that is not `converged` has the set-points that the search ended at. If it is
+    `infeasible`, those break the limits least. Their derivative is zero.
+
+    Attributes:
+        p: The added active power of each inverter `(inverters,)`, per unit, generation positive.
+        q: The added reactive power, likewise.
+        cost: The cost at these set-points.
+        converged: Whether they are an optimum within all limits; for a model, within its own.
+        exact: The exact power flow at the set-points.
+        infeasible: Whether the search showed that the limits conflict.
+        voltage_violation: The most by which `exact` breaks a voltage limit, per unit, or 0.
+        overload: The most by which `exact` exceeds a rating, as a share of it, or 0.
+        rounds: How many quadratic programs were solved.
+        multipliers, places: What `binding` reads. Their layout is internal.
+    """
+
+    p: Float[Array, "*batch inverters"]
+    q: Float[Array, "*batch inverters"]
+    cost: Float[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+    exact: Solution
+    infeasible: Bool[Array, "*batch"]
+    voltage_violation: Float[Array, "*batch"]
+    overload: Float[Array, "*batch"]
+    rounds: Int[Array, "*batch"]
+    multipliers: Float[Array, "*batch limits"]
+    places: tuple[str, ...] = eqx.field(static=True)
+
+    def binding(self, scenario: int | tuple[int, ...] = ()) -> list[str]:
+        """Name the limits that decide the result. In an infeasible scenario, those conflict.
+
+        It reads the values, so call it outside `jit`.
+
+        Args:
+            scenario: The index of one scenario, if the result is a batch.
+
+        Returns:
+            Names such as "vmax at 18". Voltages and ratings come first, and then the bounds.
+        """
+        values, labels = np.asarray(self.multipliers)[scenario], self.exact.labels
+        if values.ndim != 1:
+            raise JaxdistError("This result is a batch; give the index of one scenario.")
+        of_inverters = [
+            f"{bound} at {place}" for bound in _INVERTER_LIMITS for place in self.places
+        ]
+        names = [f"{limit} at {node}" for limit in ("vmin", "vmax") for node in labels.nodes]
+        names += [f"the rating of {branch}" for branch in labels.branches]
+        grid, own = values[: len(names)], values[len(names) :]
+        ranked = [row for row in np.argsort(-grid) if grid[row] > 1e-3 * grid.max()]
+        return [names[row] for row in ranked] + [
+            of_inverters[row] for row in np.flatnonzero(own > 1e-6)
+        ]
+
+    def __repr__(self) -> str:
+        if not is_concrete(self.converged) or not eqx.is_array(self.converged):
+            return f"DispatchResult(p={self.p})"
+        done = np.asarray(self.converged)
+        text = f"{done.sum():,} of {done.size:,} converged"
+        if done.any():
+            text += f", mean cost {np.asarray(self.cost)[done].mean():.4g}"
+        if done.ndim == 0 and self.infeasible:
+            text += f"; these conflict: {', '.join(self.binding()[:6])}"
+        return f"DispatchResult({text})"
+
+
+_INVERTER_LIMITS = (
+    "the inverter's rating",
+    "the most p",
+    "the most q",
+    "the least p",
+    "the least q",
+)
+
+
+def dispatch(
+    net_or_model: Network | Model,
+    p: Float[ArrayLike, " ports"] | None,
+    q: Float[ArrayLike, " ports"] | None,
+    *,
+    ports: Iterable[object],
+    p_bounds: Bounds,
+    q_bounds: Bounds,
+    cost: Cost,
+    vmin: ArrayLike = 0.95,
+    vmax: ArrayLike = 1.05,
+    ratings: Ratings = True,
+    inverter_rating: ArrayLike | None = None,
+    inverter_p: ArrayLike = 0.0,
+    bands: bool = False,
+) -> DispatchResult:
+    """Find the best injections to add at some ports, in one scenario. `jax.vmap` gives batches.
+
+    It works under `jit`, and has implicit derivatives with respect to the injections, the bounds
+    and limits, whatever `cost` captures, and the arrays of the network or model. It needs float64.
+    The controls stay frozen. The power flow is not convex, so the optimum is a local one.
+
+    Args:
+        net_or_model: A network, whose exact power flow must hold the limits, or a model, whose
+            predictions must. A network's sections that have no ground are judged line to line.
+        p: The active injections `(ports,)` before any are added, per unit, generation positive.
+            None stands for the network's own.
+        q: The reactive injections, likewise.
+        ports: The name of each inverter's port, for at most 200 inverters. The name of a device,
+            or a list of ports, stands for one inverter whose phases share its output evenly.
+        p_bounds: The least and the most active power to add, each one number or `(inverters,)`,
+            per unit. They may be equal, or infinite.
+        q_bounds: The same for reactive power.
+        cost: A smooth convex JAX function of the added p and q, each `(inverters,)`.
+        vmin: The lowest allowed voltage magnitude, per unit, as one number or `(nodes,)`.
+        vmax: The highest, likewise. Sources and neutrals have no limits.
+        ratings: Whether the ratings of lines and transformers are limits. Those that are only
+            OpenDSS's default count with "all".
+        inverter_rating: The most apparent power of each inverter, per unit. By default none.
+        inverter_p: The active power that each inverter already gives within `p`. It counts toward
+            `inverter_rating`, for bounds that curtail it.
+        bands: Whether to tighten the voltage limits by a calibrated model's error bands.
+
+    Returns:
+        The set-points, their cost, and the exact power flow at them. A scenario with no solution
+        is flagged, and changes neither the values nor the gradients of others.
+
+    Raises:
+        UnsupportedError: The problem is too large, or ratings count and the model has no flows.
+    """
+    if not isinstance(net_or_model, Network | Model):
+        raise JaxdistError(
+            f"dispatch takes a network or a jd.Model, not {type(net_or_model).__name__}."
+        )
+    net = net_or_model if isinstance(net_or_model, Network) else net_or_model.net
+    inputs.require_float64(net, "Dispatch")
+    p, q = inputs.injections(net, p, q)
+    if p.ndim != 1 or q.ndim != 1:
+        raise JaxdistError("dispatch takes one scenario. Map it over a batch with jax.vmap.")
+    places = as_list(ports)
+    _check_size(net, len(places))
+    count, nodes = len(places), len(net.nodes)
+    lower, upper = jnp.concatenate(
+        [_bounds("p_bounds", p_bounds, count), _bounds("q_bounds", q_bounds, count)], axis=1
+    )
+    band = _shaped("vmin", vmin, nodes), _shaped("vmax", vmax, nodes)
+    if is_concrete((vmin, vmax)):
+        check_band(float(np.min(vmin)), float(np.max(vmax)))
+    if inverter_rating is not None:
+        if is_concrete(inverter_rating) and not (np.asarray(inverter_rating) > 0).all():
+            raise JaxdistError("inverter_rating must be positive.")
+        inverter_rating = _shaped("inverter_rating", inverter_rating, count)
+    rated = _rated(net_or_model, net, ratings)
+    held = exact = Limits(*band, rated, inverter_rating, _shaped("inverter_p", inverter_p, count))
+    if bands:
+        if not isinstance(net_or_model, Calibrated):
+            raise JaxdistError(
+                "bands=True needs a model with error bands: call jd.calibrate first."
+            )
+        held = exact._replace(vmin=band[0] - net_or_model.lower, vmax=band[1] - net_or_model.upper)
+    spread = Spread(*map(jnp.asarray, net.labels.port_groups(places)))
+    program = DispatchProgram(
+        net_or_model,
+        p.astype(float),
+        q.astype(float),
+        spread,
+        jnp.ones(()),
+        lower,
+        upper,
+        _closure(cost, count),
+        held,
+    )
+    return _dispatch(program, exact, tuple("+".join(map(str, as_list(place))) for place in places))
+
+
+def _check_size(net: Network, inverters: int) -> None:
+    if not inverters:
+        raise JaxdistError("Name one or more ports.")
+    most = limits.DISPATCH_SLOPES // (2 * (2 * len(net.nodes) + len(net.branches)))
+    if inverters > (most := min(most, limits.DISPATCH_INVERTERS)):
+        raise UnsupportedError(
+            f"dispatch works with dense matrices, and takes at most {most} inverters on "
+            f"{net.name}, not {inverters}. Group ports into fewer inverters, or use jd.to_cvxpy, "
+            "which is sparse."
+        )
+
+
+def _shaped(name: str, values: ArrayLike, size: int) -> Array:
+    array = jnp.asarray(values, float)
+    if array.shape not in ((), (size,)):
+        raise JaxdistError(f"{name} has shape {array.shape}; give one number or {size}.")
+    return jnp.broadcast_to(array, size)
+
+
+def _bounds(name: str, bounds: Bounds, size: int) -> Float[Array, "2 inverters"]:
+    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise JaxdistError(f"{name} must be a pair: (lower, upper).")
+    both = jnp.stack([_shaped(name, bound, size) for bound in bounds])
+    if is_concrete(both) and not (np.asarray(both)[0] <= np.asarray(both)[1]).all():
+        raise JaxdistError(f"{name} must be (lower, upper), with no NaN and the lower one first.")
+    return both
+
+
+def _closure(cost: Cost, count: int) -> Closure:
+    def checked(dp: Array, dq: Array) -> Array:
+        value = jnp.asarray(cost(dp, dq), float)
+        if value.shape:
+            raise JaxdistError(f"cost must return one number, not an array of shape {value.shape}.")
+        return value
+
+    if not callable(cost):
+        raise JaxdistError("cost must be a function of the added p and q.")
+    return Closure(checked, *[jax.ShapeDtypeStruct((count,), jnp.float64)] * 2)
+
+
+def _rated(subject: Network | Model, net: Network, ratings: Ratings) -> Array | None:
+    if ratings not in (True, False, "all"):
+        raise JaxdistError(f'ratings is {ratings!r}; give True, False or "all".')
+    if not ratings:
+        return None
+    with jax.ensure_compile_time_eval():
+        rated = (net.rating > 0) & (~default_rated(net) | (ratings == "all"))
+    if is_concrete(rated) and not np.asarray(rated).any():
+        return None
+    if isinstance(subject, Model) and not hasattr(subject, "flows"):
+        raise UnsupportedError(
+            f"{type(subject).__name__} predicts no flows, so it cannot hold ratings. Pass "
+            "ratings=False, or use FittedTangent."
+        )
+    return rated
+
+
+@eqx.filter_jit
+def _dispatch(
+    program: DispatchProgram, exact_limits: Limits, places: tuple[str, ...]
+) -> DispatchResult:
+    given, net, count = program, program.net, len(places)
+    valid = jnp.isfinite(given.p + given.q).all() & (given.lower <= given.upper).all()
+    # Harmless values stand in for a broken scenario's, so that no NaN enters a shared gradient.
+    p, q, lower, upper = (
+        jnp.where(valid, x, 0) for x in (given.p, given.q, given.lower, given.upper)
+    )
+    size = jnp.maximum(jnp.abs(p).sum() + jnp.abs(q).sum(), jnp.abs(net.p).sum())
+    if (rating := given.limits.inverter_rating) is not None:
+        size = rating.max()
+    unit = lax.stop_gradient(jnp.minimum((upper - lower).max(), jnp.where(size > 0, size, 1)))
+    unit = jnp.where(unit > 0, unit, 1)
+    program = dataclasses.replace(
+        given, p=p, q=q, unit=unit, lower=lower / unit, upper=upper / unit
+    )
+    found = minimize(program)
+    exact = solve(net, *(jnp.where(valid, x, jnp.nan) for x in program.injections(found.x)))
+
+    judge, nodes = dataclasses.replace(program, limits=exact_limits), len(net.nodes)
+    excess = judge.exact_excess(live_phases(net), exact)
+    simple = 0 if rating is None else count
+    of_inverters, of_grid = found.multipliers[:simple], found.multipliers[simple:]
+    multipliers = [
+        jnp.pad(of_grid, (0, 2 * nodes + len(net.branches) - len(of_grid))),
+        jnp.pad(of_inverters, (0, count - simple)),
+        *(jnp.maximum(sign * found.bound_multipliers, 0) for sign in (1, -1)),
+    ]
+    return DispatchResult(
+        *program.set_points(found.x),
+        cost=program.cost(found.x),
+        converged=found.converged & valid,
+        exact=exact,
+        infeasible=found.infeasible & valid,
+        voltage_violation=VOLTAGE_UNIT * _worst(excess[: 2 * nodes], exact.converged),
+        overload=_worst(excess[2 * nodes :], exact.converged),
+        rounds=found.rounds,
+        multipliers=lax.stop_gradient(jnp.concatenate(multipliers)),
+        places=places,
+    )
+
+
+def _worst(excess: Array, solved: Array) -> Array:
+    """Infinite where the power flow has no solution."""
+    return jnp.where(solved, jnp.where(solved, excess, 0).max(initial=0), jnp.inf)

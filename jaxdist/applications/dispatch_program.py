@@ -1,0 +1,103 @@
+"""The optimization behind `dispatch`: its variables, and its limits as one vector."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxdist.kernels.closures import Closure
+from jaxdist.kernels.sqp import Program
+from jaxdist.models.model import Model
+from jaxdist.network.network import Network
+from jaxdist.network.places import allowed_power
+from jaxdist.operators.voltage_limits import judged_voltages, live_phases
+from jaxdist.powerflow.phasors import safe_sqrt
+from jaxdist.powerflow.solution import Solution
+from jaxdist.powerflow.solve import prepare_solver
+
+# Where limits conflict, this much voltage weighs as much as 100% of overload.
+VOLTAGE_UNIT = 0.05
+_INVERTER_WEIGHT = 30  # an inverter's own rating gives way last
+
+
+class Spread(NamedTuple):
+    """The ports of each inverter, with their shares of its output."""
+
+    ports: Int[Array, "inverters phases"]
+    share: Float[Array, "inverters phases"]
+
+    def added(self, values: Float[Array, " ports"], change: Float[Array, " inverters"]) -> Array:
+        return values.at[self.ports].add(self.share * change[:, None])
+
+
+class Limits(NamedTuple):
+    vmin: Float[Array, " nodes"]
+    vmax: Float[Array, " nodes"]
+    rated: Bool[Array, " branches"] | None  # None if no rating counts
+    inverter_rating: Float[Array, " inverters"] | None
+    inverter_p: Float[Array, " inverters"]
+
+    def excess(self, limited: Array, vm: Array, loading: Array | None) -> Float[Array, " limits"]:
+        """Lower voltage limits, upper ones, and ratings; -1 for one that does not apply."""
+        parts = [jnp.where(limited, x / VOLTAGE_UNIT, -1) for x in (self.vmin - vm, vm - self.vmax)]
+        if self.rated is not None and loading is not None:
+            parts.append(jnp.where(self.rated, loading - 1, -1))
+        return jnp.concatenate(parts)
+
+
+class DispatchProgram(Program):
+    """The variables are the added p and then q, over `unit`."""
+
+    subject: Network | Model
+    p: Float[Array, " ports"]
+    q: Float[Array, " ports"]
+    spread: Spread
+    unit: Float[Array, ""]
+    lower: Float[Array, " variables"]
+    upper: Float[Array, " variables"]
+    objective: Closure
+    limits: Limits
+
+    @property
+    def net(self) -> Network:
+        return self.subject if isinstance(self.subject, Network) else self.subject.net
+
+    def set_points(self, x: Array) -> tuple[Array, Array]:
+        p, q = self.unit * x.reshape(2, -1)
+        return p, q
+
+    def injections(self, x: Array) -> tuple[Array, Array]:
+        dp, dq = self.set_points(x)
+        return self.spread.added(self.p, dp), self.spread.added(self.q, dq)
+
+    def cost(self, x: Array) -> Array:
+        return self.objective(*self.set_points(x))
+
+    def simple_limits(self, x: Array) -> Array:
+        if (rating := self.limits.inverter_rating) is None:
+            return x[:0]
+        dp, dq = self.set_points(x)
+        return _INVERTER_WEIGHT * (((self.limits.inverter_p + dp) ** 2 + dq**2) / rating**2 - 1)
+
+    def costly_limits(self) -> Callable[[Array], Array]:
+        net, model, limited = self.net, self.subject, live_phases(self.net)
+        if isinstance(model, Model):
+            return lambda x: self.limits.excess(limited, *self._predicted(model, x))
+        solve = prepare_solver(net)
+        return lambda x: self.exact_excess(limited, solve(*self.injections(x)))
+
+    def exact_excess(self, limited: Array, solution: Solution) -> Array:
+        filled = solution.fill_failed()
+        excess = self.limits.excess(limited, judged_voltages(self.net, filled), filled.loading)
+        return jnp.where(solution.converged, excess, jnp.nan)
+
+    def _predicted(self, model: Model, x: Array) -> tuple[Array, Array | None]:
+        net, (p, q) = self.net, self.injections(x)
+        squared = model(p, q)
+        vm = jnp.sqrt(jnp.where(squared < 1e-4, 1e-4, squared))
+        if self.limits.rated is None:
+            return vm, None
+        active, reactive = model.flows(p, q)  # type: ignore[attr-defined]
+        allowed = allowed_power(net, vm)
+        return vm, safe_sqrt(active**2 + reactive**2) / jnp.where(allowed > 0, allowed, 1)

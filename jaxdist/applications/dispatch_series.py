@@ -1,0 +1,190 @@
+"""Set-points for inverters at every step of a profile."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float
+
+from jaxdist.applications.dispatch import Ratings
+from jaxdist.applications.dispatch_task import curtailment
+from jaxdist.applications.flow_limits import per_unit
+from jaxdist.errors import JaxdistError, listing
+from jaxdist.io.tables.profiles import Profiles
+from jaxdist.models.model import Model
+from jaxdist.network.labels import as_list
+from jaxdist.network.network import Network
+from jaxdist.network.places import find_nodes, held_ports, port_ends
+from jaxdist.operators.voltage_limits import judged_voltages, limited_nodes
+from jaxdist.training.progress import reporting
+
+if TYPE_CHECKING:
+    import pandas
+
+_BATCH = 256
+
+
+@dataclass(frozen=True, repr=False)
+class DispatchSeries:
+    """The result of `dispatch_profiles`. Generation is positive.
+
+    Attributes:
+        times: The label of each step, as in the profile.
+        sites: The names of the inverters.
+        kw: What each site exports after curtailing, `(steps, sites)`.
+        kvar: The reactive power that each adds, `(steps, sites)`.
+        curtailed_kw: What each gives up, `(steps, sites)`.
+        converged: Whether each step's set-points are an optimum within the limits, `(steps,)`.
+            The others break the limits least.
+        conflicts: For the time of each step that is not, the limits that conflict.
+        vm_range: The lowest and the highest exact voltage `(steps, 2)`, per unit.
+        injections: p and q at every port with the set-points, each `(steps, ports)` and per unit.
+    """
+
+    times: tuple[str, ...]
+    sites: tuple[str, ...]
+    kw: Float[np.ndarray, "steps sites"]
+    kvar: Float[np.ndarray, "steps sites"]
+    curtailed_kw: Float[np.ndarray, "steps sites"]
+    converged: Bool[np.ndarray, " steps"]
+    conflicts: dict[str, list[str]]
+    vm_range: Float[np.ndarray, "steps 2"]
+    injections: tuple[Float[np.ndarray, "steps ports"], Float[np.ndarray, "steps ports"]]
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Tabulate the set-points.
+
+        Returns:
+            A row per time, with the kW, kvar and curtailed kW of each site, and `converged`.
+        """
+        import pandas
+
+        units = {"kW": self.kw, "kvar": self.kvar, "curtailed kW": self.curtailed_kw}
+        columns = {
+            f"{site} {unit}": values[:, index]
+            for index, site in enumerate(self.sites)
+            for unit, values in units.items()
+        }
+        return pandas.DataFrame(
+            columns | {"converged": self.converged}, pandas.Index(self.times, name="time")
+        )
+
+    def __repr__(self) -> str:
+        return f"DispatchSeries({len(self.times):,} steps, {(~self.converged).sum():,} infeasible)"
+
+
+def dispatch_profiles(
+    net_or_model: Network | Model,
+    profiles: Profiles,
+    *,
+    sites: Iterable[object] | None = None,
+    rating_kva: ArrayLike | None = None,
+    reactive_weight: float = 0.2,
+    vmin: float = 0.95,
+    vmax: float = 1.05,
+    ratings: Ratings = True,
+    progress: bool | Callable[[int], None] = False,
+) -> DispatchSeries:
+    """Find the least curtailment and reactive power that hold the limits at each step.
+
+    A site can curtail what it exports, and give reactive power up to 44% of its rating. The cost
+    is that of `sunny_task`. The controls stay frozen.
+
+    Args:
+        net_or_model: The network, or a model of it to decide with.
+        profiles: The loads and the generation over time.
+        sites: The buses, devices or ports with inverters. By default all that export at any step.
+        rating_kva: The rating of each in kVA, as one number or `(sites,)`. By default it is 1.1
+            times the site's highest export.
+        reactive_weight: The weight of reactive power in the cost.
+        vmin: The lowest allowed voltage magnitude, per unit.
+        vmax: The highest allowed voltage magnitude, per unit.
+        ratings: Whether the ratings of lines and transformers are limits, as for `dispatch`.
+        progress: True shows a progress bar. A function is called with the number of steps done.
+
+    Returns:
+        The set-points, with the exact voltages that they lead to.
+    """
+    net = net_or_model.net if isinstance(net_or_model, Model) else net_or_model
+    profiles.check_network(net)
+    (p, q), kilo = profiles.injections(), 1e3 * net.base_mva
+    places = (
+        _exporting(net, p) if sites is None else {str(s): ports_at(net, s) for s in as_list(sites)}
+    )
+    ports, share = net.labels.port_groups(places.values())
+    # The phases give up equal parts, so the weakest one decides how much there is to curtail.
+    available = np.maximum(
+        np.where(share > 0, p[:, ports] / np.maximum(share, 1e-9), np.inf).min(axis=2), 0
+    )
+    rating = 1.1 * available.max(axis=0)
+    if rating_kva is not None:
+        rating = per_unit("rating_kva", rating_kva, len(places), net)
+    if not rating.all():
+        idle = listing(name for name, size in zip(places, rating, strict=True) if not size)
+        raise JaxdistError(f"Site {idle} never exports, so give its inverter's rating in kVA.")
+    steps, size, limited = len(profiles), min(_BATCH, len(profiles)), limited_nodes(net)
+    parts, conflicts = [], {}
+    with reporting(progress, "dispatching", steps) as report:
+        for start in range(0, steps, size):
+            rows = np.minimum(start + np.arange(size), steps - 1)
+            task = curtailment(
+                p[rows],
+                q[rows],
+                list(places.values()),
+                available[rows],
+                rating,
+                reactive_weight,
+                (vmin, vmax),
+                ratings,
+            )
+            found = task.solve(net_or_model)
+            vm = np.asarray(judged_voltages(net, found.exact))[:, limited]
+            extremes = np.c_[vm.min(axis=1), vm.max(axis=1)]
+            parts.append(
+                jax.device_get(
+                    (found.p, found.q, found.converged, extremes, *task.injections(net, found))
+                )
+            )
+            for row in np.flatnonzero(~np.asarray(found.converged)).tolist():
+                conflicts[profiles.times[rows[row]]] = found.binding(row) or [
+                    "no power flow solution"
+                ]
+            report(min(start + size, steps))
+    dp, dq, converged, extremes, new_p, new_q = (
+        np.concatenate(x)[:steps] for x in zip(*parts, strict=True)
+    )
+    powers = kilo * (available + dp), kilo * dq, kilo * np.maximum(-dp, 0)
+    return DispatchSeries(
+        profiles.times, tuple(places), *powers, converged, conflicts, extremes, (new_p, new_q)
+    )
+
+
+def _exporting(net: Network, p: Float[np.ndarray, "steps ports"]) -> dict[str, list[str]]:
+    devices, device_of_port = net.labels.loads
+    exports = (p.max(axis=0) > 0) & ~np.asarray(held_ports(net))
+    exports &= ~np.isin(port_ends(net)[0], net.labels.sources)
+    if not exports.any():
+        raise JaxdistError(
+            "Nothing exports at any step. Name the inverters' sites and their rating in kVA, or "
+            "add generation to the profile."
+        )
+    return {
+        devices[index]: ports_at(net, devices[index])
+        for index in np.unique(device_of_port[exports])
+    }
+
+
+def ports_at(net: Network, site: object) -> list[str]:
+    """The ports of a device, or else one port, or else those at a bus; its generators first."""
+    if str(site) in net.devices:
+        return list(net.devices[str(site)].ports)
+    if net.ports.get(site) is not None:
+        return [str(site)]
+    at_bus = [
+        net.ports[i] for i in np.flatnonzero(np.isin(port_ends(net)[0], find_nodes(net, [site])[0]))
+    ]
+    if not at_bus:
+        raise JaxdistError(f"Site {site} has no port. Give it one with net.add_port first.")
+    return [port for port in at_bus if not port.startswith("load.")] or at_bus
