@@ -16,6 +16,7 @@ from jaxdist.io.tables.profiles import Profiles
 from jaxdist.network.controls import Controls
 from jaxdist.network.network import Network
 from jaxdist.operators.voltage_limits import check_band, limited_nodes
+from jaxdist.powerflow.inputs import require_float64
 from jaxdist.powerflow.program import directions, run
 from jaxdist.powerflow.settings import setting_names
 from jaxdist.powerflow.solve import prepare
@@ -122,6 +123,8 @@ def solve_profiles(
     limits.check_dense("The voltages", (steps, nodes), "Split the profile into shorter files.")
     size = min(steps, max(_CHUNK_ENTRIES // nodes, 1))
     circuit, batch, request = prepare(net, None, None, controls=controls)
+    if circuit.must_be_widened and circuit.controls is not None:
+        require_float64(net, "A time series with controls")  # widening would split it into chunks
     varied, reported = request.layout
     results = {"vm": np.empty((steps, nodes)), "losses": np.empty(steps)}
     if reported.rows:

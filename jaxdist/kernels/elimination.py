@@ -1,5 +1,7 @@
 """The symbolic half of a sparse LU factorization: every step, fixed on the host."""
 
+import contextlib
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Int
@@ -8,6 +10,7 @@ from scipy.sparse.linalg import splu
 
 from jaxdist import limits
 from jaxdist.errors import UnsupportedError
+from jaxdist.kernels.schedule import expected_schedule
 from jaxdist.kernels.tree import graph, indices
 
 
@@ -31,13 +34,43 @@ class Elimination(eqx.Module):
 
 
 def plan_elimination(size: int, rows: np.ndarray, columns: np.ndarray) -> Elimination:
-    """Plan the factorization of a matrix with these entries, in minimum-degree order."""
+    """Plan the factorization of a matrix with these entries, in minimum-degree order.
+
+    That order takes a long chain one node at a time. An accelerator gets a shallow one instead.
+    """
     pattern = graph(size, rows, columns)
     pattern = sparse.csr_array(pattern + pattern.T)
     dominant = sparse.diags_array(2 * pattern.sum(axis=1) + 1) - pattern
     rank = splu(
         sparse.csc_array(dominant), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
     ).perm_c.tolist()
+    later, height = _eliminate(pattern, rank)
+    if expected_schedule() == "levels" and height.max() > 16 * np.log2(size + 1):
+        with contextlib.suppress(UnsupportedError):  # it has more fill, which may be too much
+            later, height = _eliminate(pattern, _shallow_order(pattern))
+    return _tabulate(later, height, rows, columns)
+
+
+def _shallow_order(pattern: sparse.csr_array) -> list[int]:
+    """Each node's rank. Every round takes nodes of low degree that are not neighbours."""
+    size, rank = len(pattern.indptr) - 1, dict[int, int]()
+    rows = np.split(pattern.indices, pattern.indptr[1:-1])
+    left = {node: set(row.tolist()) - {node} for node, row in enumerate(rows)}
+    while left:
+        by_degree, touched = sorted(left, key=lambda node: len(left[node])), set[int]()
+        for node in by_degree[: len(left) // 2 + 1]:
+            if node not in touched:
+                rank[node], neighbours = len(rank), left.pop(node)
+                touched |= neighbours
+                for other in neighbours:
+                    left[other] |= neighbours
+                    left[other] -= {node, other}
+    return [rank[node] for node in range(size)]
+
+
+def _eliminate(pattern: sparse.csr_array, rank: list[int]) -> tuple[list[set[int]], np.ndarray]:
+    """Each node's neighbours when its turn comes, and how many levels must precede it."""
+    size = len(rank)
     later = [
         {j for j in pattern.indices[start:stop].tolist() if rank[j] > rank[i]}
         for i, (start, stop) in enumerate(zip(pattern.indptr, pattern.indptr[1:], strict=False))
@@ -54,7 +87,7 @@ def plan_elimination(size: int, rows: np.ndarray, columns: np.ndarray) -> Elimin
             parent = min(later[pivot], key=rank.__getitem__)
             later[parent] |= later[pivot] - {parent}
             height[parent] = max(height[parent], height[pivot] + 1)
-    return _tabulate(later, np.array(height), rows, columns)
+    return later, np.array(height)
 
 
 def _tabulate(

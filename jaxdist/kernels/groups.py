@@ -20,7 +20,7 @@ def in_groups(function: Callable[[Argument], Result], argument: Argument, most: 
 
     @jax.jit
     def plain(*leaves: Array) -> Result:
-        return function(eqx.combine(structure.unflatten(leaves), static))
+        return function(eqx.combine(jax.tree.unflatten(structure, leaves), static))
 
     grouped = jax.custom_batching.custom_vmap(plain)
 

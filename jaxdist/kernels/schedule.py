@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxdist.errors import unknown
 
@@ -44,6 +44,11 @@ def schedule(name: Literal["auto", "sequential", "levels"]) -> AbstractContextMa
 def chosen_schedule() -> Schedule | None:
     """The schedule of the enclosing `with` block; None leaves the choice to the platform."""
     return _chosen.value
+
+
+def expected_schedule() -> Schedule:
+    """The chosen schedule, or else that of JAX's default platform."""
+    return _chosen.value or ("sequential" if jax.default_backend() == "cpu" else "levels")
 
 
 def by_schedule(sequential: Callable[[], State], levels: Callable[[], State]) -> State:
@@ -98,11 +103,13 @@ def waves(
     state: State,
     *,
     reverse: bool = False,
+    skip: Bool[Array, ""] | bool = False,
 ) -> State:
     """Run `body` on groups of steps of one level; unused places hold the number of steps.
 
     The width depends on the number of steps alone, so that a new topology needs no compilation.
-    That gives at most (levels + 4 log2 steps) groups.
+    That gives at most (levels + 4 log2 steps) groups. `skip` is a traced condition, since under
+    `vmap` a `lax.cond` would run both of its branches.
     """
     size = len(level)
     width = math.ceil(size / (4 * math.log2(size + 1)))
@@ -114,9 +121,8 @@ def waves(
         taken = (ahead < size) & (level.at[step].get(mode="clip") == level[step[0]])
         return _Loop(done + taken.sum(dtype=jnp.int32), body(jnp.where(taken, step, size), state))
 
-    return lax.while_loop(
-        lambda loop: loop.counter < size, advance, _Loop(jnp.int32(0), state)
-    ).state
+    start = _Loop(jnp.int32(skip) * size, state)
+    return lax.while_loop(lambda loop: loop.counter < size, advance, start).state
 
 
 def take(array: Array, index: Array, *part: int) -> Array:

@@ -5,6 +5,7 @@ a matrix that all scenarios share has length 1 there.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -13,7 +14,16 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxdist.kernels.elimination import Elimination, Steps
-from jaxdist.kernels.schedule import add, by_schedule, count, multiply, rows, take, waves
+from jaxdist.kernels.schedule import (
+    add,
+    as_native_call,
+    by_schedule,
+    count,
+    multiply,
+    rows,
+    take,
+    waves,
+)
 
 Blocks = Float[Array, "slots 2 2 #scenarios"]
 Pairs = Float[Array, "n 2 scenarios"]
@@ -42,28 +52,52 @@ class SparseLU(eqx.Module):
     def solve(self, right: Pairs) -> Pairs:
         plan = self.plan
 
-        def product(x: Pairs) -> Pairs:
-            start = jnp.zeros_like(x) if self.change is None else self.change(x)
-            return start.at[plan.row].add(multiply(self.matrix, x[plan.column]))
+        def times(x: Pairs) -> Pairs:
+            own = product(plan, self.matrix, x)
+            return own if self.change is None else own + self.change(x)
 
         def transposed(_: object, right: Pairs) -> Pairs:
             return self._substitute(jnp.swapaxes(self.factors[plan.mirror], 1, 2), right)
 
         return lax.custom_linear_solve(
-            product, right, lambda _, right: self._substitute(self.factors, right), transposed
+            times, right, lambda _, right: self._substitute(self.factors, right), transposed
         )
 
-    def _substitute(self, factors: Blocks, right: Pairs) -> Pairs:
+    def solve_in_kernel(self, right: Pairs) -> Pairs:
+        """A quicker `solve` with no derivative. It must run within `map_scenarios`."""
+        return self._substitute(self.factors, right, native=True)
+
+    def _substitute(self, factors: Blocks, right: Pairs, *, native: bool = False) -> Pairs:
         pivots = _inverse(factors[: self.size])
         scaled = -_product(factors, pivots[self.plan.column])
+        eliminate = partial(_block_times, scaled[:, :, 0], scaled[:, :, 1])
+        halfway = _run(self.plan.forward, eliminate, right, native)
+        return multiply(pivots, _run(self.plan.backward, eliminate, halfway, native))
 
-        def eliminate(x: Pairs, slot: Array, column: Array) -> Array:
-            first, second = (take(x, column, j)[..., None, :] for j in range(2))
-            return take(first_column, slot) * first + take(second_column, slot) * second
 
-        first_column, second_column = scaled[:, :, 0], scaled[:, :, 1]
-        halfway = _run(self.plan.forward, eliminate, right)
-        return multiply(pivots, _run(self.plan.backward, eliminate, halfway))
+def product(plan: Elimination, matrix: Blocks, x: Pairs) -> Pairs:
+    return jnp.zeros_like(x).at[plan.row].add(multiply(matrix, x[plan.column]))
+
+
+def product_in_kernel(plan: Elimination, matrix: Blocks, x: Pairs) -> Pairs:
+    """A quicker `product` with no derivative. It must run within `map_scenarios`."""
+
+    def visit(slot: Array, total: Pairs) -> Pairs:
+        term = _block_times(first, second, x, slot, take(plan.column, slot))
+        return add(total, take(plan.row, slot), term)
+
+    def loop(zero: Array) -> tuple[Array]:
+        return (count(zero, len(matrix), 1, visit, zeros),)
+
+    zeros, first, second = jnp.zeros_like(x), matrix[:, :, 0], matrix[:, :, 1]
+    return by_schedule(lambda: as_native_call(loop)[0], lambda: product(plan, matrix, x))
+
+
+def _block_times(
+    first_column: Array, second_column: Array, x: Pairs, slot: Array, row: Array
+) -> Array:
+    first, second = (take(x, row, j)[..., None, :] for j in range(2))
+    return take(first_column, slot) * first + take(second_column, slot) * second
 
 
 def as_blocks(values: Complex[Array, "*slots"]) -> Float[Array, "*slots 2 2 1"]:
@@ -104,7 +138,7 @@ def _factor(plan: Elimination, matrix: Blocks) -> Blocks:
     return _run(plan.factor, update, matrix)
 
 
-def _run(steps: Steps, change: Callable[..., Array], state: Array) -> Array:
+def _run(steps: Steps, change: Callable[..., Array], state: Array, native: bool = False) -> Array:
     """Add `change(state, *operands)` to the row that each step's first operand names."""
     total = len(steps.level)
     if total == 0:
@@ -116,6 +150,9 @@ def _run(steps: Steps, change: Callable[..., Array], state: Array) -> Array:
             target = jnp.where(step < total, target, len(state))
         return add(state, target, change(state, *operands))
 
-    return by_schedule(
-        lambda: count(0, total, 1, visit, state), lambda: waves(steps.level, visit, state)
-    )
+    def sequential() -> Array:
+        if native:
+            return as_native_call(lambda zero: (count(zero, total, 1, visit, state),))[0]
+        return count(0, total, 1, visit, state)
+
+    return by_schedule(sequential, lambda: waves(steps.level, visit, state))

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxdist.kernels import doubling
+from jaxdist.kernels.doubling import Blocks, Vectors
 from jaxdist.kernels.schedule import (
     add,
     as_native_call,
@@ -22,8 +24,6 @@ from jaxdist.kernels.tree import Tree
 # step(position, values from the neighbours) -> the values at that position
 Step = Callable[[Array, Sequence[Array]], Sequence[Array]]
 Tables = tuple[Float[Array, "n_plus_1 scenarios"], ...]  # one for each value of a step
-Blocks = Float[Array, "n m m #scenarios"]
-Vectors = Float[Array, "n m scenarios"]
 
 
 class _Carry(NamedTuple):
@@ -67,17 +67,18 @@ def sweep_up(tree: Tree, step: Step, tables: Tables, passed: int) -> Tables:
         return *sums, *_put_all(tables[passed:], nodes, values[passed:])
 
     def by_levels() -> Tables:
-        return waves(tree.depth, visit_level, tuple(map(jnp.zeros_like, tables)), reverse=True)
+        start, done = _by_doubling(tree, step, tables, passed, upward=True)
+        return waves(tree.depth, visit_level, start, reverse=True, skip=done)
 
     return by_schedule(lambda: as_native_call(sequential), by_levels)
 
 
-def sweep_down(tree: Tree, step: Step, tables: Tables) -> Tables:
-    """Visit parents before children. A step gets its parent's values; zeros at a root."""
+def sweep_down(tree: Tree, step: Step, tables: Tables, passed: int) -> Tables:
+    """Visit parents before children. A step gets its parent's first values; zeros at a root."""
 
     def values_at(node: Array, tables: Tables) -> tuple[Array, ...]:
         parent = take(tree.parent, node)
-        return tuple(step(node, [take(table, parent) for table in tables]))
+        return tuple(step(node, [take(table, parent) for table in tables[:passed]]))
 
     def visit(node: Array, carry: _Carry) -> _Carry:
         tables = _put_all(carry.tables, jnp.maximum(node - 1, 0), carry.unwritten)
@@ -92,9 +93,33 @@ def sweep_down(tree: Tree, step: Step, tables: Tables) -> Tables:
         targets = jnp.where(nodes < tree.size, nodes, tree.size + 1)  # spare the row of zeros
         return _put_all(tables, targets, values_at(nodes, tables))
 
-    return by_schedule(
-        lambda: as_native_call(sequential), lambda: waves(tree.depth, visit_level, tables)
-    )
+    def by_levels() -> Tables:
+        start, done = _by_doubling(tree, step, tables, passed, upward=False)
+        return waves(tree.depth, visit_level, start, skip=done)
+
+    return by_schedule(lambda: as_native_call(sequential), by_levels)
+
+
+def _by_doubling(
+    tree: Tree, step: Step, like: Tables, passed: int, *, upward: bool
+) -> tuple[Tables, Bool[Array, ""] | bool]:
+    """A sweep's tables and True if the tree is deep and doubling found them; else zeros."""
+    zeros = tuple(map(jnp.zeros_like, like))
+    if not doubling.may_be_deep(tree):
+        return zeros, False
+    nodes = jnp.arange(tree.size, dtype=jnp.int32)
+
+    def values_for(received: Vectors) -> Sequence[Array]:
+        return step(nodes, list(received.swapaxes(0, 1)))
+
+    def from_neighbours(received: Vectors) -> Vectors:
+        sent = jnp.stack(values_for(received)[:passed], axis=1)
+        return sum_of_children(tree, sent) if upward else of_parent(tree, sent)
+
+    nothing = jnp.stack([table[:-1] for table in zeros[:passed]], axis=1)
+    received, done = doubling.settle(tree, from_neighbours, nothing, upward=upward)
+    found = zip(zeros, values_for(received), strict=True)
+    return tuple(table.at[:-1].set(jnp.where(done, new, 0)) for table, new in found), done
 
 
 def accumulate(tree: Tree, gain: Blocks | None, values: Vectors) -> Vectors:
@@ -148,4 +173,10 @@ def _linear_sweep(tree: Tree, gain: Blocks | None, values: Vectors, *, upward: b
             return count(tree.size - 1, roots - 1, -1, visit, values)
         return count(roots, tree.size, 1, visit, values)
 
-    return by_schedule(sequential, lambda: waves(tree.depth, visit, values, reverse=upward))
+    def by_levels() -> Vectors:
+        if not doubling.may_be_deep(tree):
+            return waves(tree.depth, visit, values, reverse=upward)
+        start = doubling.linear_pass(tree, gain, values, upward=upward)
+        return waves(tree.depth, visit, start, reverse=upward, skip=doubling.is_deep(tree))
+
+    return by_schedule(sequential, by_levels)

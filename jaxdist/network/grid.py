@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from jaxdist.errors import FLOAT64_ADVICE, JaxdistError
 from jaxdist.network.labels import Labels, Names
 
 
@@ -106,3 +107,12 @@ class AbstractGrid(eqx.Module):
     @abc.abstractmethod
     def port_pairs(self, count: int) -> Int[Array, "2 ports"]:
         """`port_ends` for `count` ports, in a form that works on a traced grid."""
+
+
+def require_wide_matrix(impedance: Array) -> None:
+    """Refuse to build an admittance matrix in float32. `solve` widens its network first."""
+    if impedance.dtype != jnp.float64:
+        raise JaxdistError(
+            "On a multiphase or meshed network this needs float64: in float32 the admittance "
+            f"matrix would lose the digits that decide the voltages. {FLOAT64_ADVICE}"
+        )

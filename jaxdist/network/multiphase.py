@@ -1,5 +1,7 @@
 """A multiphase grid: its data, and the topology that the solvers need."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +45,9 @@ class MultiphaseGrid(AbstractGrid):
     @property
     def holds_voltage(self) -> bool:
         return False
+
+    def in_float64(self) -> "MultiphaseGrid":
+        return dataclasses.replace(self, data=self.data.in_float64())
 
     def current_limited(self) -> Bool[Array, " branches"]:
         none, limit = jnp.zeros(self.branch_count, bool), self.data.pin_limit

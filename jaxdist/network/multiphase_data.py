@@ -6,8 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxdist.kernels.precision import as_float32, as_float64
 from jaxdist.kernels.small_matrices import inverse
+from jaxdist.network.grid import require_wide_matrix
 from jaxdist.network.load_model import LoadModel
+
+# A transformer's entries are huge and nearly cancel, so float32's rounding would act as a shunt.
+_CANCELLING = ("y_closed", "y_open", "y_tap", "entry_sign", "source_drive")
 
 
 class MultiphaseData(eqx.Module):
@@ -44,6 +49,18 @@ class MultiphaseData(eqx.Module):
     load: LoadModel
     pin_limit: Float[Array, " pins"] | None = None  # the most current; 0 for no limit
     default_rating: Bool[Array, " elements"] | None = None  # OpenDSS's; the file gives none
+    rounding: dict[str, Array] | None = None  # in float32, what it cut off each of `_CANCELLING`
+
+    def keeping_rounding(self) -> "MultiphaseData":
+        """Float64 host data, prepared so that `in_float64` can restore it from float32."""
+        exact = {name: getattr(self, name) for name in _CANCELLING}
+        rounding = {name: values - as_float32(values) for name, values in exact.items()}
+        return dataclasses.replace(self, rounding=rounding)
+
+    def in_float64(self) -> "MultiphaseData":
+        wide = as_float64(self)
+        whole = {name: getattr(wide, name) + rest for name, rest in (wide.rounding or {}).items()}
+        return dataclasses.replace(wide, rounding=None, **whole)  # type: ignore[arg-type]
 
     @property
     def entry_row(self) -> Int[Array, " entries"]:
@@ -51,6 +68,7 @@ class MultiphaseData(eqx.Module):
 
     def admittances(self) -> Complex[Array, " entries"]:
         """The entries at the present impedances, taps and switch states."""
+        require_wide_matrix(self.r)
         element = self.pin_element[self.entry_pin]
         turns = (self.tap_at_import / self.tap)[element]
         series = inverse(self.r + 1j * self.x).ravel()[self.entry_series]

@@ -539,7 +539,10 @@ def assemble(
     if isinstance(data, BalancedData):
         grid = analyse_balanced(data, labels)
     else:
+        data = data.in_float64()
         grid = analyse_multiphase(data, labels)
+        if jnp.result_type(float) != jnp.float64:
+            grid = dataclasses.replace(grid, data=data.keeping_rounding())
     p, q, base_kv, rating = (
         host_array(np.asarray(values, float)) for values in (p, q, base_kv, rating)
     )

@@ -63,4 +63,5 @@ def find_outage(data: BalancedData, dead: Bool[np.ndarray, " nodes"]) -> Outage:
     children, first = np.unique(np.where(idle, child, -1), return_index=True)
     hanger = np.isin(np.arange(len(start)), first[children >= 0])
     held = np.zeros(0, int) if data.held is None else np.asarray(data.held)
-    return Outage(*map(host_array, (dead, idle, hanger)), indices(np.flatnonzero(~dead[held])))
+    live = indices(np.flatnonzero(~dead[held]))
+    return Outage(host_array(dead), host_array(idle), host_array(hanger), live)

@@ -70,8 +70,8 @@ def radial_tangent(
     up = jnp.eye(2, dtype=v.dtype) + z[..., None] * w[:, None] - s[..., None] * drop[:, None]
 
     def branch_results(unknowns: Array) -> Array:
-        at_from = solver.end_power(unknowns, solver.lines.from_end, 0)
-        at_to = solver.end_power(unknowns, solver.lines.to_end, 1)
+        at_from = solver.end_power(unknowns, 0)
+        at_to = solver.end_power(unknowns, 1)
         flows = jnp.stack(at_from, axis=1)
         flows = (
             flows if couplings is None else couplings.with_detours(flows, jnp.stack(at_to, axis=1))

@@ -7,6 +7,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxdist.errors import JaxdistError
+from jaxdist.kernels.batching import map_scenarios
+from jaxdist.kernels.precision import as_float32, as_float64
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.network import Network
@@ -30,9 +32,16 @@ def live_phases(net: Network) -> Bool[Array, " nodes"]:
     grid, scored = lax.stop_gradient(net.grid), jnp.asarray(net.labels.scored)
     if not isinstance(grid, MultiphaseGrid):
         return scored if grid.outage is None else scored & ~grid.outage.dead
-    p, q = lax.stop_gradient((0.02 * net.p, 0.02 * net.q))
-    at_light_load = MultiphaseSolver(grid, p, q, Varied()).open_circuit
-    return scored & ~((at_light_load**2).sum(axis=(1, 2)) < NEUTRAL_VM**2)
+
+    def squared_voltages(grid: MultiphaseGrid, injections: tuple[Array, Array]) -> Array:
+        p, q = as_float64(injections)
+        solver = MultiphaseSolver(grid.in_float64(), p[:, 0], q[:, 0], Varied())
+        squared = (solver.open_circuit**2).sum(axis=1)
+        return as_float32(jnp.broadcast_to(squared, (len(squared), p.shape[1])))
+
+    light_load = lax.stop_gradient((0.02 * net.p[None], 0.02 * net.q[None]))
+    squared = map_scenarios(squared_voltages, grid, light_load, len(scored), float64=True)
+    return scored & ~(squared[0] < NEUTRAL_VM**2)
 
 
 @jax.jit

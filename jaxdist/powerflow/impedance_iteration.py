@@ -18,23 +18,21 @@ from jaxdist.kernels.schedule import rows
 from jaxdist.kernels.sparse_lu import Pairs, SparseLU, as_blocks, as_complex, as_pairs
 from jaxdist.network.balanced import MeshedTopology
 from jaxdist.network.balanced_data import BalancedData
+from jaxdist.powerflow.contraction import MOST_STEPS, contract, or_else
 from jaxdist.powerflow.implicit import (
     Injection,
-    Iterate,
     LinearSolvers,
     Outcome,
     Solver,
     Stopping,
-    iterate,
     largest,
 )
 from jaxdist.powerflow.local_slopes import local_slopes
-from jaxdist.powerflow.meshed import MeshedSolver
+from jaxdist.powerflow.meshed import MeshedSolver, rectangular
 from jaxdist.powerflow.solution import Results
 from jaxdist.powerflow.zip_loads import zip_factor
 
-_MOST_STEPS = 40
-_DERIVATIVE_STOPPING = Stopping(tolerance=1e-11, max_iterations=_MOST_STEPS)
+_DERIVATIVE_STOPPING = Stopping(tolerance=1e-11, max_iterations=MOST_STEPS)
 
 
 class ImpedanceSolver(Solver):
@@ -73,7 +71,7 @@ class ImpedanceSolver(Solver):
         return 32
 
     def start(self, p: Injection) -> Pairs:
-        return jnp.broadcast_to(_rectangular(self.newton.guess[..., None]), (len(p), 2, p.shape[1]))
+        return jnp.broadcast_to(rectangular(self.newton.guess[..., None]), (len(p), 2, p.shape[1]))
 
     def _currents(self, p: Injection, q: Injection, u: Pairs) -> Pairs:
         real, imaginary = u[:, 0], u[:, 1]
@@ -85,18 +83,17 @@ class ImpedanceSolver(Solver):
         return rows(p * real + q * imaginary, p * imaginary - q * real) * per_v[:, None]
 
     def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
-        quick = _contract(
+        quick = contract(
             lambda u: self.no_load + self.impedance(self._currents(p, q, u)),
             jnp.broadcast_to(self.no_load, (len(p), 2, p.shape[1])),
-            stopping._replace(max_iterations=min(stopping.max_iterations, _MOST_STEPS)),
+            stopping,
         )
 
         def with_newton() -> Outcome:
             slow = self.newton.iterate(p, q, stopping)
-            slow = slow._replace(state=_rectangular(slow.state))
-            return jax.tree.map(partial(jnp.where, quick.converged), quick, slow)
+            return slow._replace(state=rectangular(slow.state))
 
-        return lax.cond(quick.converged.all(), lambda: quick, with_newton)
+        return or_else(quick, with_newton)
 
     def residual(self, p: Injection, q: Injection, unknowns: Pairs) -> Pairs:
         """Currents, branch by branch: rounding across a tiny impedance cancels at its two ends."""
@@ -141,28 +138,8 @@ class ImpedanceSolver(Solver):
 Map = Callable[[Pairs], Pairs]
 
 
-def _rectangular(polar: Array) -> Pairs:
-    return rows(jnp.cos(polar[:, 0]), jnp.sin(polar[:, 0])) * jnp.exp(polar[:, 1:])
-
-
 def _transposed(linear: Map) -> Map:
     return lambda values: jax.linear_transpose(linear, values)(values)[0]
-
-
-def _contract(function: Map, start: Pairs, stopping: Stopping) -> Outcome:
-    """Find x = function(x). A scenario whose steps stop shrinking has failed."""
-
-    def step(x: Pairs, last_size: Array) -> Iterate[Array]:
-        new = function(x)
-        size = largest(new - x)
-        # With steps that shrink by this ratio, the error left is a geometric series.
-        ratio = jnp.where(
-            jnp.isfinite(last_size) & (size > 1e-3 * stopping.tolerance), size / last_size, 0.5
-        )
-        left = size * jnp.maximum(ratio, 0.1) / (1 - ratio)
-        return Iterate(new, jnp.where(ratio < 0.8, left, jnp.inf), size)
-
-    return iterate(step, start, stopping, jnp.full(start.shape[-1], jnp.inf, start.dtype))
 
 
 def _invert(impedance: Map, slopes: Map, factored: Map, right: Pairs) -> Pairs:
@@ -171,7 +148,7 @@ def _invert(impedance: Map, slopes: Map, factored: Map, right: Pairs) -> Pairs:
     scale = largest(first)
     scale = jnp.where(scale > 0, scale, 1)
     first /= scale
-    quick = _contract(lambda x: first + impedance(slopes(x)), first, _DERIVATIVE_STOPPING)
+    quick = contract(lambda x: first + impedance(slopes(x)), first, _DERIVATIVE_STOPPING)
     found = quick.state * scale
     return lax.cond(
         quick.converged.all(),

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdist.kernels.batching import FEWEST_IN_A_CHUNK, map_scenarios
+from jaxdist.kernels.batching import Batch, Result, map_scenarios
+from jaxdist.kernels.chunks import FEWEST_IN_A_CHUNK
 from jaxdist.kernels.schedule import as_native_call, by_schedule, count, take
 from jaxdist.powerflow.solution import Results
 
@@ -57,6 +58,16 @@ class Solver(eqx.Module):
     def fewest_in_a_chunk(self) -> int:
         """The smallest chunk of scenarios that is worth its overhead on a CPU."""
         return FEWEST_IN_A_CHUNK
+
+    @property
+    def by_columns(self) -> bool:
+        """Whether its arrays `(rows, ..., 1)` may have a column for each scenario instead."""
+        return False
+
+    def map(self, kernel: Callable[[Self, Batch], Result], batch: Batch) -> Result:
+        """`kernel(self, chunk)` over all scenarios of `batch`, in chunks that suit this solver."""
+        sizes = self.footprint, self.fewest_in_a_chunk
+        return map_scenarios(kernel, self, batch, *sizes, by_columns=self.by_columns)
 
     @abc.abstractmethod
     def start(self, p: Injection) -> Array:
@@ -193,8 +204,7 @@ def solve_batch(problem: Problem, *, stopping: Stopping) -> tuple[Results, Outco
         outcome = solver.iterate(p, q, stopping)
         return _results(solver, _SolvedChunk(p, q, None, outcome)), outcome
 
-    solver = problem.solver
-    return map_scenarios(kernel, solver, problem[1:], solver.footprint, solver.fewest_in_a_chunk)
+    return problem.solver.map(kernel, problem[1:])
 
 
 @solve_batch.def_jvp
@@ -205,8 +215,7 @@ def _solve_batch_jvp(
     solved = lax.stop_gradient(outcome)
 
     def results_at_solution(problem: Problem) -> Results:
-        solver, batch = problem.solver, _SolvedChunk(*problem[1:], solved)
-        return map_scenarios(_results, solver, batch, solver.footprint, solver.fewest_in_a_chunk)
+        return problem.solver.map(_results, _SolvedChunk(*problem[1:], solved))
 
     _, changes = eqx.filter_jvp(results_at_solution, primals, tangents)
     # The state is read only under stop_gradient, and flags and counts have no tangent.

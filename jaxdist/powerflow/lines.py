@@ -18,8 +18,8 @@ _SHORT = 1e-15
 class EndCurrent(NamedTuple):
     """The current into one end of each branch, as a linear function of its line's phasors."""
 
-    per_line_current: Complex[Array, " branches"]
-    per_parent_voltage: Complex[Array, " branches"]
+    per_line_current: Complex[Array, "branches ..."]
+    per_parent_voltage: Complex[Array, "branches ..."]
 
 
 class Lines(eqx.Module):

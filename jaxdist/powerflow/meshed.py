@@ -13,6 +13,7 @@ from jaxdist.kernels.schedule import rows
 from jaxdist.kernels.sparse_lu import SparseLU, as_complex, as_pairs, block
 from jaxdist.network.balanced import MeshedTopology
 from jaxdist.network.balanced_data import BalancedData
+from jaxdist.network.grid import require_wide_matrix
 from jaxdist.powerflow.implicit import (
     Injection,
     Iterate,
@@ -49,6 +50,7 @@ class Admittance(eqx.Module):
     shunt: Complex[Array, " nodes"]
 
     def __init__(self, data: BalancedData, topology: MeshedTopology) -> None:
+        require_wide_matrix(data.r)
         self.data, self.plan = data, topology.elimination
         z = data.r + 1j * data.x
         size = jnp.abs(lax.stop_gradient(z))
@@ -103,6 +105,11 @@ def fixed_unknowns(data: BalancedData, size: int) -> tuple[Bool[Array, "nodes 2"
     if data.held is not None and data.held_vm is not None:
         fixed, given = fixed.at[data.held, 1].set(True), given.at[data.held, 1].set(data.held_vm)
     return fixed, given
+
+
+def rectangular(polar: State) -> Float[Array, "nodes 2 chunk"]:
+    """The voltages as (real, imaginary) pairs."""
+    return rows(jnp.cos(polar[:, 0]), jnp.sin(polar[:, 0])) * jnp.exp(polar[:, 1:])
 
 
 def pin(plan: Elimination, matrix: Array, fixed: Bool[Array, "nodes 2 #chunk"]) -> SparseLU:

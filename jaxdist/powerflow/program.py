@@ -9,11 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxdist.kernels.batching import map_scenarios
+from jaxdist.kernels.precision import as_float32, as_float64
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.balanced import BalancedGrid, RadialTopology
 from jaxdist.network.controls import Controls
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.network import Grid
+from jaxdist.powerflow.chord import ChordSolver
 from jaxdist.powerflow.compensation import EntryChanges
 from jaxdist.powerflow.controls import settling
 from jaxdist.powerflow.controls.laws import Laws, Scenario
@@ -40,6 +43,16 @@ class Circuit(NamedTuple):
 
     def own_settings(self, which: Varied) -> Float[Array, " settings"]:
         return own_settings(self.grid, which)
+
+    @property
+    def must_be_widened(self) -> bool:
+        """Whether it is in float32, which cannot hold the admittance matrix that it needs."""
+        has_matrix = self.grid.is_multiphase or bool(self.grid.why_not_radial)
+        return has_matrix and self.grid.data.r.dtype != jnp.float64
+
+    def in_float64(self) -> "Circuit":
+        grid = self.grid.in_float64() if isinstance(self.grid, MultiphaseGrid) else self.grid
+        return as_float64(self._replace(grid=grid))
 
 
 class Batch(NamedTuple):
@@ -68,13 +81,32 @@ class Request(NamedTuple):
 
 @partial(jax.jit, static_argnames="request")
 def run(circuit: Circuit, batch: Batch, request: Request) -> dict[str, Array]:
-    return run_with(make_solver(circuit, request.layout.varied), circuit, batch, request)
+    varied = request.layout.varied
+    if not circuit.must_be_widened:
+        return run_with(make_solver(circuit, varied), circuit, batch, request)
+
+    def widened(circuit: Circuit, chunk: Scenario) -> dict[str, Array]:
+        circuit, now = circuit.in_float64(), as_float64(settling.transposed(chunk))
+        fields = _solved(make_solver(circuit, varied), circuit, now, request)
+        return {name: values.T for name, values in as_float32(fields).items()}
+
+    now, footprint = flattened(circuit, batch, varied), 10 * request.nodes
+    # Large chunks, since each one factors the matrix again.
+    return _shaped(map_scenarios(widened, circuit, now, footprint, 1024, float64=True), batch)
 
 
 def run_with(solver: Solver, circuit: Circuit, batch: Batch, request: Request) -> dict[str, Array]:
     """The wanted results by name, with the scenarios back in the caller's shape."""
+    now = flattened(circuit, batch, request.layout.varied)
+    return _shaped(_solved(solver, circuit, now, request), batch)
+
+
+def _shaped(fields: dict[str, Array], batch: Batch) -> dict[str, Array]:
+    return {name: values.reshape(batch.shape + values.shape[1:]) for name, values in fields.items()}
+
+
+def _solved(solver: Solver, circuit: Circuit, now: Scenario, request: Request) -> dict[str, Array]:
     grid, (varied, reported), stopping = circuit.grid, request.layout, request.stopping
-    now = flattened(circuit, batch, varied)
     hunting = jnp.zeros(now.p.shape[0], bool)
     outage = grid.outage if isinstance(grid, BalancedGrid) else None
     if outage is not None:
@@ -98,7 +130,7 @@ def run_with(solver: Solver, circuit: Circuit, batch: Batch, request: Request) -
     if request.controlled:
         fields |= {"p": now.p, "q": now.q, "hunting": hunting}
     wanted, fields["in_reverse"] = request.wanted or tuple(fields), now.in_reverse
-    return {name: fields[name].reshape(batch.shape + fields[name].shape[1:]) for name in wanted}
+    return {name: fields[name] for name in wanted}
 
 
 def flattened(circuit: Circuit, batch: Batch, varied: Varied) -> Scenario:
@@ -141,6 +173,8 @@ def make_solver(circuit: Circuit, varied: Varied) -> Solver:
         return RadialSolver(grid.data, grid.topology)
     if grid.topology.clusters is not None and not grid.holds_voltage:
         return ImpedanceSolver(grid.data, grid.topology)
+    if grid.holds_voltage and not grid.has_reactive_limits and grid.data.zip_shares is None:
+        return ChordSolver(grid.data, grid.topology)
     return MeshedSolver(grid.data, grid.topology)
 
 

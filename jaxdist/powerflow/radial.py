@@ -10,13 +10,15 @@ Going up the tree, each line's flow becomes an affine function of its parent's v
 down gives the voltages. That is one Newton step, in O(n), with no division by an impedance.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from functools import partial
 from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from jaxdist.kernels import sweeps
 from jaxdist.kernels.schedule import take
@@ -35,7 +37,6 @@ from jaxdist.powerflow.implicit import (
 )
 from jaxdist.powerflow.lines import (
     EndCurrent,
-    Lines,
     balanced_results,
     dangling_losses,
     equivalent_lines,
@@ -90,9 +91,13 @@ class _SweepTables(NamedTuple):
 
 
 class RadialSolver(Solver):
-    data: BalancedData
+    """All that depends on r, x or the sources' voltage is a column, so `vmap` can vary it."""
+
+    data: BalancedData  # with zeros for those three
     topology: RadialTopology
-    lines: Lines
+    turns: Complex[Array, " n"]
+    ends: tuple[EndCurrent, EndCurrent]  # from and to
+    hanging: Complex[Array, "branches 2 1"] | None
     r: Column
     x: Column
     a: Column  # the squared turns ratio; 0 at a source
@@ -103,8 +108,12 @@ class RadialSolver(Solver):
 
     def __init__(self, data: BalancedData, topology: RadialTopology) -> None:
         data = topology.equivalent(data)
-        self.data, self.topology = data, topology
-        self.lines = lines = equivalent_lines(data, topology)
+        blank = {name: jnp.zeros_like(getattr(data, name)) for name in ("r", "x", "source_vm")}
+        self.data, self.topology = dataclasses.replace(data, **blank), topology  # type: ignore[arg-type]
+        lines = equivalent_lines(data, topology)
+        self.turns = lines.turns
+        self.ends = jax.tree.map(lambda part: part[:, None], (lines.from_end, lines.to_end))
+        self.hanging = None if data.live_end is None else data.hanging_admittance()[..., None]
         self.r, self.x = lines.z.real[:, None], lines.z.imag[:, None]
         self.a = (lines.turns * lines.turns.conj()).real[:, None]
         self.source_v = lines.source_v[:, None]
@@ -126,6 +135,10 @@ class RadialSolver(Solver):
     @property
     def fewest_in_a_chunk(self) -> int:
         return 32
+
+    @property
+    def by_columns(self) -> bool:
+        return True
 
     def start(self, p: Injection) -> Array:
         return jnp.broadcast_to(self.no_load_v, p.shape)
@@ -174,7 +187,7 @@ class RadialSolver(Solver):
                 return [step + gain * above[0]]
 
             upward = sweeps.sweep_up(tree, up, tables.up, passed=4)
-            (steps,) = sweeps.sweep_down(tree, down, tables.down)
+            (steps,) = sweeps.sweep_down(tree, down, tables.down, passed=1)
             new = v + steps[:-1]
             size = largest(jnp.where(new > 0, steps[:-1], jnp.inf))
             return Iterate(new, size, _SweepTables(upward, (steps,)))
@@ -262,7 +275,7 @@ class RadialSolver(Solver):
                     step,
                 )
 
-            of_P, of_Q, of_v = sweeps.sweep_down(tree, down, sweeps.empty_tables(3, v))
+            of_P, of_Q, of_v = sweeps.sweep_down(tree, down, sweeps.empty_tables(3, v), passed=2)
             return jnp.stack([of_v[:-1], of_P[:-1], of_Q[:-1]])
 
         return LinearSolvers(solve, transposed)
@@ -271,14 +284,13 @@ class RadialSolver(Solver):
         tree, data, r, x = self.topology.tree, self.data, self.r, self.x
         v, P, Q = unknowns
         in_phase, across = v + r * P + x * Q, x * P - r * Q
-        turns = self.lines.turns
-        offset = jnp.angle(jnp.where(turns == 0, 1, turns))
+        offset = jnp.angle(jnp.where(self.turns == 0, 1, self.turns))
         offset = offset.at[tree.position[data.source]].set(data.source_va)
         step = offset[:, None] - jnp.arctan2(across, in_phase)
         va = sweeps.propagate(tree, None, step[:, None])[:, 0]
 
-        p_from, q_from = self.end_power(unknowns, self.lines.from_end, 0)
-        p_to, q_to = self.end_power(unknowns, self.lines.to_end, 1)
+        p_from, q_from = self.end_power(unknowns, 0)
+        p_to, q_to = self.end_power(unknowns, 1)
         if self.shunt is None:
             losses = (r * (P * P + Q * Q) / v).sum(axis=0)
         else:
@@ -293,30 +305,24 @@ class RadialSolver(Solver):
         flows = p_from, q_from, p_to, q_to
         return balanced_results(data, jnp.sqrt(v), wrapped(va)[tree.position], flows, losses)
 
-    def end_power(
-        self, unknowns: Unknowns, end: EndCurrent, side: Literal[0, 1]
-    ) -> tuple[Array, Array]:
+    def end_power(self, unknowns: Unknowns, side: Literal[0, 1]) -> tuple[Array, Array]:
         """The active and reactive power into every branch, at its from (0) or to (1) side."""
         tree, data, line = self.topology.tree, self.data, self.topology.line
         v, P, Q = (take(values, line) for values in unknowns)
+        r, x, end = take(self.r, line), take(self.x, line), self.ends[side]
         at_parent = (self.topology.backward == side)[:, None]
         if self.shunt is None and data.ratio is None and not self.topology.has_parallel:
             current = jnp.where(data.closed[:, None], (P * P + Q * Q) / v, 0)
             sign = jnp.where(at_parent, 1, -1) * data.closed[:, None]
-            return (
-                sign * P + at_parent * data.r[:, None] * current,
-                sign * Q + at_parent * data.x[:, None] * current,
-            )
+            return sign * P + at_parent * r * current, sign * Q + at_parent * x * current
         # Phasors in the frame where the child's voltage is real.
         child = jnp.sqrt(v)
         arriving = lax.complex(P, -Q) / child
-        turns = jnp.where(data.closed, take(self.lines.turns, line), 1)[:, None]
-        parent = (child + take(self.lines.z, line)[:, None] * arriving) / turns
-        current = (
-            end.per_line_current[:, None] * arriving + end.per_parent_voltage[:, None] * parent
-        )
+        turns = jnp.where(data.closed, take(self.turns, line), 1)[:, None]
+        parent = (child + lax.complex(r, x) * arriving) / turns
+        current = end.per_line_current * arriving + end.per_parent_voltage * parent
         power = jnp.where(at_parent, parent, child) * current.conj()
-        if data.live_end is not None:
+        if self.hanging is not None:
             node = tree.position[(data.from_node, data.to_node)[side]]
-            power += data.hanging_admittance()[:, side, None].conj() * unknowns[0][node]
+            power += self.hanging[:, side].conj() * unknowns[0][node]
         return power.real, power.imag

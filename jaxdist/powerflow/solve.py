@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +38,7 @@ def solve(
     arrays. They pass through inverters and continuous regulators; discrete controls hold still.
 
     Args:
-        net: The network. A multiphase or meshed one needs float64.
+        net: The network. The results have its precision.
         p: The active injections `(..., ports)`, per unit, generation positive. Leading axes are
             scenarios. By default the network's own.
         q: The reactive injections, in the same unit and sign. They broadcast against `p`. By
@@ -50,10 +51,11 @@ def solve(
         generation: For inverters from `net.with_inverters`, the part of `p` that they could
             generate, `(..., ports)`. Give it where a port also has load. By default it is all of
             `p` where that is positive.
-        tolerance: The voltage error to stop at, per unit. By default 1e-10; 1e-5 in float32.
+        tolerance: The voltage error to stop at, per unit. By default 1e-10. In float32 it is 1e-5
+            on a balanced radial network, and 1e-8 on any other.
         max_iterations: The most steps that a scenario may take. By default 40 Newton steps, 100
             with reactive limits, or 500 fixed-point steps if the network is multiphase. A balanced
-            network with loops first tries up to 40 fixed-point steps, which are cheaper.
+            network that is not radial first tries up to 40 cheaper steps, with a shared matrix.
 
     Returns:
         The voltages, flows and losses, with the scenarios' axes. A scenario that fails, or whose
@@ -95,6 +97,8 @@ def prepare_solver(net: Network) -> Callable[[Array, Array], Solution]:
         A function of `p` and `q` that gives `solve(net, p, q)`, without its warnings.
     """
     circuit, _, request = prepare(net, None, None)
+    if circuit.must_be_widened:
+        return partial(solve, net)
     solver = make_solver(circuit, Varied())
 
     def solve_prepared(p: Array, q: Array) -> Solution:
@@ -119,8 +123,6 @@ def prepare(
     if not isinstance(net, Network):
         raise JaxdistError(f"solve takes a network, not {type(net).__name__}: use jd.load first.")
     p, q = inputs.injections(net, p, q)
-    if net.is_multiphase or not net.is_radial:
-        inputs.require_float64(net, "Solving a multiphase or meshed network")
     varied, given = settings.given_settings(net, taps, capacitors)
     if not isinstance(controls, bool | np.bool_):
         raise JaxdistError("controls must be True or False. Choose some with net.without_controls.")
@@ -156,7 +158,8 @@ def prepare(
 
 def _stopping(net: Network, tolerance: float | None, max_iterations: int | None) -> Stopping:
     if tolerance is None:
-        tolerance = 1e-10 if net.r.dtype == jnp.float64 else 1e-5
+        single = 1e-5 if net.is_radial and not net.is_multiphase else 1e-8
+        tolerance = 1e-10 if net.r.dtype == jnp.float64 else single
     if max_iterations is None:
         max_iterations = 500 if net.is_multiphase else 100 if net.grid.has_reactive_limits else 40
     if not (tolerance > 0 and max_iterations > 0):

@@ -5,8 +5,11 @@ import optax
 import pytest
 
 import jaxdist as jd
+from jaxdist.kernels import doubling, sweeps
 from jaxdist.kernels.schedule import waves
+from jaxdist.powerflow.solve import solve_magnitudes
 from tests.helpers import run_python
+from tests.references import random_case
 
 
 def everything(net, p):
@@ -34,6 +37,62 @@ def test_level_steps_grow_with_the_depth():
     depth = jd.random_feeder(20_000).grid.topology.tree.depth
     steps = waves(depth, lambda _, count: count + 1, 0)
     assert depth.max() < steps <= depth.max() + 1 + 4 * np.log2(20_001)
+
+
+def test_a_long_chain_is_swept_by_doubling(monkeypatch):
+    net = jd.random_feeder(400, reach=2)
+    p = net.p * np.array([[0.5], [5.0], [np.nan], [50.0]])
+
+    def total(p, r):
+        solution = jd.solve(net.replace(r=r), p).fill_failed()
+        return solution.vm.sum() + solution.va.sum() + solution.losses.sum(), solution.converged
+
+    both = jax.jit(jax.value_and_grad(total, (0, 1), has_aux=True))
+    expected, skipped = both(p, net.r), []
+
+    def watched(*arguments, skip, **options):
+        jax.debug.callback(skipped.append, skip)
+        return waves(*arguments, skip=skip, **options)
+
+    monkeypatch.setattr(sweeps, "waves", watched)
+    with jd.schedule("levels"):
+        found = both(p, net.r)
+        assert found[0][1].tolist() == [True, True, False, False]
+        for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-7)
+        jax.effects_barrier()
+        skipped.clear()
+        jax.block_until_ready(both(p.at[3].set(p[0]), net.r))
+        jax.effects_barrier()
+    assert len(skipped) > 5 and all(skipped)
+
+
+@pytest.mark.parametrize("upward", [True, False])
+def test_doubling_solves_a_tree_of_blocks(upward):
+    tree, rng = jd.random_feeder(300, reach=2).grid.topology.tree, np.random.default_rng(0)
+    gain = np.eye(2)[..., None] + rng.normal(0, 0.05, (300, 2, 2, 1))
+    values, matrix = rng.normal(size=(300, 2, 1)), np.eye(600).reshape(300, 2, 300, 2)
+    for child, parent in list(enumerate(tree.parent.tolist()))[1:]:
+        row, column = (parent, child) if upward else (child, parent)
+        matrix[row, :, column] = -gain[child, ..., 0]
+    found = jax.jit(doubling.linear_pass, static_argnames="upward")(
+        tree, gain, values, upward=upward
+    )
+    np.testing.assert_allclose(matrix.reshape(600, 600) @ found.ravel(), values.ravel(), atol=1e-9)
+
+
+def test_an_accelerator_factors_a_long_meshed_chain_in_few_levels():
+    bus = np.arange(400)
+    case = {"r": 1e-4, "x": 2e-4, "p": np.full(400, -0.001), "buses": bus}
+    ends = bus, np.r_[bus[1:], 397]
+    deep = jd.from_arrays(*ends, **case)
+    with jd.schedule("levels"):
+        shallow = jd.from_arrays(*ends, **case)
+    heights = [net.grid.topology.elimination.forward.level.max() for net in (deep, shallow)]
+    assert heights[0] > 150 and heights[1] < 30
+    np.testing.assert_allclose(
+        solve_magnitudes(shallow, None, None)[0], solve_magnitudes(deep, None, None)[0], atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("name", ["case33bw", "case14", "ieee13"])
@@ -67,13 +126,27 @@ def test_float32():
             model = jd.fit(jd.OptimizedLinDistFlow(net), data, method).model
             assert jd.evaluate(model, data).mean < 1e-4
         early = jd.load("ieee13")
-        meshed = net.switch(close=33)
-        for call, given in ((jd.solve, early), (jd.LinDistFlow, early), (jd.solve, meshed)):
-            with pytest.raises(jd.JaxdistError, match="jax_enable_x64"):
-                call(given)
         jax.config.update("jax_enable_x64", True)
         with pytest.raises(jd.JaxdistError, match="before you load"):
-            jd.solve(early)
+            jd.LinDistFlow(early)
         for name, vm in single.items():
             assert abs(jd.solve(jd.load(name)).vm - vm).max() < 1e-5, name
     """)
+
+
+@pytest.mark.parametrize("name", ["ieee34", "looped"])
+def test_float32_with_an_admittance_matrix(name, feeder):
+    def total(net, p):
+        solution = jd.solve(net, p).fill_failed()
+        return solution.vm.sum(), (solution.vm, solution.p_from)
+
+    both, exact = jax.jit(jax.grad(total, 1, has_aux=True)), feeder(name)
+    p = np.array([[0.5], [1.0], [np.nan]]) * np.asarray(exact.p)
+    with jax.enable_x64(False):
+        net = jd.load(name) if name in jd.cases() else jd.from_arrays(**random_case(0, loops=2))
+        found = both(net, p)
+        with pytest.raises(jd.JaxdistError, match="jax_enable_x64"):
+            jd.FittedTangent(net)
+    for ours, theirs in zip(*map(jax.tree.leaves, (found, both(exact, p))), strict=True):
+        assert ours.dtype == np.float32
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6)

@@ -150,3 +150,22 @@ def test_native_sweeps_compile_when_everything_is_a_constant(buses):
     value, (_, slope) = jax.jit(lambda: (losses(1.0), jax.jvp(losses, (1.0,), (1.0,))))()
     assert value == pytest.approx(float(jd.solve(net).losses), rel=1e-12)
     assert slope == pytest.approx(float(losses(1.001) - losses(0.999)) / 0.002, rel=1e-5)
+
+
+@pytest.mark.parametrize("schedule", ["sequential", "levels"])
+def test_vmap_over_impedances_runs_side_by_side(schedule, feeder):
+    net = feeder("tangled")
+    p, scales = net.p * np.array([[0.5], [1.0]]), np.array([[0.5], [1.0], [1e4], [1.5]])
+
+    def total(r):
+        solution = jd.solve(net.replace(r=r, source_vm=1 + r[0] / 1e3), p).fill_failed()
+        return solution.vm.sum() + solution.va.sum() + solution.q_to.sum()
+
+    one = jax.jit(jax.value_and_grad(total))
+    expected = [np.array(part) for part in zip(*map(one, scales * net.r), strict=True)]
+    with jd.schedule(schedule):
+        program = jax.jit(jax.vmap(one)).lower(scales * net.r)
+        for ours, theirs in zip(program.compile()(scales * net.r), expected, strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-10)
+        loops = one.lower(net.r).as_text().count("stablehlo.while")
+    assert program.as_text().count("stablehlo.while") <= loops  # none over the networks

@@ -63,7 +63,8 @@ def decode_network(
     if header["kind"] == "balanced":
         data = BalancedData(**fields)
     else:
-        data = MultiphaseData(**fields, load=LoadModel(**section(arrays, f"{folder}/load")))
+        load = LoadModel(**section(arrays, f"{folder}/load"))
+        data = MultiphaseData(**fields, load=load, rounding=None)
     labels = Labels(
         **{key: names(header[key]) for key in _NAMES},
         sources=tuple(header["sources"]),

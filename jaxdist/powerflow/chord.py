@@ -1,0 +1,59 @@
+"""The chord method, for balanced grids whose generators hold their voltage.
+
+Every scenario and step shares the Jacobian of the unloaded grid, so none is factored per scenario.
+It converges linearly, and the scenarios that it leaves go to Newton's method.
+"""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxdist.kernels.schedule import rows
+from jaxdist.kernels.sparse_lu import Pairs, SparseLU, as_blocks, product_in_kernel
+from jaxdist.network.balanced import MeshedTopology
+from jaxdist.network.balanced_data import BalancedData
+from jaxdist.powerflow.contraction import contract, or_else
+from jaxdist.powerflow.implicit import Injection, Outcome, Stopping
+from jaxdist.powerflow.meshed import MeshedSolver, rectangular
+
+
+class ChordSolver(MeshedSolver):
+    unloaded: SparseLU  # the Jacobian
+
+    def __init__(self, data: BalancedData, topology: MeshedTopology) -> None:
+        assert data.held_q is None and data.zip_shares is None
+        super().__init__(data, topology)
+        constant, none = (
+            lax.stop_gradient(MeshedSolver(data, topology)),
+            jnp.zeros((len(self.guess), 1)),
+        )
+        at = none, none, constant.start(none)
+        self.unloaded = constant.jacobian_at(*at, constant.held_at(*at))
+
+    @property
+    def footprint(self) -> int:
+        return 16 * len(self.guess)
+
+    def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
+        fixed, held = self.fixed[..., None], jnp.exp(-2 * self.given[:, 1:])
+
+        def step(voltage: Pairs) -> Pairs:
+            current = product_in_kernel(self.admittance.plan, as_blocks(self.matrix), voltage)
+            (e, f), (a, b) = voltage.swapaxes(0, 1), current.swapaxes(0, 1)
+            v = e * e + f * f
+            active = jnp.where(fixed[:, 0], 0, e * a + f * b - p)
+            reactive = jnp.where(fixed[:, 1], (v * held - 1) / 2, f * a - e * b - q)
+            angle, log = self.unloaded.solve_in_kernel(rows(active, reactive)).swapaxes(0, 1)
+            # Near exp(-log - j angle), but with no sine or cosine, which XLA does not vectorize.
+            quarter = angle * angle / 4
+            scale = (1 - log) / (1 + quarter)
+            real, imaginary = scale * (1 - quarter), -scale * angle
+            return rows(e * real - f * imaginary, e * imaginary + f * real)
+
+        start = jnp.broadcast_to(rectangular(self.guess[..., None]), (len(p), 2, p.shape[1]))
+        quick = contract(step, start, stopping)
+        e, f = quick.state.swapaxes(0, 1)
+        polar = rows(jnp.arctan2(f, e), jnp.log(e * e + f * f) / 2)
+        quick = quick._replace(state=jnp.where(fixed, self.given[..., None], polar))
+        return or_else(quick, partial(MeshedSolver.iterate, self, p, q, stopping))
