@@ -6,14 +6,14 @@ from .applications.decisions import DecisionFit as DecisionFit
 from .applications.decisions import DecisionScore as DecisionScore
 from .applications.decisions import evaluate_decisions as evaluate_decisions
 from .applications.decisions import fit_decisions as fit_decisions
-from .applications.dispatch import DispatchResult as DispatchResult
 from .applications.dispatch import dispatch as dispatch
+from .applications.dispatch_result import DispatchResult as DispatchResult
 from .applications.dispatch_series import DispatchSeries as DispatchSeries
 from .applications.dispatch_series import dispatch_profiles as dispatch_profiles
 from .applications.dispatch_task import DispatchTask as DispatchTask
 from .applications.dispatch_task import sunny_task as sunny_task
-from .applications.hosting import HostingResult as HostingResult
 from .applications.hosting import hosting_capacity as hosting_capacity
+from .applications.hosting_result import HostingResult as HostingResult
 from .applications.node_capacity import node_hosting_capacity as node_hosting_capacity
 from .applications.sensitivities import Sensitivities as Sensitivities
 from .applications.sensitivities import sensitivities as sensitivities

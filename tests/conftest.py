@@ -3,6 +3,9 @@ import gc
 import os
 from pathlib import Path
 
+# The workers fill the cores, and idle BLAS threads would spin on them. It must precede NumPy.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import matplotlib
 import pytest
@@ -23,11 +26,20 @@ def _keep_compilations(pytestconfig):
     settings = {
         "jax_compilation_cache_dir": str(pytestconfig.rootpath / ".jax_cache"),
         "jax_persistent_cache_min_compile_time_secs": 0.0,
+        "jax_traceback_in_locations_limit": 0,
         "jax_disable_most_optimizations": True,  # the notebooks run the optimized code
     }
     for name, value in settings.items():
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
+
+
+@pytest.fixture
+def optimized():
+    """For the few tests that spend longer running their programs than compiling them."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="session")
@@ -73,6 +85,8 @@ def feeder(request):
 
 @pytest.fixture(autouse=True, scope="module")
 def _forget_compilations():
-    """Thousands of live executables would exhaust a process's memory mappings."""
+    """Thousands of live executables would exhaust a process's 65,530 memory mappings."""
     yield
-    jax.clear_caches()
+    mappings = Path("/proc/self/maps")
+    if not mappings.exists() or mappings.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()

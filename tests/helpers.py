@@ -8,6 +8,7 @@ import textwrap
 from pathlib import Path
 
 import jax
+import numpy as np
 
 DATA = Path(__file__).parent / "data"
 KEY, OTHER_KEY = jax.random.key(0), jax.random.key(1)
@@ -40,3 +41,22 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def assert_gradient(function, point, step=1e-5, rtol=1e-4):
+    """Along one random direction for each array of `point`, against a central difference."""
+    both, rng = jax.jit(jax.value_and_grad(function)), np.random.default_rng(0)
+    leaves, structure = jax.tree.flatten(jax.tree.map(lambda x: np.asarray(x, float), point))
+    slopes = jax.tree.leaves(both(structure.unflatten(leaves))[1])
+    for index, slope in enumerate(slopes):
+        direction = rng.normal(size=slope.shape)
+        low, high = (
+            both(
+                structure.unflatten(
+                    [x + by * direction if i == index else x for i, x in enumerate(leaves)]
+                )
+            )[0]
+            for by in (-step, step)
+        )
+        assert abs(high - low) > 1e-9
+        np.testing.assert_allclose((slope * direction).sum(), (high - low) / (2 * step), rtol)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxdist.applications.dispatch import DispatchResult
+from jaxdist.applications.dispatch_result import DispatchResult
 from jaxdist.applications.dispatch_task import DispatchTask
 from jaxdist.errors import InfeasibleError, JaxdistError
 from jaxdist.models.calibrated import without_bands
@@ -151,7 +151,9 @@ class _Loss(eqx.Module):
     cost_size: Float[Array, ""]
 
     @eqx.filter_jit
-    def with_slope(self, values: Parameters, model: Model, rows: Array) -> tuple[Array, Parameters]:
+    def with_slope(
+        self, values: Parameters, model: Model, rows: np.ndarray
+    ) -> tuple[Array, Parameters]:
         def loss(values: Parameters) -> Array:
             found = self.task[rows].solve(with_parameters(model, values))
             solved = found.exact.converged

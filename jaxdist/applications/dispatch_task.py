@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxdist.applications.dispatch import Bounds, Cost, DispatchResult, Ratings, dispatch
+from jaxdist.applications.dispatch import Bounds, Cost, Ratings, dispatch
 from jaxdist.applications.dispatch_program import Spread
+from jaxdist.applications.dispatch_result import DispatchResult
 from jaxdist.applications.flow_limits import per_unit
 from jaxdist.errors import JaxdistError
 from jaxdist.models.model import Model

@@ -3,11 +3,9 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxdist.applications.existing_violations import (
@@ -18,7 +16,13 @@ from jaxdist.applications.existing_violations import (
     tolerating,
 )
 from jaxdist.applications.flow_limits import flow_limits, per_unit
-from jaxdist.applications.hosting_program import Anchor, Plan, Problem, optimize
+from jaxdist.applications.hosting_program import Plan, Problem, optimize
+from jaxdist.applications.hosting_refinement import (
+    REFINEMENTS,
+    checked,
+    refined,
+)
+from jaxdist.applications.hosting_result import HostingResult
 from jaxdist.applications.sites import (
     Connection,
     Sites,
@@ -29,90 +33,23 @@ from jaxdist.applications.sites import (
 from jaxdist.errors import InfeasibleError, JaxdistError, JaxdistWarning, UnsupportedError, listing
 from jaxdist.models.fitted_tangent import FittedTangent
 from jaxdist.models.lindistflow import LinDistFlow
-from jaxdist.models.model import Model
+from jaxdist.models.model import Model, with_training_range
 from jaxdist.models.optimized import OptimizedLinDistFlow
 from jaxdist.models.taylor import FirstOrderTaylor
 from jaxdist.network.network import Network
+from jaxdist.operators.data import Scenarios
+from jaxdist.operators.training_range import TrainingRange
 from jaxdist.operators.voltage_limits import (
     check_band,
-    judged_names,
     judged_voltages,
     limited_nodes,
 )
-from jaxdist.powerflow.solution import Solution
-from jaxdist.powerflow.solve import solve
+from jaxdist.powerflow.solve import solve, solve_magnitudes
 from jaxdist.training.fit import fit
 from jaxdist.training.progress import reporting
-from jaxdist.training.scenarios import from_injections
 
 if TYPE_CHECKING:
-    import pandas
-
-_REFINEMENTS = 25
-_ALLOWED_VIOLATION = 1e-7  # per unit
-
-
-@dataclass(frozen=True, repr=False)
-class HostingResult:
-    """The inverters' set-points, with what the model predicts and what the exact power flow gives.
-
-    Attributes:
-        sites: The names of the sites.
-        p: The active power of each site `(sites,)`, per unit, generation positive.
-        q: The reactive power of each site, likewise.
-        predicted_vm: The voltage magnitudes that the model predicts, `(nodes,)`, per unit.
-        exact: The exact power flow at the set-points.
-        net: The network that `exact` is of. A multiphase one has a new port for each inverter.
-        injections: p and q at the ports of `net`, loads included, each `(ports,)` and per unit.
-        voltage_violation: The most by which `exact` breaks a voltage limit, per unit. It is 0 if
-            the limits hold, and infinite if the power flow has no solution.
-        flow_violation: The same for the ratings of lines, transformers and the substation, as
-            apparent power. A current counts at 1 p.u. of voltage.
-        iterations: How many convex programs were solved.
-        connections: How each site is connected, such as "three-phase wye".
-        binding: The limits that the exact power flow has reached or broken, the tightest first.
-        already_broken: What was past its limit with no generation, the worst first.
-        settled: False if refining ended before the set-points stood still. They hold the limits,
-            but a little more may fit.
-    """
-
-    sites: tuple[str, ...]
-    p: Float[np.ndarray, " sites"]
-    q: Float[np.ndarray, " sites"]
-    predicted_vm: Float[np.ndarray, " nodes"]
-    exact: Solution
-    net: Network
-    injections: tuple[Float[np.ndarray, " ports"], Float[np.ndarray, " ports"]]
-    voltage_violation: float
-    flow_violation: float
-    iterations: int
-    connections: tuple[str, ...] = ()
-    binding: tuple[str, ...] = ()
-    already_broken: tuple[str, ...] = ()
-    settled: bool = True
-
-    @property
-    def total_kw(self) -> float:
-        """The active power generated at all sites together, in kW."""
-        return float(self.p.sum() * self.net.base_mva * 1e3)
-
-    def to_pandas(self) -> "pandas.DataFrame":
-        """Tabulate the set-points.
-
-        Returns:
-            A table with a row per site and the columns `kw` and `kvar`, generation positive.
-        """
-        import pandas
-
-        kilo = 1e3 * self.net.base_mva
-        columns = {"kw": self.p * kilo, "kvar": self.q * kilo}
-        return pandas.DataFrame(columns, index=pandas.Index(self.sites, name="site"))
-
-    def __repr__(self) -> str:
-        return (
-            f"HostingResult({self.total_kw:,.1f} kW at {len(self.sites)} sites, exact voltages "
-            f"break a limit by {self.voltage_violation:.2g} p.u.)"
-        )
+    pass
 
 
 def hosting_capacity(
@@ -206,14 +143,12 @@ def hosting_capacity(
         plan = Plan(np.zeros((2, len(rating))), np.asarray(base.vm))
     if not refine:
         _warn_of_extrapolation(linear, ports, plan.set_points[:, placed.site] * placed.share)
-    with reporting(progress if refine else False, "refining", _REFINEMENTS) as report:
-        result = _refine(problem, plan, base, report) if refine else _check(problem, plan, 1)
+    with reporting(progress if refine else False, "refining", REFINEMENTS) as report:
+        result = refined(problem, plan, base, report) if refine else checked(problem, plan, 1)
     broken = describe_broken(
         net, np.array([vm, vm]), limited, (vmin, vmax), highest_by_name(limits.names, loading)
     )
-    return dataclasses.replace(
-        result, connections=tuple(placed.connections()), already_broken=broken
-    )
+    return dataclasses.replace(result, connections=placed.connections, already_broken=broken)
 
 
 def _placed(
@@ -238,7 +173,7 @@ def _warn_of_extrapolation(model: Model, ports: np.ndarray, added: np.ndarray) -
     if (lowest > highest).any():  # it was never fitted
         return
     injections = np.array([model.net.p, model.net.q])
-    np.add.at(injections, (slice(None), ports), added)
+    np.add.at(injections.T, ports, added.T)
     if not model.in_training_range(*injections):
         warnings.warn(
             f"The set-points lie outside the range that this {type(model).__name__} was fitted on, "
@@ -257,120 +192,10 @@ def fit_for_hosting(result: HostingResult, *, count: int = 200) -> OptimizedLinD
     points = found + 0.3 * added.max() * added.any(axis=0) * rng.uniform(
         -1, 1, (2, count, len(net.p))
     )
-    return fit(OptimizedLinDistFlow(net), from_injections(net, *points), "lstsq").model
-
-
-def _refine(
-    problem: Problem, plan: Plan, base: Solution, report: Callable[[int], None]
-) -> HostingResult:
-    """Linearize at the plan and optimize again, until it settles and the exact limits hold."""
-    sites, result, aim = problem.sites, _check(problem, plan, iterations=1), problem
-    # If no generation at all holds the limits, there is always an answer.
-    safe = bool(base.converged) and max(x.max(initial=-1) for x in _excess(problem, base)) <= 0
-    best: HostingResult | None = None
-    for iteration in range(2, _REFINEMENTS + 2):
-        if not result.exact.converged:
-            # Past voltage collapse: back off until there is a point to linearize at.
-            plan = plan._replace(set_points=plan.set_points / 2)
-            result = _check(problem, plan, iteration)
-            continue
-        # The pull toward the last set-points grows, so that the iteration cannot cycle.
-        anchor = Anchor(plan.set_points, result.exact, 0.05 * 1.5 ** (iteration - 2), safe)
-        try:
-            plan = optimize(aim, _tangent(result), sites.port, anchor)
-        except InfeasibleError:
-            if not safe and best is None:
-                raise
-            break
-        result = _check(problem, plan, iteration)
-        report(iteration - 1)
-        moved = np.abs(plan.set_points - anchor.set_points).max() / problem.rating.max()
-        if _holds(result):
-            if moved <= 1e-3:
-                report(_REFINEMENTS)
-                return result
-            best = min(best or result, result, key=lambda r: problem.cost(np.array([r.p, r.q])))
-        elif result.exact.converged and (moved < 0.01 or iteration > 8):
-            aim = _tightened(aim, _excess(problem, result.exact))
-    if best is None and not safe:
-        raise InfeasibleError(
-            f"After {_REFINEMENTS} refinements the exact power flow still breaks "
-            f"{listing(result.binding, 4)}, with {result.total_kw:,.0f} kW. Widen the limits, or "
-            "give an allowance for those that are broken already."
-        )
-    return dataclasses.replace(best or _scaled_back(problem, plan), settled=False)
-
-
-def _tangent(result: HostingResult) -> FittedTangent:
-    """The sparse slopes at a result, with the taps and the outputs that its controls left."""
-    exact, net = result.exact, result.net
-    if exact.p is None:
-        return FittedTangent(net.replace(p=result.injections[0], q=result.injections[1]))
-    return FittedTangent(
-        (net.with_taps(exact.taps) if exact.taps else net).replace(p=exact.p, q=exact.q)
-    )
-
-
-def _holds(result: HostingResult) -> bool:
-    return max(result.voltage_violation, result.flow_violation) <= _ALLOWED_VIOLATION
-
-
-def _tightened(aim: Problem, excess: Allowed) -> Problem:
-    """Aim further inside each limit that was just missed, since the model will miss it again."""
-    below, above, overload = (np.maximum(values, 0) for values in excess)
-    vmin, vmax, loading = aim.allowed
-    return aim._replace(allowed=Allowed(vmin + below, vmax - above, loading - overload))
-
-
-def _scaled_back(problem: Problem, plan: Plan) -> HostingResult:
-    """The largest share of a plan that holds the limits, by bisection."""
-    low, high = 0.0, 1.0
-
-    def at(share: float) -> HostingResult:
-        result = _check(
-            problem, plan._replace(set_points=share * plan.set_points), _REFINEMENTS + 1
-        )
-        return dataclasses.replace(result, predicted_vm=np.asarray(result.exact.vm))
-
-    while high - low > 1e-4:
-        middle = (low + high) / 2
-        low, high = (middle, high) if _holds(at(middle)) else (low, middle)
-    return at(low)
-
-
-def _excess(problem: Problem, exact: Solution) -> Allowed:
-    """By how much each limit is broken; negative where it holds."""
-    vm, (vmin, vmax, loading) = (
-        np.asarray(judged_voltages(problem.sites.net, exact)),
-        problem.allowed,
-    )
-    limited = np.isin(np.arange(len(vm)), problem.limited_nodes)
-    below, above = (np.where(limited, values, -1) for values in (vmin - vm, vm - vmax))
-    return Allowed(below, above, problem.flow_limits.loading(exact) - loading)
-
-
-def _check(problem: Problem, plan: Plan, iterations: int) -> HostingResult:
-    """Solve the exact power flow at the plan, and measure by how much it breaks the limits."""
-    net, limits = problem.sites.net, problem.flow_limits
-    p, q = problem.injections(plan.set_points)
-    exact = solve(net, p, q, controls=problem.controls)
-    below, above, overload = _excess(problem, exact)
-    names = [f"{limit} at {place}" for limit in ("vmin", "vmax") for place in judged_names(net)]
-    names += [f"the rating of {name}" for name in limits.names]
-    nearness = np.r_[below, above, 0.05 * overload]
-    reached = np.argsort(-nearness)[: (nearness > -5e-6).sum()]
-    return HostingResult(
-        sites=problem.sites.names,
-        p=plan.set_points[0],
-        q=plan.set_points[1],
-        predicted_vm=plan.predicted_vm,
-        exact=exact,
-        net=net,
-        injections=(p, q),
-        voltage_violation=float(np.r_[below, above].max(initial=0)) if exact.converged else np.inf,
-        flow_violation=float((overload * limits.rating).max(initial=0))
-        if exact.converged
-        else np.inf,
-        iterations=iterations,
-        binding=tuple(dict.fromkeys(names[row] for row in reached)),
-    )
+    vm, solved = map(np.asarray, solve_magnitudes(net, *points))
+    if solved.mean() < 0.5:
+        raise InfeasibleError("Most set-points near the first model's are past voltage collapse.")
+    data = Scenarios(points[0, solved], points[1, solved], vm[solved], labels=net.labels)
+    model = fit(OptimizedLinDistFlow(net), data, "lstsq").model
+    # It is meant for every set-point that the inverters can take, and the exact result is shown.
+    return with_training_range(model, TrainingRange.empty(net))

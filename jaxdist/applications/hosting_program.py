@@ -175,7 +175,7 @@ def _line_to_line(net: Network) -> sparse.csr_array:
     node, reference = np.arange(size), references(net)
     second = np.where(reference < size, reference, node)
     third = second[second]
-    weights = np.where(third != node, [[2 / 3], [2 / 3], [-1 / 3]], [[0.5], [0.5], [0]])
+    weights = np.where(third != node, [[2 / 3], [2 / 3], [-1 / 3]], [[0.5], [0.5], [0.0]])
     return sparse.csr_array(
         (weights.ravel(), (np.tile(node, 3), np.r_[node, second, third])), (size, size)
     )

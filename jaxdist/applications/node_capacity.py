@@ -104,7 +104,7 @@ def node_hosting_capacity(
         "limit": np.select(kinds, ["none", "no solution", "voltage"], "line rating"),
         "at": places[limit],
         "already_broken": (limit >= 0) & study.broken[step, limit],
-        "connection": placed.connections(),
+        "connection": placed.connections,
     }
     if isinstance(load, Profiles):
         columns["time"] = np.array(steps.times)[step]
@@ -217,12 +217,11 @@ class _Study:
 
     def _worst_steps(self, site: np.ndarray, power: np.ndarray) -> Int[np.ndarray, " sites"]:
         """The step at which each site's power breaks a limit most, or -1."""
-        worst = np.empty(len(site) * self.count)
-        for rows in self._batches(len(worst)):
+        worst = np.empty((len(site), self.count))
+        for rows in self._batches(worst.size):
             case, step = np.divmod(rows, self.count)
             excess = self._excess(site[case], step, np.where(np.isinf(power), 0, power)[case])
-            worst[rows] = np.nan_to_num(excess.max(axis=1), nan=1)
-        worst = worst.reshape(len(site), self.count)
+            worst[case, step] = np.nan_to_num(excess.max(axis=1), nan=1)
         return np.where(worst.max(axis=1) > 1e-9, worst.argmax(axis=1), -1)
 
 

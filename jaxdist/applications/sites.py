@@ -24,6 +24,7 @@ class Sites(NamedTuple):
         site: Each inverter's index into `names`.
         port: Each inverter's port in `net`.
         existing_port: A port of the original network between the same nodes, or -1 for none.
+        connections: How each site is connected, in words.
     """
 
     net: Network
@@ -31,28 +32,12 @@ class Sites(NamedTuple):
     site: Int[np.ndarray, " inverters"]
     port: Int[np.ndarray, " inverters"]
     existing_port: Int[np.ndarray, " inverters"]
+    connections: tuple[str, ...]
 
     @property
     def share(self) -> Float[np.ndarray, " inverters"]:
         """Each inverter's part of its site."""
         return 1 / np.bincount(self.site)[self.site]
-
-    def connections(self) -> list[str]:
-        """How each site is connected, in words."""
-        if not self.net.is_multiphase:
-            return ["three-phase"] * len(self.names)
-        ends, limited = port_ends(self.net)[:, self.port], np.append(limited_nodes(self.net), False)
-        phase = [node.rpartition(".")[2] for node in self.net.nodes]
-        parts: list[list[str]] = [[] for _ in self.names]
-        for site, (start, end) in zip(self.site, ends.T, strict=True):
-            parts[site].append(f"{phase[start]}-{phase[end]}" if limited[end] else phase[start])
-
-        def words(phases: list[str]) -> str:
-            if len(phases) == 3 and len({"-" in each for each in phases}) == 1:
-                return "three-phase delta" if "-" in phases[0] else "three-phase wye"
-            return f"phase{'s' * (len(phases) > 1 or '-' in phases[0])} {', '.join(phases)}"
-
-        return [words(phases) for phases in parts]
 
     def spread(
         self, values: Float[np.ndarray, "*batch inverters"]
@@ -88,7 +73,7 @@ def place_inverters(net: Network, places: Iterable[object], *, every_phase: bool
         raise JaxdistError(f"Name one or more sites, each once; got [{listing(names)}].")
     if not net.is_multiphase:
         ports = np.array(groups)[:, 0]
-        return Sites(net, names, np.arange(len(names)), ports, ports)
+        return Sites(net, names, np.arange(len(names)), ports, ports, ("three-phase",) * len(names))
 
     ends, ground, limited = port_ends(net), len(net.nodes), limited_nodes(net)
     port_between = {(int(a), int(b)): port for port, (a, b) in enumerate(ends.T)}
@@ -102,7 +87,7 @@ def place_inverters(net: Network, places: Iterable[object], *, every_phase: bool
     neutral_of = {buses[node]: node for node in np.flatnonzero(is_neutral).tolist()}
     taken = {port.lower() for port in net.ports}
     new_ports: dict[str, str | tuple[str, str]] = {}
-    site, existing_port = [], []
+    site, existing_port, connections = [], [], []
     for index, (name, nodes) in enumerate(zip(names, groups, strict=True)):
         pairs = [] if every_phase else [pair for node in nodes for pair in by_node.get(node, [])]
         phases = [node for node in nodes if limited[node]]
@@ -112,6 +97,7 @@ def place_inverters(net: Network, places: Iterable[object], *, every_phase: bool
             pairs = [(node, neutral_of.get(buses[node], int(reference[node]))) for node in phases]
         if not pairs:
             raise JaxdistError(f"{name} is a source, a neutral or cut off; it takes no inverter.")
+        connections.append(_in_words(net, pairs, limited))
         for number, (a, b) in enumerate(pairs, 1):
             place = net.nodes[a] if b == ground else (net.nodes[a], net.nodes[b])
             label = f"inverter at {name}.{number}"
@@ -120,5 +106,23 @@ def place_inverters(net: Network, places: Iterable[object], *, every_phase: bool
             new_ports[label] = place
             site.append(index)
             existing_port.append(port_between.get((a, b), port_between.get((b, a), -1)))
-    added = len(net.ports) + np.arange(len(site))
-    return Sites(net.add_ports(new_ports), names, np.array(site), added, np.array(existing_port))
+    existing, added = np.array(existing_port), len(net.ports) + np.arange(len(site))
+    if all(port >= 0 and net.ports[port].startswith("inverter at ") for port in existing):
+        added = existing  # the network is that of an earlier study
+    else:
+        net = net.add_ports(new_ports)
+    return Sites(net, names, np.array(site), added, existing, tuple(connections))
+
+
+def _in_words(net: Network, pairs: list[tuple[int, int]], limited: np.ndarray) -> str:
+    def phase(node: int) -> str:
+        return net.nodes[node].rpartition(".")[2]
+
+    between = [end < len(limited) and bool(limited[end]) for _, end in pairs]
+    if len(pairs) == 3 and len(set(between)) == 1:
+        return "three-phase delta" if between[0] else "three-phase wye"
+    parts = [
+        f"{phase(a)}-{phase(b)}" if both else phase(a)
+        for (a, b), both in zip(pairs, between, strict=True)
+    ]
+    return f"phase{'s' * (len(parts) > 1 or between[0])} {', '.join(parts)}"

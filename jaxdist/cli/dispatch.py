@@ -108,9 +108,7 @@ def _print_plan(net: "jd.Network", plan: "jd.DispatchSeries") -> None:
     print(f"Curtailed: {curtailed.sum() / (available or 1):.2%} of the available energy")
     if plan.conflicts:
         time, limits = next(iter(plan.conflicts.items()))
-        print(
-            f"{len(plan.conflicts):,} steps are infeasible, and get the least violation."
-        )
+        print(f"{len(plan.conflicts):,} steps are infeasible, and get the least violation.")
         print(f"At {time}, these conflict: {listing(limits, 5)}.")
     shown = np.arange(len(plan.times))
     if len(shown) > _LONGEST_TABLE:

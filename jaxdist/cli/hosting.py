@@ -1,13 +1,11 @@
-"""The commands that find hosting capacity: of several sites together, and of each on its own."""
+"""The command that finds how much generation several sites can host together."""
 
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from enum import StrEnum
 from functools import partial
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, TypedDict
 
 import typer
 
@@ -15,36 +13,29 @@ import jaxdist as jd
 from jaxdist.cli import common
 from jaxdist.cli.common import Feeder, Json, Plot, Sites, Vmax, Vmin, print_json, print_table
 from jaxdist.cli.controls import Controls, hint_of_frozen
-from jaxdist.cli.table_options import (
-    Columns,
-    Interval,
-    Profiles,
-    Shapes,
-    Sheet,
-    Unit,
-    read_steps,
-    table_options,
+from jaxdist.cli.hosting_common import (
+    Allowance,
+    Connection,
+    ConnectionOption,
+    limit_causes,
+    print_broken,
 )
-from jaxdist.errors import JaxdistError, listing
+from jaxdist.errors import listing
 
 if TYPE_CHECKING:
     import pandas
 
-_LONGEST_TABLE = 300
 _MOST_NODES_TO_FIT = 5000  # beyond this, the fit takes minutes and adds only a row
 
 
-class Connection(StrEnum):
-    all_phases = "all-phases"
-    like_loads = "like-loads"
+class _Shared(TypedDict):
+    """What holds for the sites together and for each on its own."""
 
-
-ConnectionOption = Annotated[
-    Connection, typer.Option(help="Put inverters on all phases of a bus, or as its loads are.")
-]
-Allowance = Annotated[
-    float, typer.Option(help="How much worse a limit that is broken already may get, p.u.")
-]
+    vmin: float
+    vmax: float
+    allowance: float
+    controls: bool
+    connection: Literal["all-phases", "like-loads"]
 
 
 class _HostingSummary(NamedTuple):
@@ -78,11 +69,13 @@ def hosting(
     as_json: Json = False,
 ) -> None:
     """Find how much generation a set of sites can host together."""
+    common.favour_quick_compiling()
     common.start(plot, None)
     net = common.load(feeder, reactive_limits)
     common.expect_work(net, 100)
-    shared = {"vmin": vmin, "vmax": vmax, "allowance": allowance, "controls": controls}
-    shared["connection"] = connection.value
+    shared = _Shared(
+        vmin=vmin, vmax=vmax, allowance=allowance, controls=controls, connection=connection.value
+    )
     optimize = partial(
         jd.hosting_capacity,
         sites=common.split(sites),
@@ -93,16 +86,14 @@ def hosting(
         line_kva=line_kva,
         **shared,
     )
-    with ThreadPoolExecutor(
-        1
-    ) as pool:  # much of the work is compiling, which frees the interpreter
-        from jaxdist.applications.sites import loaded_buses
-
-        places = common.split(sites) or loaded_buses(net)
-        searching = pool.submit(partial(jd.node_hosting_capacity, net, places, **shared))
+    with ThreadPoolExecutor(1) as pool:  # these steps mostly compile, which frees the interpreter
         linear = pool.submit(_linear_results, net, optimize)
         refined = optimize(net, refine=True, progress=True)
-        alone, results = searching.result(), linear.result() | {"refined": refined}
+        alone = jd.node_hosting_capacity(net, refined.sites, progress=True, **shared)
+        results, problem = linear.result()
+    results["refined"] = refined
+    if problem:
+        print(f"A linear model is left out. {problem}", file=sys.stderr)
     if not controls:
         hint_of_frozen(refined.net, *refined.injections, refined.exact)
     if plot:
@@ -124,8 +115,8 @@ def hosting(
 
 def _linear_results(
     net: "jd.Network", optimize: "Callable[..., jd.HostingResult]"
-) -> dict[str, "jd.HostingResult"]:
-    """What the linear models alone would have chosen."""
+) -> tuple[dict[str, "jd.HostingResult"], str]:
+    """What the linear models alone would have chosen, and why one of them could not."""
     from jaxdist.applications.hosting import fit_for_hosting
 
     results = {}
@@ -134,8 +125,8 @@ def _linear_results(
         if net.is_radial and first.exact.converged and len(net.nodes) <= _MOST_NODES_TO_FIT:
             results["OptimizedLinDistFlow"] = optimize(fit_for_hosting(first))
     except jd.JaxdistError as error:
-        print(f"A linear model is left out. {error}", file=sys.stderr)
-    return results
+        return results, str(error)
+    return results, ""
 
 
 def _summarize_hosting(
@@ -165,16 +156,17 @@ def _print_hosting(
     """Print the answer, a table of the sites, and one of the models."""
     kilo = 1e3 * refined.net.base_mva
     total, count = refined.total_kw, len(refined.sites)
-    print(f"{refined.net.name} hosts {total:,.1f} kW at {count:,} sites together.")
+    print(f"{refined.net.name} hosts {total:,.1f} kW at {count:,} site{'s' * (count > 1)} in all.")
     if not refined.settled:
         print("The search did not settle: this holds the limits, but more may fit.")
     reached = listing(refined.binding, 4) or "none; the inverters' ratings are what ends it"
     print(f"Limits reached: {reached}.")
-    _print_broken(refined.already_broken)
+    print(f"Losses at these set-points: {float(refined.exact.losses) * kilo:,.1f} kW.")
+    print_broken(refined.already_broken)
     columns = refined.sites, refined.connections, refined.p * kilo, refined.q * kilo, alone["kw"]
     rows = (
         [site, connection, f"{p:z.1f}", f"{q:z.1f}", f"{kw:,.1f}", cause]
-        for site, connection, p, q, kw, cause in zip(*columns, _causes(alone), strict=True)
+        for site, connection, p, q, kw, cause in zip(*columns, limit_causes(alone), strict=True)
     )
     header = ["site", "connection", "refined kW", "refined kvar", "kW on its own", "limited by"]
     print()
@@ -195,101 +187,3 @@ def _print_hosting(
 
 def _cell(layout: str, value: float) -> str:
     return layout.format(value) if math.isfinite(value) else "collapse"
-
-
-def _print_broken(broken: Sequence[str]) -> None:
-    if broken:
-        print(f"Broken with no generation, and kept from getting worse: {listing(broken, 4)}.")
-
-
-def _causes(table: "pandas.DataFrame") -> list[str]:
-    causes = []
-    for limit, place, broken in zip(
-        table["limit"], table["at"], table["already_broken"], strict=True
-    ):
-        cause = {"voltage": f"voltage at {place}", "line rating": f"rating of {place}"}.get(
-            limit, limit
-        )
-        causes.append(cause + ", broken already" * bool(broken))
-    return causes
-
-
-def capacity(
-    feeder: Feeder,
-    sites: Annotated[
-        str | None, typer.Option(help="Buses, separated by commas. Default: all.")
-    ] = None,
-    load: Annotated[float, typer.Option(min=0, help="Multiply every load by this.")] = 1.0,
-    profiles: Profiles = None,
-    shapes: Shapes = None,
-    unit: Unit = None,
-    columns: Columns = None,
-    interval: Interval = None,
-    sheet: Sheet = None,
-    controls: Controls = False,
-    connection: ConnectionOption = Connection.all_phases,
-    allowance: Allowance = 5e-5,
-    ratings: Annotated[
-        bool, typer.Option(help="Hold the ratings of lines and transformers.")
-    ] = True,
-    vmin: Vmin = 0.95,
-    vmax: Vmax = 1.05,
-    reactive_limits: common.ReactiveLimits = False,
-    out: Annotated[Path | None, typer.Option(help="Write the table to this CSV file.")] = None,
-    plot: Plot = None,
-    as_json: Json = False,
-) -> None:
-    """Find how much generation each bus can host on its own."""
-    if (profiles or shapes) and load != 1:
-        raise JaxdistError("Give only one of --load, --profiles and --shapes.")
-    options = table_options(profiles, unit, columns, interval, sheet)
-    common.start(plot, out, feeder, profiles)
-    from jaxdist.applications.node_capacity import injections_at_capacity
-    from jaxdist.io.tables.delimited import csv_line, write_lines
-
-    net = common.load(feeder, reactive_limits)
-    steps = read_steps(feeder, net, profiles, shapes, options)
-    common.expect_work(net, 100 if steps is None else 100 * len(steps))
-    wiring: Literal["all-phases", "like-loads"] = connection.value  # type: ignore[assignment]
-    table = jd.node_hosting_capacity(
-        net,
-        common.split(sites),
-        vmin=vmin,
-        vmax=vmax,
-        ratings=ratings,
-        load=load if steps is None else steps,
-        controls=controls,
-        connection=wiring,
-        allowance=allowance,
-        progress=True,
-    )
-    if not controls and net.control_settings is not None:
-        hint_of_frozen(
-            *injections_at_capacity(net, table, load if steps is None else steps, wiring)
-        )
-    if out:
-        write_lines(out, map(csv_line, [["site", *table.columns], *table.itertuples()]))
-    if plot:
-        common.save_figure(jd.plot.capacity(net, table), plot)
-    if as_json:
-        about = {"feeder": net.name, "broken_with_no_generation": table.attrs["already_broken"]}
-        return print_json(about | {"sites": list(table.index)} | table.to_dict("list"))
-    kw = table["kw"]
-    print(
-        f"{net.name}: each of {len(kw):,} sites alone hosts {kw.min():,.1f} to {kw.max():,.1f} kW."
-    )
-    _print_broken(table.attrs["already_broken"])
-    if len(table) > _LONGEST_TABLE:
-        table = table.nsmallest(20, "kw")
-        print("These 20 host the least; --out or --json give all.")
-    times = [table["time"]] if steps is not None else []
-    rows = zip(
-        table.index,
-        table["connection"],
-        map("{:,.1f}".format, table["kw"]),
-        _causes(table),
-        *times,
-        strict=True,
-    )
-    print()
-    print_table(["site", "connection", "kW", "limited by", *["at time"] * len(times)], rows, left=2)

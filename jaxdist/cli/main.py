@@ -6,7 +6,17 @@ import warnings
 
 import typer
 
-from jaxdist.cli import applications, dispatch, feeders, hosting, models, solve, studies
+from jaxdist.cli import (
+    applications,
+    capacity,
+    compare,
+    dispatch,
+    feeders,
+    fit,
+    hosting,
+    solve,
+    studies,
+)
 from jaxdist.errors import JaxdistError, JaxdistWarning
 
 app = typer.Typer(
@@ -21,12 +31,12 @@ for command in (
     feeders.cases,
     feeders.info,
     solve.solve,
-    models.fit,
-    models.compare,
+    fit.fit,
+    compare.compare,
     studies.reproduce,
     studies.topologies,
     hosting.hosting,
-    hosting.capacity,
+    capacity.capacity,
     dispatch.dispatch,
     applications.volt_var,
     applications.export,
@@ -52,6 +62,8 @@ def run(arguments: list[str]) -> None:
             arguments.insert(after, f"{arguments[0]}.png")
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxdistWarning)
+        # That is cvxpy's. Every optimum is checked with the exact power flow.
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
         warnings.showwarning = lambda message, *_, **__: print(
             f"Warning: {message}", file=sys.stderr
         )

@@ -39,7 +39,8 @@ def capacity(net: Network, table: "pandas.DataFrame") -> Figure:
         if (rows := (table["limit"] == limit).to_numpy()).any():
             label = "no limit" if limit == "none" else f"limited by {limit.removeprefix('line ')}"
             dots = axes.scatter(
-                *at[rows].T,
+                at[rows, 0],
+                at[rows, 1],
                 c=shown[rows],
                 s=dot_size(buses),
                 marker=marker,

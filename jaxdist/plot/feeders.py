@@ -121,14 +121,22 @@ def _draw_map(
     low, high = value < band[0], value > band[1]
     is_source = np.isin(np.arange(len(value)), buses.sources)
     low, high = low & ~is_source, high & ~is_source
-    dots = axes.scatter(*place[~low & ~high].T, c=value[~low & ~high], s=size, norm=norm, zorder=2)
+    dots = axes.scatter(
+        place[~low & ~high, 0],
+        place[~low & ~high, 1],
+        c=value[~low & ~high],
+        s=size,
+        norm=norm,
+        zorder=2,
+    )
     for outside, marker, words in (
         (low, "v", f"below {band[0]:g}"),
         (high, "^", f"above {band[1]:g}"),
     ):
         if outside.any():
             axes.scatter(
-                *place[outside].T,
+                place[outside, 0],
+                place[outside, 1],
                 c=value[outside],
                 s=max(1.6 * size, 22),
                 norm=norm,
@@ -140,7 +148,9 @@ def _draw_map(
             )
     dead = np.unique(buses.of_node[dead_nodes(net)])
     if len(dead):
-        axes.scatter(*place[dead].T, c="0.4", s=size / 2, marker="x", label="cut off")
+        axes.scatter(
+            place[dead, 0], place[dead, 1], c="0.4", s=size / 2, marker="x", label="cut off"
+        )
     which = (
         "" if not net.is_multiphase else f" of phase {phase}" if phase else " of the worst phase"
     )
@@ -170,7 +180,7 @@ def _draw_distance(
         axes.add_collection(
             LineCollection(list(wires), colors=colour, linewidths=0.7, alpha=0.7, zorder=layer)
         )
-        axes.scatter(*points[nodes].T, s=size, c=colour, label=name, zorder=layer)
+        axes.scatter(points[nodes, 0], points[nodes, 1], s=size, c=colour, label=name, zorder=layer)
     mark_limits(axes, band, along, np.where(net.labels.scored, vm, np.nan), max(4 * size, 16))
     axes.set(xlabel=f"distance from the source ({unit})", ylabel="voltage (p.u.)")
     axes.grid(alpha=0.25)

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from jaxdist.applications.hosting import HostingResult
+from jaxdist.applications.hosting_result import HostingResult
 from jaxdist.applications.volt_var import VoltVarResult
 from jaxdist.operators.voltage_limits import judged_names, judged_voltages, limited_nodes
 from jaxdist.plot.axes import VIOLATION, figure, label_places, legend

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxdist.applications.decisions import evaluate_decisions
-from jaxdist.applications.dispatch import DispatchResult
+from jaxdist.applications.dispatch_result import DispatchResult
 from jaxdist.applications.dispatch_task import DispatchTask
 from jaxdist.errors import UnsupportedError, unknown
 from jaxdist.models.catalogue import shipped_models

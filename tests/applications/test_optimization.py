@@ -104,6 +104,7 @@ def test_node_capacity_matches_bisection_on_pandapower(feeder):
     assert len(table) == 32 and table.limit["18"] == "voltage"
 
 
+@pytest.mark.usefixtures("optimized")
 def test_the_online_controller_beats_both_baselines(feeder):
     net = feeder("ieee123")
     result = jd.volt_var(net, jd.synthetic_day(net, 2880))

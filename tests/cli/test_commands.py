@@ -71,6 +71,33 @@ def test_info_lists_loads_and_generators_apart(command):
     assert "Generators: 1, with 4.0 kW and 0.0 kvar" in command("info", "net.npz")
 
 
+def test_controls_act_on_request_and_are_missed_aloud(command, monkeypatch):
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    text = command("solve", "ieee34", "--scale", 0.3)
+    assert text.count("Add --controls") == 1 and "80 (0 low, 80 high)" in text.splitlines()[1]
+    assert (
+        "most loaded" in text
+        and "angle" not in text
+        and "angle" in command("solve", "ieee34", "--table")
+    )
+    assert "--controls" not in command("solve", "ieee34")
+    result = command("solve", "ieee34", "--scale", 0.3, "--controls", "--json")
+    assert max(result["vm_pu"]) == pytest.approx(1.05, abs=1e-3) and result["taps"]["reg1a"] < 1
+    assert "1,075.0 kW of load" in command("solve", "case33bw", "--outage", 6)
+
+
+def test_capacity_and_dispatch(command, tmp_path):
+    table = command("capacity", "case33bw", "--load", 0.5, "--json", "--plot", "--out", "kw.csv")
+    assert table["at"][table["sites"].index("18")] == "18" and len(table["kw"]) == 32
+    assert (tmp_path / "kw.csv").read_text().startswith("site,kw,limit,at")
+    (tmp_path / "day.csv").write_text("time,all,18 kW,18 kvar\nnoon,0.3,-2500,0\npeak,2,90,40\n")
+    text = command("dispatch", "case33bw", "--profiles", "day.csv", "--plot", "--out", "set.csv")
+    assert "At peak, these conflict: vmin at" in text and "1.0500" in text
+    assert "18 curtailed kW" in (tmp_path / "set.csv").read_text()
+    command("solve", "case33bw", "--profiles", "day.csv", "--plot", "day.png")
+    assert all((tmp_path / f"{name}.png").exists() for name in ("capacity", "dispatch", "day"))
+
+
 def test_flags_say_what_a_table_holds(command, tmp_path):
     (tmp_path / "loads.csv").write_text("step,18\n0,22.5\n")
     options = "--profiles loads.csv --unit kWh --interval 15min --columns bus --json"
@@ -128,14 +155,18 @@ def test_compare_ranks_a_users_models(command, monkeypatch, tmp_path):
     monkeypatch.setattr("jaxdist.studies.comparison.shipped_models", dict)
     jd.save(jd.LinDistFlow(jd.load(DATA / "small_case.m")), "plain.npz")
     own = f"{DATA.parent / 'own_models.py'}:Renamed"
-    options = "--train 40 --test 40 --json --rank-by parameters --model plain.npz --model"
+    options = (
+        "--train 40 --test 40 --json --rank-by parameters --decisions --model plain.npz --model"
+    )
     result = command("compare", DATA / "small_case.m", *options.split(), own)
     assert (
         list(result["models"]) == ["plain.npz", own] and result["models"][own]["parameters"] == 15
     )
+    assert {"extra_cost", "worst_violation"} < result["models"]["plain.npz"].keys()
     assert result["floor"]["uniform"] < result["models"]["plain.npz"]["uniform_mean"]
 
 
+@pytest.mark.usefixtures("optimized")
 def test_topologies(command):
     study = command("topologies", "case33bw", "--test", 500, "--json", "--plot")
     assert len(study["cross"]) == 35 and study["configurations"][1] == {

@@ -18,10 +18,22 @@ def test_names_stay_text():
     assert r"_$\mine$" in drawing.getvalue()
 
 
-def test_the_feeder_is_drawn_at_its_coordinates_or_as_a_tree(feeder):
-    for name, buses in (("ieee13", 16), ("case33bw", 33)):
-        net = feeder(name)
-        dots = jd.plot.feeder(net).axes[0].collections[1]
-        assert len(np.unique(dots.get_offsets(), axis=0)) == buses
-        assert dots.get_array().min() == jd.solve(net).vm.min()
+@pytest.mark.parametrize(("name", "buses"), [("ieee13", 16), ("case33bw", 33), ("ieee37", 39)])
+def test_the_map_shows_every_bus_and_the_extremes_and_hides_no_label(name, buses, feeder):
+    net = feeder(name)
+    vm = np.asarray(jd.solve(net).vm)
+    axes = jd.plot.feeder(net, vm).axes[0]
+    dots = axes.collections[1:]
+    assert len(np.unique(np.vstack([each.get_offsets() for each in dots]), axis=0)) == buses
+    assert (dots[0].norm.vmin, dots[0].norm.vmax) == pytest.approx((vm.min(), vm.max()))
+    assert any("buses" in text.get_text() for text in axes.get_legend().get_texts())
+    boxes = [label.get_window_extent() for label in axes.texts]
+    assert len(boxes) == buses and all(box.count_overlaps(boxes) == 1 for box in boxes)
+    pyplot.close("all")
+
+
+def test_the_distance_is_in_km_where_the_file_gives_lengths(feeder):
+    axes = jd.plot.distance(feeder("controls")).axes[0]
+    assert axes.get_xlabel().endswith("(km)") and axes.dataLim.x1 == pytest.approx(12)
+    assert "phase 2" in [text.get_text() for text in axes.get_legend().get_texts()]
     pyplot.close("all")

@@ -92,7 +92,7 @@ def test_regulators(bank, sub, mill, tmp_path):
         ),
         (
             "type=voltage ptphase=min on=118 off=123",
-            "type=kvar on=900 off=200 voltoverride=yes ptratio=104 vmin=114 vmax=127",
+            "type=kvar on=200 off=-700 voltoverride=yes ptratio=104 vmin=110 vmax=123",
         ),
         (
             "type=current ctratio=1 on=150 off=100 ctphase=max element=line.a",

@@ -42,6 +42,7 @@ def test_the_tables_of_huang_et_al(feeder):
     assert all(row.published_mean / 3 < row.mean < row.published_mean for row in rows)
 
 
+@pytest.mark.usefixtures("optimized")
 def test_the_online_model_tracks_a_day(feeder):
     net = feeder("ieee123")
     clean = jd.track(net)

@@ -39,6 +39,7 @@ def test_slopes_beat_lindistflow_at_little_cost(name, feeder):
         ("ieee13", {}),
     ],
 )
+@pytest.mark.usefixtures("optimized")
 def test_every_method_keeps_them(name, options, feeder):
     net = feeder(name)
     data, plain = jd.scenarios.uniform(net, 200, key=KEY), jd.OptimizedLinDistFlow(net)
