@@ -32,7 +32,7 @@ from jaxdist.kernels.chunks import (
     running,
     within_a_kernel,
 )
-from jaxdist.kernels.devices import mesh_for
+from jaxdist.kernels.devices import mesh_for, unpartitioned
 from jaxdist.kernels.members import are_columns, over_members
 from jaxdist.kernels.schedule import Schedule, chosen_schedule, expected_schedule
 
@@ -239,11 +239,12 @@ def _lowering(default: Schedule) -> Callable[..., Sequence[ir.Value]]:
     def lower(
         context: mlir.LoweringRuleContext, *inputs: ir.Value, kernel: Kernel
     ) -> Sequence[ir.Value]:
+        whole: Run = partial(run_in_chunks, kernel=kernel, default=default)
+        if default == "sequential":
+            whole = unpartitioned(whole, context)
         # Some operations are traced again as they are lowered, so the precision must hold here too.
         with running(kernel.schedule or default, kernel.float64):
-            return mlir.lower_fun(partial(run_in_chunks, kernel=kernel, default=default))(
-                context, *inputs
-            )
+            return mlir.lower_fun(whole)(context, *inputs)
 
     return lower
 

@@ -1,18 +1,20 @@
 """Spreading scenarios over CPU cores, devices and machines."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jaxdist.errors import JaxdistError
 
 Batch = TypeVar("Batch")
+Function = Callable[..., Sequence[Array]]
 
 _NUMBERS_PER_CORE = 200_000  # less work than this is not worth sending to another core
 _cores: list[Mesh] = []
@@ -89,6 +91,20 @@ def mesh_for(batches: Sequence[Array], footprint: int) -> Mesh | AbstractMesh | 
         return None
     # An uneven batch is copied to pad and to trim it, which costs more than a second core gains.
     return _cores[0] if _cores[0].size > 2 or len(batches[0]) % 2 == 0 else None
+
+
+def unpartitioned(function: Function, context: mlir.LoweringRuleContext) -> Function:
+    """`function`, run whole on every device where XLA would otherwise split it as it sees fit.
+
+    XLA would put its exchanges between devices inside native loops, which then fail to compile.
+    """
+    axes = context.module_context.axis_context
+    devices = getattr(axes, "num_devices", 1)  # absent within a `shard_map`
+    if devices == 1:
+        return function
+    mesh = getattr(axes, "abstract_mesh", None) or AbstractMesh((devices,), ("scenarios",))
+    whole = PartitionSpec()
+    return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
 
 
 def _mesh(devices: Sequence[jax.Device]) -> Mesh:

@@ -22,11 +22,11 @@ from jaxdist.kernels.quadratic_program import Optimum, Quadratic, solve_quadrati
 
 Vector = Float[Array, " n"]
 
-_MOST_ROUNDS, _GROUP = 60, 16
-_STEP_TOLERANCE, _LIMIT_TOLERANCE = 1e-6, 1e-6
+_MOST_ROUNDS, _SQUARES_IN_A_GROUP = 60, 2**14
+_STEP_TOLERANCE, _LIMIT_TOLERANCE = 1e-7, 1e-6
 _PRICE_OF_VIOLATION = 1e4
 _LEAST_CURVATURE = 1e-5
-_WIDEST_STEP, _LEAST_RADIUS = 4.0, 1e-5
+_WIDEST_STEP, _LEAST_RADIUS = 4.0, 1e-7
 _CUTS = 4
 
 
@@ -102,7 +102,8 @@ def _working_size(variables: int, limits: int) -> int:
 def minimize(program: Program) -> Result:
     """The optimum. One that is not `converged` has the derivative zero."""
     # A batch runs until its slowest member is done, so small groups waste less.
-    return in_groups(_search, program, _GROUP if len(program.lower) < 64 else 1)
+    size = max(len(program.lower), 16)
+    return in_groups(_search, program, _SQUARES_IN_A_GROUP // size**2 if size < 64 else 1)
 
 
 def _search(program: Program) -> Result:
@@ -198,9 +199,9 @@ def _step(
     values = jnp.concatenate([local.values, cuts.slopes @ last.x + cuts.offsets])
     norms = jnp.maximum(jnp.linalg.norm(slopes, axis=1), 1e-7)
     urgency = jnp.where(last.multipliers > 0, jnp.inf, local.values / norms[:count])
-    working = jnp.append(
-        lax.top_k(urgency, _working_size(size, count))[1], count + jnp.arange(_CUTS)
-    )
+    # In float64, XLA would sort all the limits to find the first few.
+    _, nearest = lax.top_k(urgency.astype(jnp.float32), _working_size(size, count))
+    working = jnp.append(nearest, count + jnp.arange(_CUTS))
     norms, identity = norms[working], jnp.eye(size + 1)
     rows = slopes[working] / norms[:, None]
     # The last variable is the slack, times its price.

@@ -7,6 +7,8 @@ voltages, and x = w - R z, with w its value without the sources. Each scenario i
 matrix I + d R. In this form its entries are near 1, however large a regulator's admittance is.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -122,7 +124,7 @@ class Sources(eqx.Module):
 
         def solve(_: object, right: Pairs) -> Pairs:
             a, b = right[:, 0, None], right[:, 1, None]
-            return rows((real * a - imaginary * b).sum(0), (real * b + imaginary * a).sum(0))
+            return rows(_total(real * a - imaginary * b), _total(real * b + imaginary * a))
 
         def transposed(_: object, right: Pairs) -> Pairs:
             a, b = right[:, 0], right[:, 1]
@@ -137,27 +139,43 @@ class Sources(eqx.Module):
         return _times(shared.to_ports if at_ports else shared.to_nodes, sources)
 
 
+def _total(terms: Array) -> Array:
+    """The sum over the first axis. Written out, a short one fuses with what makes its terms."""
+    return sum(terms[1:], terms[0]) if len(terms) <= 48 else terms.sum(axis=0)
+
+
 def _times(matrix: Array, pairs: Pairs) -> Pairs:
     chunk = pairs.shape[-1]
     flat = jnp.matmul(matrix, pairs.reshape(matrix.shape[1], chunk), precision="highest")
     return flat.reshape(-1, 2, chunk)
 
 
+class _Elimination(NamedTuple):
+    """Each field holds a real and an imaginary part."""
+
+    matrix: tuple[Array, Array]
+    column: tuple[Array, Array]
+    row: tuple[Array, Array]
+
+
 def _inverse(real: Array, imaginary: Array) -> tuple[Array, Array]:
-    """Gauss-Jordan in place, with the scenarios last and no complex type, so that it vectorizes."""
-    index = jnp.arange(len(real))
+    """Gauss-Jordan in place, with the scenarios last and no complex type, so that it vectorizes.
 
-    def eliminate(at: Array, parts: tuple[Array, Array]) -> tuple[Array, Array]:
-        real, imaginary = parts
-        on_row, on_column = (index == at)[:, None, None], (index == at)[:, None]
-        a, b = jnp.where(on_column, 1, real[at]), jnp.where(on_column, 0, imaginary[at])
-        c, d = real[at, at], imaginary[at, at]
-        a, b = (a * c + b * d) / (c * c + d * d), (b * c - a * d) / (c * c + d * d)
-        e, f = real[:, at, None], imaginary[:, at, None]
-        return (
-            jnp.where(on_row, a, jnp.where(on_column, 0, real) - (e * a - f * b)),
-            jnp.where(on_row, b, jnp.where(on_column, 0, imaginary) - (e * b + f * a)),
-        )
+    Each step subtracts one column times one row. They are carried from the step before, since XLA
+    would otherwise compute them again for every entry.
+    """
+    size = len(real)
 
-    # With two steps in a body, each writes where the other reads, and XLA need not copy.
-    return lax.fori_loop(0, len(real), eliminate, (real, imaginary), unroll=2)
+    def with_factors(at: Array | int, real: Array, imaginary: Array) -> _Elimination:
+        unit, at = (jnp.arange(size) == at)[:, None], jnp.minimum(at, size - 1)
+        c, d, a, b = real[at, at], imaginary[at, at], real[at] + unit, imaginary[at]
+        per_pivot = 1 / (c * c + d * d)
+        row = (a * c + b * d) * per_pivot, (b * c - a * d) * per_pivot
+        return _Elimination((real, imaginary), (real[:, at] - unit, imaginary[:, at]), row)
+
+    def eliminate(at: Array, last: _Elimination) -> _Elimination:
+        (real, imaginary), (a, b) = last.matrix, last.row
+        e, f = (part[:, None] for part in last.column)
+        return with_factors(at + 1, real - (e * a - f * b), imaginary - (e * b + f * a))
+
+    return lax.fori_loop(0, size, eliminate, with_factors(0, real, imaginary)).matrix

@@ -59,6 +59,9 @@ def test_use_all_cores_splits_large_batches_and_vmaps():
         assert len(small.devices()) == 1
         np.testing.assert_allclose(batched[-8:], small, atol=1e-14)
         np.testing.assert_allclose(mapped, batched, atol=1e-14)
+        # XLA would spread this small batch by itself, through the loops that it compiles natively.
+        asked = jax.jit(lambda p: jd.solve(net, p).vm, out_shardings=batched.sharding)
+        np.testing.assert_allclose(asked(np.asarray(p)[-8:]), small, atol=1e-14)
     """
     )
 
