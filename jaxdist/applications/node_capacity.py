@@ -36,7 +36,7 @@ from jaxdist.training.progress import reporting
 if TYPE_CHECKING:
     import pandas
 
-_BATCH = 256
+_BATCH, _MOST_IDLE_PORTS = 256, 2000
 _VOLTAGES_TO_CHECK = 5 * 10**8  # sites times steps times nodes
 
 
@@ -88,14 +88,21 @@ def node_hosting_capacity(
     limited = limited_nodes(net)
     if sites is None:
         sites = dict.fromkeys(np.array(node_buses(net))[limited].tolist())
-    placed = place_inverters(net, sites, every_phase=on_every_phase(connection))
+    every_phase = on_every_phase(connection)
+    placed = place_inverters(net, sites, every_phase=every_phase)
     steps = _steps(net, load, len(placed.names))
-    study = _Study(placed, steps, limited, ratings, controls, (vmin, vmax), allowance)
     count, parts = len(placed.names), []
+    # Thousands of idle ports would slow every solve by more than compiling for each batch costs.
+    apart = len(placed.net.ports) - len(net.ports) > _MOST_IDLE_PORTS
     with reporting(progress, "searching", count) as report:
-        for start in range(0, count, study.batch):
-            parts.append(study.capacity(np.minimum(start + np.arange(study.batch), count - 1)))
-            report(min(start + study.batch, count))
+        for start in range(0, count, _BATCH):
+            if apart or not start:
+                names = placed.names[start : start + _BATCH]
+                some = place_inverters(net, names, every_phase=every_phase) if apart else placed
+                study = _Study(some, steps, limited, ratings, controls, (vmin, vmax), allowance)
+            rows = np.minimum(start + np.arange(study.batch), count - 1)
+            parts.append(study.capacity(rows - start * apart))
+            report(min(start + _BATCH, count))
     power, limit, step = (np.concatenate(part)[:count] for part in zip(*parts, strict=True))
     places = np.array([*judged_names(net) * 2, *rating_names(net), "", ""])
     kinds = [limit == NO_LIMIT, limit == NO_SOLUTION, limit < 2 * len(net.nodes)]
@@ -185,8 +192,11 @@ class _Study:
     def _solved(self, site: np.ndarray, step: np.ndarray, power: np.ndarray) -> list[np.ndarray]:
         placed = self.placed
         added = placed.spread((placed.site == site[:, None]) * placed.share * power[:, None])
-        found = _limited_values(placed.net, self.p[step] + added, self.q[step], self.controls)
-        return [np.asarray(values) for values in found]
+        # Finished cases are NaN. Side by side, they make whole chunks that end at once.
+        order = np.argsort(np.isnan(power), kind="stable")
+        p, q = (self.p[step] + added)[order], self.q[step[order]]
+        found = _limited_values(placed.net, p, q, self.controls)
+        return [np.asarray(values)[np.argsort(order)] for values in found]
 
     def _excess(self, site: np.ndarray, step: np.ndarray, power: np.ndarray) -> np.ndarray:
         vm, loading = self._solved(site, step, power)

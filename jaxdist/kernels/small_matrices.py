@@ -1,11 +1,13 @@
-"""Inverses of many small matrices, by elimination without pivoting.
+"""Linear algebra on many small matrices, with no large batch for LAPACK.
 
 jaxlib's batched LAPACK calls wait on the thread pool that runs them, so they deadlock when as many
-run at once as there are cores. Use these, or `lax.map` over one matrix at a time.
+run at once as there are cores, as they do on several devices. Use these, or `lax.map` over one
+matrix at a time.
 """
 
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Inexact
 
 Matrices = Inexact[Array, "*batch k k"]
@@ -20,6 +22,24 @@ def inverse_root(matrices: Matrices) -> Matrices:
     """L⁻¹, for positive definite matrices L Lᵀ."""
     pivots, unit_lower_over_pivots = _eliminate(matrices, above=False)
     return unit_lower_over_pivots * jnp.sqrt(pivots)[..., None]
+
+
+def most_in_one_call(size: int) -> int:
+    """How many Cholesky factors are too little work for jaxlib to hand to its thread pool."""
+    return max(3 * 100_000 // size**3, 1)
+
+
+def eigh_in_turn(matrix: Array) -> tuple[Array, Array]:
+    """`jnp.linalg.eigh`, one matrix at a time under `vmap`. It has no reverse derivative."""
+    return sequential_vmap(lambda one: tuple(jnp.linalg.eigh(one)))(matrix)
+
+
+def solve_in_turn(matrix: Array, right: Array) -> Array:
+    """`jnp.linalg.solve`, one system at a time under `vmap`."""
+    solve, fixed = sequential_vmap(jnp.linalg.solve), lax.stop_gradient(matrix)
+    return lax.custom_linear_solve(
+        lambda x: matrix @ x, right, lambda _, b: solve(fixed, b), lambda _, b: solve(fixed.T, b)
+    )
 
 
 def _eliminate(matrices: Matrices, *, above: bool) -> tuple[Array, Matrices]:

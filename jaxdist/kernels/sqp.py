@@ -19,10 +19,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdist.kernels.groups import in_groups
 from jaxdist.kernels.quadratic_program import Optimum, Quadratic, solve_quadratic
+from jaxdist.kernels.small_matrices import eigh_in_turn, most_in_one_call, solve_in_turn
 
 Vector = Float[Array, " n"]
 
-_MOST_ROUNDS, _SQUARES_IN_A_GROUP = 60, 2**14
+_MOST_ROUNDS, _LARGEST_GROUP = 60, 64
 _STEP_TOLERANCE, _LIMIT_TOLERANCE = 1e-7, 1e-6
 _PRICE_OF_VIOLATION = 1e4
 _LEAST_CURVATURE = 1e-5
@@ -102,8 +103,8 @@ def _working_size(variables: int, limits: int) -> int:
 def minimize(program: Program) -> Result:
     """The optimum. One that is not `converged` has the derivative zero."""
     # A batch runs until its slowest member is done, so small groups waste less.
-    size = max(len(program.lower), 16)
-    return in_groups(_search, program, _SQUARES_IN_A_GROUP // size**2 if size < 64 else 1)
+    group = min(most_in_one_call(len(program.lower) + 1), _LARGEST_GROUP)
+    return in_groups(_search, program, group)
 
 
 def _search(program: Program) -> Result:
@@ -236,7 +237,7 @@ def _learnt(curvature: Array, step: Vector, change: Vector) -> Array:
 
 
 def _positive(matrix: Array) -> Array:
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = eigh_in_turn(matrix)
     return vectors * jnp.maximum(jnp.abs(values), _LEAST_CURVATURE) @ vectors.T
 
 
@@ -276,7 +277,7 @@ def _minimize_jvp(primals: tuple[Program], tangents: tuple[Program]) -> tuple[Re
     _, change = eqx.filter_jvp(lambda program: conditions(program, x), primals, tangents)
     moves = jnp.zeros(len(matrix))
     if change is not None:
-        moves = -jnp.linalg.solve(jnp.where(ok, matrix, jnp.eye(len(matrix))), change)
+        moves = -solve_in_turn(jnp.where(ok, matrix, jnp.eye(len(matrix))), change)
     none = jax.tree.map(jnp.zeros_like, eqx.filter(result, eqx.is_inexact_array))
     return result, none._replace(
         x=moves[:size], multipliers=none.multipliers.at[working].set(moves[size:])

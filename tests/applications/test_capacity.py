@@ -6,6 +6,7 @@ import pytest
 from pandapower.networks import case33bw
 
 import jaxdist as jd
+from jaxdist.applications import node_capacity
 from jaxdist.applications.capacity_search import NO_LIMIT, NO_SOLUTION, find_capacity
 from tests.engine_controls import BANK, Engine, circuit
 from tests.helpers import KEY
@@ -118,3 +119,13 @@ def test_the_search_finds_the_first_limit_of_any_shape():
     power, limit = find_capacity(excess, np.full(4, 0.01), 3, 1e-7)
     np.testing.assert_allclose(power, [7, 3.3, np.inf, 5], rtol=2e-7)
     assert limit.tolist() == [1, 1, NO_LIMIT, NO_SOLUTION]
+
+
+def test_a_large_feeder_gets_the_ports_of_one_batch_at_a_time(feeder, monkeypatch):
+    net, sites = feeder("ieee13"), ["634", "675", "611"]
+    monkeypatch.setattr(node_capacity, "_BATCH", 2)
+    together = jd.node_hosting_capacity(net, sites, load=0.8)
+    monkeypatch.setattr(node_capacity, "_MOST_IDLE_PORTS", 0)
+    apart = jd.node_hosting_capacity(net, sites, load=0.8)
+    np.testing.assert_allclose(apart.pop("kw"), together.pop("kw"), rtol=1e-5)
+    assert apart.equals(together)

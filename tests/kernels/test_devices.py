@@ -101,3 +101,24 @@ def test_two_processes_fit_what_one_does(feeder, tmp_path):
     for path in ("tnc0", "tnc1", "lstsq0", "lstsq1"):
         together = jd.load_model(tmp_path / f"{path}.npz")
         np.testing.assert_allclose(together(data.p, data.q), alone(data.p, data.q), atol=1e-7)
+
+
+def test_dispatch_and_its_gradient_do_not_deadlock_on_two_devices():
+    run_python(
+        START
+        + """
+        import equinox as eqx
+        jd.use_all_cores(2)
+        net = jd.load("case33bw")
+        model, task = jd.LinDistFlow(net), jd.sunny_task(net, 1024, key=jax.random.key(0))
+
+        @jax.jit
+        @jax.value_and_grad
+        def cost(p):
+            return eqx.tree_at(lambda task: task.p, task, p).solve(model).cost.sum()
+
+        for _ in range(3):
+            value, slope = cost(task.p)
+            assert len(slope.devices()) == 2 and value > 0 and 0 < abs(slope).sum() < np.inf
+    """
+    )
