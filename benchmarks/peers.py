@@ -200,11 +200,12 @@ def pandapower_loop(grid: Any, factors: np.ndarray) -> Run:
     return run
 
 
-def opendss_loop(path: Path, net: jd.Network, factors: np.ndarray) -> Run:
+def opendss_loop(path: Path, net: jd.Network, factors: np.ndarray, controls: bool = False) -> Run:
     """Each load follows a load shape, and the engine steps through it with controls frozen.
 
     That is its fastest way to set every load: no call from Python per load, no new admittance
-    matrix, and each solve starts from the last.
+    matrix, and each solve starts from the last. With `controls`, the taps are put back before each
+    step, and the controls act in the static mode.
     """
     from dss import DSS
 
@@ -219,12 +220,19 @@ def opendss_loop(path: Path, net: jd.Network, factors: np.ndarray) -> Run:
         circuit.LoadShapes.Pmult = factors[:, index].copy()
         engine.Text.Command = f"edit {load} daily=s{index} status=variable"
     engine.Text.Commands(["set mode=daily stepsize=1h number=1", "set controlmode=off"])
+    regulated = [control.Transformer for control in circuit.RegControls] if controls else []
+    taps, transformers = net.taps, circuit.Transformers
+    if controls:
+        engine.Text.Command = "set controlmode=static"
     solution = circuit.Solution
     solution.Tolerance = TOLERANCE
 
     def run() -> np.ndarray:
         solution.dblHour, results = 0, np.empty((len(factors), len(net.nodes)))
         for row in results:
+            for name in regulated:
+                transformers.Name, transformers.Wdg = name, 2
+                transformers.Tap = taps[name]
             solution.Solve()
             row[:] = circuit.AllBusVmagPu if solution.Converged else np.nan
         return results

@@ -1,11 +1,12 @@
 """Run every benchmark, and write docs/benchmarks.md and its plot.
 
-    python benchmarks/run.py
+    python benchmarks/run.py [--resume FILE]
 
-It needs the `benchmarks` extra, and takes about twenty minutes.
-Set JAXDIST_FEEDERS to include the OpenDSS feeders.
+It needs the `benchmarks` extra, and takes about half an hour. Set JAXDIST_FEEDERS to include the
+OpenDSS feeders. With --resume, each finished benchmark is kept in a JSON file and not run again.
 """
 
+import argparse
 import importlib
 import json
 import os
@@ -18,6 +19,7 @@ from typing import Any
 
 import jax
 from common import Row
+from conclusions import conclusions
 
 import jaxdist as jd
 
@@ -34,6 +36,7 @@ PACKAGES = (
 )
 PEERS = ["solvers.balanced", "solvers.three_phase", "solvers.multiphase"]
 FITTED = ["case33bw", "case69", "case141", "ieee13", "ieee34", "ieee123"]
+DISPATCHED = ["case33bw", "case141", "ieee123"]
 COMMANDS = [
     "--help",
     "fit case33bw",
@@ -46,6 +49,8 @@ SECTIONS = [
     ("Solving, with `jd.use_all_cores()`", True, PEERS),
     ("Solving, with no setting", False, [*PEERS, "solvers.single"]),
     ("Other peers, with `jd.use_all_cores()`", True, ["solvers.other_peers", "solvers.pandapower"]),
+    ("Controls acting, with `jd.use_all_cores()`", True, ["solvers.controls"]),
+    ("Dispatch", True, [f"decisions.speed {feeder}" for feeder in DISPATCHED]),
     ("Transformations, as multiples of the batched solve", False, ["solvers.transformations"]),
     ("The same with `jd.use_all_cores()`", True, ["solvers.transformations"]),
     (
@@ -58,11 +63,16 @@ SECTIONS = [
         False,
         [f"accuracy.slopes {feeder}" for feeder in FITTED],
     ),
+    (
+        "Models trained on their decisions",
+        True,
+        [f"decisions.training {feeder}" for feeder in DISPATCHED],
+    ),
     ("Fitting 200 scenarios", False, ["fitting.least_squares"]),
     (
         "Growth, for 224 scenarios",
         False,
-        [f"scale.growth {s} {10**e}" for s in ("bushy", "chain") for e in (3, 4, 5)],
+        [f"scale.growth {s} {10**e}" for s in ("bushy", "chain", "three-phase") for e in (3, 4, 5)],
     ),
     (
         "Whole jobs, compilation included",
@@ -81,7 +91,7 @@ SECTIONS = [
 
 def measure(all_cores: bool, benchmark: str) -> list[Row]:
     print(benchmark, file=sys.stderr)
-    arguments = [sys.executable, __file__, str(int(all_cores)), *benchmark.split()]
+    arguments = [sys.executable, __file__, "--worker", str(int(all_cores)), *benchmark.split()]
     return json.loads(subprocess.run(arguments, check=True, stdout=subprocess.PIPE).stdout)
 
 
@@ -138,22 +148,34 @@ def plot(both: list[Row], plain: list[Row]) -> None:
     figure.savefig(DOCS / "benchmarks.png", dpi=110)
 
 
-def main() -> None:
-    results = {
-        title: [row for b in benchmarks for row in measure(cores, b)]
-        for title, cores, benchmarks in SECTIONS
-    }
+def main(resume: Path | None) -> None:
+    finished = json.loads(resume.read_text()) if resume and resume.exists() else {}
+    results: dict[str, list[Row]] = {}
+    for title, cores, benchmarks in SECTIONS:
+        for benchmark in benchmarks:
+            key = benchmark + " on all cores" * cores
+            if key not in finished:
+                finished[key] = measure(cores, benchmark)
+            if resume:
+                resume.write_text(json.dumps(finished, indent=1))
+            results.setdefault(title, []).extend(finished[key])
     plot(*list(results.values())[:2])
     versions = ", ".join(f"{package} {version(package)}" for package in PACKAGES)
     parts = [
         "# Benchmarks",
+        conclusions(finished),
         "Written by `python benchmarks/run.py`. [Performance](performance.md) gives the method.",
         f"{hardware()}. Python {platform.python_version()}, {versions}.",
         "![Speed against the peers](benchmarks.png)",
-        *(f"## {title}\n\n{table(rows)}" for title, rows in results.items()),
+        *(f"## {title}\n\n{table(rows)}" for title, rows in results.items() if rows),
     ]
     (DOCS / "benchmarks.md").write_text("\n\n".join(parts) + "\n")
 
 
 if __name__ == "__main__":
-    worker(*sys.argv[1:]) if sys.argv[1:] else main()
+    if sys.argv[1:2] == ["--worker"]:
+        worker(*sys.argv[2:])
+    else:
+        parser = argparse.ArgumentParser(usage=__doc__)
+        parser.add_argument("--resume", type=Path)
+        main(parser.parse_args().resume)

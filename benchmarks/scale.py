@@ -9,14 +9,15 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+import networks
 import numpy as np
 from common import Row, compiled, magnitudes, opendss_file, peak_gigabytes, race, random_loads
 
 import jaxdist as jd
 
 
-def growth(shape: str, buses: str) -> Iterator[Row]:
-    net = jd.random_feeder(int(buses), reach=1 if shape == "chain" else None)
+def _load_time(net: jd.Network) -> float:
+    """Of the same network as a MATPOWER file."""
     data, p, q = net.grid.data, np.asarray(net.p), np.asarray(net.q)
     bus = (f"{i + 1} {1 if i else 3} {-p[i]} {-q[i]} 0 0 1 1 0 11;" for i in range(len(p)))
     ends = zip(
@@ -34,14 +35,24 @@ def growth(shape: str, buses: str) -> Iterator[Row]:
     ]
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "feeder.m").write_text("\n".join(lines))
-        (load_s,) = race(lambda: jd.load(Path(folder, "feeder.m")), rounds=2)
+        return race(lambda: jd.load(Path(folder, "feeder.m")), rounds=2)[0]
+
+
+def growth(shape: str, nodes: str) -> Iterator[Row]:
+    if shape == "three-phase":
+        start = time.perf_counter()
+        net = networks.three_phase(int(nodes) // 3).net
+        load_s = time.perf_counter() - start
+    else:
+        net = jd.random_feeder(int(nodes), reach=1 if shape == "chain" else None)
+        load_s = _load_time(net)
     run, compile_s = compiled(magnitudes, net, *random_loads(net, 224)[:2])
     times = {
         "load_ms": 1e3 * load_s,
         "solve_ms": 1e3 * race(run, rounds=3)[0],
         "compile_s": compile_s,
     }
-    yield {"shape": shape, "buses": int(buses), **times, "peak_gb": peak_gigabytes()}
+    yield {"shape": shape, "nodes": len(net.nodes), **times, "peak_gb": peak_gigabytes()}
 
 
 def _job(name: str, start: float, peak: float | None = None) -> Row:

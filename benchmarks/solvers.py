@@ -126,6 +126,24 @@ def multiphase() -> Iterator[Row]:
             )
 
 
+def controls() -> Iterator[Row]:
+    def settled(net: jd.Network, p: Any, q: Any) -> Any:
+        return jd.solve(net, p, q, controls=True, tolerance=peers.TOLERANCE).vm
+
+    for name in ("IEEE 13", "IEEE 123"):
+        if path := opendss_file(MULTIPHASE[name]):
+            net, rng = jd.load(path), np.random.default_rng(0)
+            loads, load_of_port = net.labels.loads
+            factors = rng.uniform(0.1, 1.3, (1000, 1)) * rng.uniform(0.8, 1.2, (1000, len(loads)))
+            p, q = (jax.device_put(factors[:, load_of_port] * x) for x in (net.p, net.q))
+            ours, compile_s = compiled(settled, net, p, q)
+            theirs = peers.opendss_loop(path, net, factors, controls=True)
+            row = _row(name, "OpenDSS", 1000, ours, theirs, compile_s, 3)
+            same = np.abs(np.asarray(ours()) - theirs()).max(axis=1) < 1e-6
+            del row["difference"]
+            yield row | {"within_1e-6": f"{same.mean():.1%}"}
+
+
 def single() -> Iterator[Row]:
     for name in BALANCED[::2]:
         net = jd.load(name)
@@ -139,19 +157,24 @@ def transformations() -> Iterator[Row]:
     def total(net: jd.Network, p: Any, q: Any) -> Any:
         return jax.numpy.nansum(magnitudes(net, p, q) ** 2)
 
-    for name in (*BALANCED[:3], LOOPED[1], "ieee123"):
-        net, count = (
-            (jd.load(name), 1000) if name == "ieee123" else (networks.balanced(name), 10_000)
-        )
-        p, q, _ = random_loads(net, count)
-        runs = [
-            compiled(magnitudes, net, p, q)[0],
-            compiled(jax.vmap(magnitudes, (None, 0, 0)), net, p, q)[0],
-            compiled(jax.value_and_grad(total, (1, 2)), net, p, q)[0],
-            compiled(magnitudes, net, *random_loads(net, count + 7)[:2])[0],
-        ]
-        solve_s, *others = race(*runs, rounds=5)
-        ratios = dict(
-            zip(("vmap", "gradient", "odd_batch"), np.divide(others, solve_s).tolist(), strict=True)
-        )
+    def at_resistance(net: jd.Network, r: Any) -> Any:
+        return jd.solve(net.replace(r=r)).vm
+
+    nets = {name: networks.balanced(name) for name in (*BALANCED[:3], LOOPED[1], "case118")}
+    nets |= {"50 buses, three-phase": networks.three_phase(50).net, "ieee123": jd.load("ieee123")}
+    for name, net in nets.items():
+        count = 1000 if name == "ieee123" else 10_000
+        p, q, factors = random_loads(net, count)
+        runs = {
+            "solve": compiled(magnitudes, net, p, q),
+            "vmap": compiled(jax.vmap(magnitudes, (None, 0, 0)), net, p, q),
+            "gradient": compiled(jax.value_and_grad(total, (1, 2)), net, p, q),
+            "odd_batch": compiled(magnitudes, net, *random_loads(net, count + 7)[:2]),
+        }
+        if name in BALANCED:
+            r = (0.5 + factors[:, :1] / 2) * np.asarray(net.r)
+            runs["vmap_over_r"] = compiled(jax.vmap(at_resistance, (None, 0)), net, r)
+        times = dict(zip(runs, race(*(run for run, _ in runs.values()), rounds=5), strict=True))
+        solve_s = times.pop("solve")
+        ratios = {"vmap_over_r": ""} | {key: seconds / solve_s for key, seconds in times.items()}
         yield {"feeder": name, "scenarios": count, "solve_ms": 1e3 * solve_s, **ratios}

@@ -3,7 +3,6 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -47,9 +46,6 @@ from jaxdist.operators.voltage_limits import (
 from jaxdist.powerflow.solve import solve, solve_magnitudes
 from jaxdist.training.fit import fit
 from jaxdist.training.progress import reporting
-
-if TYPE_CHECKING:
-    pass
 
 
 def hosting_capacity(

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,9 +18,6 @@ from jaxdist.operators.voltage_limits import (
 )
 from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.solve import solve
-
-if TYPE_CHECKING:
-    pass
 
 REFINEMENTS = 25
 _ALLOWED_VIOLATION = 1e-7  # per unit

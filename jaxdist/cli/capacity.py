@@ -1,7 +1,7 @@
 """The command that finds how much generation each bus can host on its own."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 import typer
 
@@ -27,9 +27,6 @@ from jaxdist.cli.table_options import (
     table_options,
 )
 from jaxdist.errors import JaxdistError
-
-if TYPE_CHECKING:
-    pass
 
 _LONGEST_TABLE = 300
 

@@ -4,7 +4,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -25,9 +25,6 @@ from jaxdist.cli.controls import Controls
 from jaxdist.cli.model_choice import default_class, model_class
 from jaxdist.cli.table_options import Columns, Interval, Profiles, Sheet, Unit, table_options
 from jaxdist.cli.training_data import PvKva, PvSites, ScenarioKind
-
-if TYPE_CHECKING:
-    pass
 
 
 class Method(StrEnum):

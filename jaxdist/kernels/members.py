@@ -61,7 +61,7 @@ def over_members(
             for result, batched in zip(results, kernel.batched_out, strict=True)
         ]
 
-    def one_by_one(_: Array, *inputs: Array) -> list[Array]:
+    def as_separate_maps(_: Array, *inputs: Array) -> list[Array]:
         def whole(*varied: Array) -> list[Array]:
             return run_in_chunks(*merge(mapped, varied, inputs), kernel=kernel, default="levels")
 
@@ -81,7 +81,7 @@ def over_members(
     ]
     return replace(
         kernel,
-        run=as_one_chunk if folds else one_by_one,
+        run=as_one_chunk if folds else as_separate_maps,
         batched_in=tuple(mapped),
         batched_out=(True,) * len(outputs),
         outputs=tuple(outputs),

@@ -24,10 +24,8 @@ class ChordSolver(MeshedSolver):
     def __init__(self, data: BalancedData, topology: MeshedTopology) -> None:
         assert data.held_q is None and data.zip_shares is None
         super().__init__(data, topology)
-        constant, none = (
-            lax.stop_gradient(MeshedSolver(data, topology)),
-            jnp.zeros((len(self.guess), 1)),
-        )
+        constant = lax.stop_gradient(MeshedSolver(data, topology))
+        none = jnp.zeros((len(self.guess), 1))
         at = none, none, constant.start(none)
         self.unloaded = constant.jacobian_at(*at, constant.held_at(*at))
 
@@ -36,14 +34,15 @@ class ChordSolver(MeshedSolver):
         return 16 * len(self.guess)
 
     def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
-        fixed, held = self.fixed[..., None], jnp.exp(-2 * self.given[:, 1:])
+        fixed, per_held_v = self.fixed[..., None], jnp.exp(-2 * self.given[:, 1:])
 
         def step(voltage: Pairs) -> Pairs:
             current = product_in_kernel(self.admittance.plan, as_blocks(self.matrix), voltage)
+            # The voltage is e + jf, and the current a + jb.
             (e, f), (a, b) = voltage.swapaxes(0, 1), current.swapaxes(0, 1)
             v = e * e + f * f
             active = jnp.where(fixed[:, 0], 0, e * a + f * b - p)
-            reactive = jnp.where(fixed[:, 1], (v * held - 1) / 2, f * a - e * b - q)
+            reactive = jnp.where(fixed[:, 1], (v * per_held_v - 1) / 2, f * a - e * b - q)
             angle, log = self.unloaded.solve_in_kernel(rows(active, reactive)).swapaxes(0, 1)
             # Near exp(-log - j angle), but with no sine or cosine, which XLA does not vectorize.
             quarter = angle * angle / 4
