@@ -142,9 +142,12 @@ def _jvp(
 
     def run(primal: Run, fresh: Array, *inputs: Array) -> Sequence[Array]:
         fixed, directions = inputs[: len(primals)], inputs[len(primals) :]
+        # In a wide run, a column may be shared while its direction is each scenario's own.
+        pairs = map(jnp.broadcast_arrays, pick(fixed, perturbed), directions)
+        points, directions = zip(*pairs, strict=True)
         return jax.jvp(
             lambda *varied: pick(primal(fresh, *merge(perturbed, varied, fixed)), differentiable),
-            pick(fixed, perturbed),
+            points,
             directions,
         )[1]
 

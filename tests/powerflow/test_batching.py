@@ -169,3 +169,22 @@ def test_vmap_over_impedances_runs_side_by_side(schedule, feeder):
             np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-10)
         loops = one.lower(net.r).as_text().count("stablehlo.while")
     assert program.as_text().count("stablehlo.while") <= loops  # none over the networks
+
+
+def test_vmap_maps_impedances_or_their_directions_alone():
+    net = jd.random_feeder(5)
+    points = net.r * np.array([[0.5], [1.0], [1.5]])
+
+    def losses(r):
+        return jd.solve(net.replace(r=r), 2 * net.p).losses
+
+    def along(r, direction):
+        return jax.jvp(losses, (r,), (direction,))[1]
+
+    gradient = jax.jit(jax.grad(losses))
+    by_point = jax.jit(jax.vmap(along, (0, None)))(points, net.r)
+    np.testing.assert_allclose(by_point, [gradient(r) @ net.r for r in points], rtol=1e-10)
+    by_direction = jax.jit(jax.vmap(along, (None, 0)))(net.r, points)
+    np.testing.assert_allclose(by_direction, points @ gradient(net.r), rtol=1e-10)
+    differences = [(gradient(net.r + h) - gradient(net.r - h)) / 2e-5 for h in 1e-5 * np.eye(4)]
+    np.testing.assert_allclose(jax.jit(jax.hessian(losses))(net.r), differences, rtol=1e-5)
