@@ -171,17 +171,17 @@ def _exporting(net: Network, p: Float[np.ndarray, "steps ports"]) -> dict[str, l
             "add generation to the profile."
         )
     return {
-        devices[index]: ports_at(net, devices[index])
+        devices[index]: [net.ports[port] for port in np.flatnonzero(device_of_port == index)]
         for index in np.unique(device_of_port[exports])
     }
 
 
 def ports_at(net: Network, site: object) -> list[str]:
-    """The ports of a device, or else one port, or else those at a bus; its generators first."""
-    if str(site) in net.devices:
-        return list(net.devices[str(site)].ports)
+    """One port, or else the ports of a device, or else those at a bus; its generators first."""
     if net.ports.get(site) is not None:
         return [str(site)]
+    if str(site) in (devices := net.devices):
+        return list(devices[str(site)].ports)
     at_bus = [
         net.ports[i] for i in np.flatnonzero(np.isin(port_ends(net)[0], find_nodes(net, [site])[0]))
     ]

@@ -125,7 +125,7 @@ def _is_load(listed: np.ndarray, unlisted: np.ndarray, p: Array) -> Array:
 def _kinds(labels: Labels) -> Sequence[str]:
     if labels.devices is not None:
         return labels.devices.kinds
-    if labels.ports == labels.nodes:
+    if labels.is_balanced:
         return [""] * len(labels.ports)
     return [KINDS[not name.startswith("load.")] for name in labels.loads[0]]
 
@@ -153,7 +153,7 @@ class Devices(Sequence[Device]):
             if labels.devices is not None:
                 name, alias = labels.devices.names[slot], labels.devices.aliases[slot]
                 scaling = labels.devices.scalings[slot] if labels.devices.scalings else 1.0
-            elif labels.ports != labels.nodes:
+            elif not labels.is_balanced:
                 name = labels.loads[0][slot]
             if name or p[entries].any() or q[entries].any():
                 name = name or f"{kind} at {ports[0]}"
@@ -264,12 +264,13 @@ def place_devices(
         names(device.name for device in slots),
         names(device.kind for device in slots),
         names(device.alias for device in slots),
+        tuple(bus for bus, _ in further),
         scalings if set(scalings) != {1} else (),
     )
     if not further:
         return PlacedDevices(labels, None, *total)
     own = np.array([(device.p, device.q) for _, device in further], float).T
-    port = indices([bus for bus, _ in further])
+    port = indices(labels.further_ports)
     return PlacedDevices(
         labels, FurtherDevices(port, host_array(own[0]), host_array(own[1])), *total
     )

@@ -63,8 +63,19 @@ class DeviceLabels:
     names: Names
     kinds: Names  # "load" or "generator"
     aliases: Names  # the file's own names, which may be empty or repeat
+    further_ports: tuple[int, ...]  # kept here too, so that a traced network can find its devices
     # Not compared, so that nets which differ only in their scaling can be stacked. Empty if all 1.
     scalings: tuple[float, ...] = field(default=(), compare=False)
+
+    def port_of(self, name: object) -> int | None:
+        """The bus of the device with this name, or of the only one with this alias."""
+        text, buses = str(name).lower(), len(self.names) - len(self.further_ports)
+        slot = self.names.get(name)
+        if slot is None and [alias.lower() for alias in self.aliases].count(text) == 1:
+            slot = self.aliases.get(name)
+        if slot is None or not text:
+            return None
+        return slot if slot < buses else self.further_ports[slot - buses]
 
 
 @dataclass(frozen=True)
@@ -167,13 +178,16 @@ class Labels:
     def port_groups(self, places: Iterable[object]) -> tuple[np.ndarray, np.ndarray]:
         """The ports of each place and their even shares, `(places, phases)`; 0 pads the shares.
 
-        A place is the name of a port, of a device with several ports, or a list of such names.
+        A place is the name of a port or of a device, or a list of such names.
         """
         devices, device_of_port = self.loads
 
         def ports_of(name: object) -> list[int]:
-            if self.ports.get(name) is None and (device := devices.get(name)) is not None:
-                return np.flatnonzero(device_of_port == device).tolist()
+            if self.ports.get(name) is None:
+                if (device := devices.get(name)) is not None:
+                    return np.flatnonzero(device_of_port == device).tolist()
+                if self.devices and (port := self.devices.port_of(name)) is not None:
+                    return [port]
             return [self.ports.find("port", name)]
 
         groups = [sum(map(ports_of, as_list(place)), []) for place in places]

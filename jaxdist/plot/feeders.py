@@ -144,7 +144,7 @@ def _draw_map(
                 zorder=3,
                 edgecolors=VIOLATION,
                 linewidths=np.clip(size / 40, 0.6, 1.2),
-                label=f"{outside.sum():,} buses {words}",
+                label=f"{outside.sum():,} bus{'es' * int(outside.sum() > 1)} {words}",
             )
     dead = np.unique(buses.of_node[dead_nodes(net)])
     if len(dead):

@@ -158,3 +158,18 @@ def test_a_model_trained_on_its_decisions_costs_little_and_holds_the_limits(feed
         return costliest.solve(model).cost.sum()
 
     assert_gradient(cost, np.asarray(fitted.model.gamma), step=1e-7, rtol=1e-3)
+
+
+def test_a_device_of_a_balanced_feeder_stands_for_its_bus(tmp_path):
+    devices = [
+        jd.Device("load 0", "load", ("2",), -0.1),
+        jd.Device("sgen 0", "generator", ("2",), 0.05, alias="Roof"),
+        jd.Device("sgen 1", "generator", ("3",), 0.05),
+    ]
+    jd.save(jd.from_arrays([1, 2], [2, 3], 0.01, 0.01, devices=devices), tmp_path / "net.npz")
+    net = jd.load(tmp_path / "net.npz")
+    by_bus = jd.sunny_task(net, 2, key=KEY, ports=["2", "3"])
+    for ports in (["sgen 0", "sgen 1"], ["roof", "3"]):
+        np.testing.assert_array_equal(jd.sunny_task(net, 2, key=KEY, ports=ports).p, by_bus.p)
+    traced = jax.jit(lambda net: net.with_inverters(["sgen 1", "sgen 0"], 100))(net)
+    assert traced.control_settings.inverters.ports.tolist() == [[2], [1]]

@@ -18,6 +18,7 @@ from jaxdist.powerflow.inputs import require_float64
 
 _NAMES = ("nodes", "ports", "branches", "elements")
 _ARRAYS = ("p", "q", "base_kv", "rating")
+_TEXTS = ("names", "kinds", "aliases")  # of the devices
 
 
 def encode_network(net: Network, folder: str = "network") -> tuple[Header, Arrays]:
@@ -35,7 +36,7 @@ def encode_network(net: Network, folder: str = "network") -> tuple[Header, Array
         own["branch_km"] = labels.branch_km
     arrays = filed_under(folder, own)
     if labels.devices is not None:
-        header["devices"] = vars(labels.devices)
+        header["devices"] = {key: getattr(labels.devices, key) for key in (*_TEXTS, "scalings")}
     if net.further_devices is not None:
         arrays |= filed_under(f"{folder}/devices", fields_of(net.further_devices))
     header["tap_changers"], header["controls"] = labels.tap_changers, None
@@ -49,9 +50,12 @@ def encode_network(net: Network, folder: str = "network") -> tuple[Header, Array
     return header, arrays | filed_under(f"{folder}/data", fields)
 
 
-def _device_labels(saved: Header) -> DeviceLabels:
-    texts = {key: names(saved[key]) for key in ("names", "kinds", "aliases")}
-    return DeviceLabels(**texts, scalings=tuple(map(float, saved.get("scalings", ()))))
+def _device_labels(saved: Header, further: Arrays) -> DeviceLabels:
+    return DeviceLabels(
+        **{key: names(saved[key]) for key in _TEXTS},
+        further_ports=tuple(map(int, further.get("port", ()))),
+        scalings=tuple(map(float, saved.get("scalings", ()))),
+    )
 
 
 def decode_network(
@@ -59,6 +63,7 @@ def decode_network(
 ) -> Network:
     own, fields = section(arrays, folder), section(arrays, f"{folder}/data")
     devices = header.get("devices")  # before version 3, each bus is one device
+    further = section(arrays, f"{folder}/devices")
     data: BalancedData | MultiphaseData
     if header["kind"] == "balanced":
         data = BalancedData(**fields)
@@ -73,10 +78,9 @@ def decode_network(
         notes=tuple(header["notes"]),
         coordinates=arrays.get(f"{folder}/coordinates"),
         branch_km=arrays.get(f"{folder}/branch_km"),
-        devices=_device_labels(devices) if devices else None,
+        devices=_device_labels(devices, further) if devices else None,
         tap_changers=names(header.get("tap_changers", ())),
     )
-    further = section(arrays, f"{folder}/devices")
     sizes = (len(labels.ports), len(labels.ports), len(labels.nodes), len(labels.branches))
     if [own[key].shape for key in _ARRAYS] != [(size,) for size in sizes]:
         raise ValueError("the arrays do not match the labels")

@@ -1,13 +1,12 @@
 """From a path, an open file or a DataFrame to a table with one row a time step."""
 
 import os
-import tempfile
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, TypeAlias
 
 from jaxdist import limits
 from jaxdist.errors import JaxdistError
-from jaxdist.io.files import PathLike, read_bytes, read_text
+from jaxdist.io.files import PathLike, decode_text, read_bytes
 from jaxdist.io.tables import packed
 from jaxdist.io.tables.delimited import read_delimited
 from jaxdist.io.tables.frames import read_frame
@@ -51,8 +50,7 @@ def _as_written(source: TableSource, knows: KnowsColumn, sheet: str | None) -> T
 
     # pandapower's DFData keeps its DataFrame in `df`.
     frame = source if _is_pandas(source) else getattr(source, "df", None)
-    stored = b"" if frame is not None else _contents(source)
-    raw = packed.unpack(stored)
+    raw = b"" if frame is not None else packed.unpack(_contents(source))
     if packed.is_workbook(raw):
         return packed.read_workbook(raw, sheet, knows)
     if sheet is not None:
@@ -66,11 +64,8 @@ def _as_written(source: TableSource, knows: KnowsColumn, sheet: str | None) -> T
     for signatures, reason in _REFUSED.items():
         if raw.startswith(signatures):
             raise JaxdistError(reason)
-    if raw is stored and isinstance(source, str | os.PathLike):
-        text = read_text(os.path.expanduser(source))
-    else:
-        text = _decode(raw)
-    del raw, stored
+    text = _decode(raw)
+    del raw
     return read_delimited(text, knows)
 
 
@@ -101,12 +96,8 @@ def _contents(source: TableSource) -> bytes:
 
 
 def _decode(raw: bytes) -> str:
-    """Through a file, so that encodings are told apart in one place for every format."""
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "table")
-        copy.write_bytes(raw)
-        try:
-            return read_text(copy)
-        except JaxdistError as error:
-            cause = str(error).replace(str(copy), "it")
-            raise JaxdistError(f"{cause} Save the table as CSV, Excel or Parquet.") from error
+    try:
+        return decode_text(raw, "it")
+    except JaxdistError as error:
+        cause = str(error).removeprefix("it, ")
+        raise JaxdistError(f"{cause} A table may also be Excel or Parquet.") from error

@@ -38,8 +38,9 @@ class Targets:
         self.aliases: dict[str, list[Target]] = defaultdict(list)
         self.tables: dict[str, dict[str, Target]] = defaultdict(dict)
         self.device_of_entry: dict[int, Target] = {}
-        for position, device in enumerate(net.devices):
-            entries = tuple(net.devices.entries(position).tolist())
+        devices = net.devices
+        for position, device in enumerate(devices):
+            entries = tuple(devices.entries(position).tolist())
             target = Target("device", device.name, entries, device.kind == "load", device.scaling)
             name = device.name.lower()
             self.devices[name] = target
