@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [--resume FILE]
 
-It needs the `benchmarks` extra, and takes about half an hour. Set JAXDIST_FEEDERS to include the
+It needs the `benchmarks` extra, and takes about 45 minutes. Set JAXDIST_FEEDERS to include the
 OpenDSS feeders. With --resume, each finished benchmark is kept in a JSON file and not run again.
 """
 
