@@ -50,8 +50,8 @@ def conclusions(finished: Mapping[str, list[Row]]) -> str:
         f"{_span(row['gradient'] for row in rows('solvers.transformations'))} solves.",
         f"`dispatch` is {speed(rows('decisions.speed'))} times as fast as SLSQP in a loop.",
         "With sun and inverters, the error of `FittedTangent` is "
-        f"{_span(row['tangent'] / row['floor'] for row in errors)} times the least that an affine "
-        "model can have.",
+        f"{_span(row['tangent'] / row['floor'] for row in errors)} times the affine floor, which "
+        "is the error of dense least squares on 4,000 scenarios.",
     ]
     return "\n".join(
         textwrap.fill(

@@ -12,12 +12,22 @@ import pytest
 
 import jaxdist as jd
 
+flags = ["--xla_cpu_parallel_codegen_split_count=1"]  # no core is free to share a compilation
 # XLA's older code generator compiles a third faster. Later versions have dropped it.
 if jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.getenv('XLA_FLAGS', '')}"
+    flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([*flags, os.getenv("XLA_FLAGS", "")])
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
 gc.set_threshold(1_000_000)  # tracing makes many objects, and collecting among them is slow
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        cases = item.get_closest_marker("exhaustive_cases")
+        if cases and item.callspec.id.startswith(cases.args):
+            item.add_marker("exhaustive")
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -18,6 +18,7 @@ def quadratic(dp, dq):
 
 
 @pytest.mark.parametrize("name", ["case33bw", "case141", "ieee123", "case33bw, meshed"])
+@pytest.mark.exhaustive_cases("case141", "case33bw, meshed")
 def test_it_agrees_with_slsqp(name, feeder):
     net = feeder(name)
     task = jd.sunny_task(net, 16, key=KEY, ratings=False, vmax=1.02 if "meshed" in name else 1.05)

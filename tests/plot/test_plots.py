@@ -26,7 +26,9 @@ def test_the_map_shows_every_bus_and_the_extremes_and_hides_no_label(name, buses
     dots = axes.collections[1:]
     assert len(np.unique(np.vstack([each.get_offsets() for each in dots]), axis=0)) == buses
     assert (dots[0].norm.vmin, dots[0].norm.vmax) == pytest.approx((vm.min(), vm.max()))
-    assert any("buses" in text.get_text() for text in axes.get_legend().get_texts())
+    low = {node.partition(".")[0] for node in np.array(net.nodes)[vm < 0.95]}
+    outside = f"{len(low)} buses below 0.95" if low else "1 bus above 1.05"
+    assert outside in [text.get_text() for text in axes.get_legend().get_texts()]
     boxes = [label.get_window_extent() for label in axes.texts]
     assert len(boxes) == buses and all(box.count_overlaps(boxes) == 1 for box in boxes)
     pyplot.close("all")
