@@ -31,7 +31,7 @@ def slsqp(net, task, tolerance=1e-13):
     bounds = np.concatenate([task.p_bounds, task.q_bounds], axis=2) / np.tile(rating, 2)
 
     def solve(row):
-        given = [values[row] for values in scenarios]
+        given = [array[row] for array in scenarios]
         found = minimize(
             lambda x: jax.device_get(cost(x)),
             np.zeros(2 * len(rating)),

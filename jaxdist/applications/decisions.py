@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxdist.applications.dispatch_result import DispatchResult
+from jaxdist.applications.dispatch_result import DispatchResult, is_limited
 from jaxdist.applications.dispatch_task import DispatchTask
 from jaxdist.errors import InfeasibleError, JaxdistError
 from jaxdist.models.calibrated import without_bands
@@ -24,6 +24,7 @@ Parameters = dict[str, Array]
 
 _STEP_IN_VOLTAGE = 2e-5  # about how far one step moves a prediction, per unit
 _CHECK_EVERY = 10
+_FEWEST_TO_FIT = 20
 
 
 class DecisionScore(NamedTuple):
@@ -101,9 +102,10 @@ def fit_decisions(
 ) -> DecisionFit[Trained]:
     """Train a model so that its set-points cost little and hold the exact power flow's limits.
 
-    It first fits the model at the exact optimum of each scenario, which is where an optimizer will
-    use it. Adam then descends through `dispatch`, on the cost plus a price on the violations. The
-    model with the lowest loss on the whole task is kept.
+    It first fits the model at the exact optimum of each scenario in which a voltage limit or a
+    rating binds, since only there does its error change a decision. If those are fewer than 20, it
+    takes all scenarios. Adam then descends through `dispatch`, on the cost plus a price on the
+    violations. The model with the lowest loss on the whole task is kept.
 
     Args:
         model: Any model that `fit` can train.
@@ -124,7 +126,9 @@ def fit_decisions(
         )
     net, optimum = model.net, task.solve(model.net)
     feasible = np.flatnonzero(_feasible(optimum))
-    p, q = (np.asarray(values)[feasible] for values in task.injections(net, optimum))
+    limited = feasible[is_limited(optimum)[feasible]]
+    fitted_on = limited if len(limited) >= _FEWEST_TO_FIT else feasible
+    p, q = (np.asarray(values)[fitted_on] for values in task.injections(net, optimum))
     plain = without_bands(model)
     start = fit(
         plain, from_injections(net, p, q), "lstsq" if plain.fits_directly("lstsq") else "tnc"

@@ -15,6 +15,7 @@ _INVERTER_LIMITS = (
     "the least p",
     "the least q",
 )
+_BINDS_ABOVE = 1e-6  # rounding can leave a tiny multiplier on a limit that does not bind
 
 
 class DispatchResult(eqx.Module):
@@ -70,7 +71,7 @@ class DispatchResult(eqx.Module):
         grid, own = values[: len(names)], values[len(names) :]
         ranked = [row for row in np.argsort(-grid) if grid[row] > 1e-3 * grid.max()]
         return [names[row] for row in ranked] + [
-            of_inverters[row] for row in np.flatnonzero(own > 1e-6)
+            of_inverters[row] for row in np.flatnonzero(own > _BINDS_ABOVE)
         ]
 
     def __repr__(self) -> str:
@@ -83,3 +84,9 @@ class DispatchResult(eqx.Module):
         if done.ndim == 0 and self.infeasible:
             text += f"; these conflict: {', '.join(self.binding()[:6])}"
         return f"DispatchResult({text})"
+
+
+def is_limited(result: DispatchResult) -> Bool[np.ndarray, "*batch"]:
+    """Whether a voltage limit or a rating binds, and not just the inverters' own bounds."""
+    of_grid = np.asarray(result.multipliers)[..., : -len(_INVERTER_LIMITS) * len(result.places)]
+    return (of_grid > _BINDS_ABOVE).any(axis=-1)

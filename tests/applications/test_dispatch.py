@@ -161,6 +161,22 @@ def test_a_model_trained_on_its_decisions_costs_little_and_holds_the_limits(feed
     assert_gradient(cost, np.asarray(fitted.model.gamma), step=1e-7, rtol=1e-3)
 
 
+@pytest.mark.exhaustive
+def test_scenarios_in_which_nothing_binds_do_not_blunt_the_first_fit(feeder):
+    net = feeder("case141")
+    train, test = (jd.sunny_task(net, 128, key=key, ratings=False) for key in (KEY, OTHER_KEY))
+    assert 0.3 < np.mean(train.solve(net).cost < 1e-9) < 0.7
+    plain = jd.FittedTangent(net)
+    score = jd.evaluate_decisions(jd.fit_decisions(plain, train, steps=0).model, test)
+    assert abs(score.extra_cost) < 0.01 and score.worst_violation < 1e-3
+
+    free = jd.sunny_task(net, 128, key=KEY, ratings=False, vmin=0.5, vmax=1.5)
+    model = jd.fit_decisions(plain, free, steps=0).model
+    exact = jd.solve(net, free.p, free.q).vm ** 2
+    before, after = (np.abs(each(free.p, free.q) - exact).mean() for each in (plain, model))
+    assert after < before / 2
+
+
 def test_a_device_of_a_balanced_feeder_stands_for_its_bus(tmp_path):
     devices = [
         jd.Device("load 0", "load", ("2",), -0.1),
