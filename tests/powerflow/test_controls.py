@@ -126,7 +126,8 @@ def test_the_equilibrium_is_differentiable_in_the_curves(feeder):
         smart = net.with_inverters(sites, 1000 * rating, volt_var=var, volt_watt=watt)
         return score(jd.solve(smart, p, level * q, controls=True, generation=generation))
 
-    assert_gradient(loss, (jd.VoltVar(), jd.VoltWatt(), np.full(3, 1.6), 1.0))
+    # With a shorter step, the solver's tolerance shows in the finite difference.
+    assert_gradient(loss, (jd.VoltVar(), jd.VoltWatt(), np.full(3, 1.6), 1.0), step=1e-4)
 
 
 def test_continuous_regulators_hold_their_target_and_pass_gradients(tmp_path):
