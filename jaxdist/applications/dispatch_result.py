@@ -89,4 +89,4 @@ class DispatchResult(eqx.Module):
 def is_limited(result: DispatchResult) -> Bool[np.ndarray, "*batch"]:
     """Whether a voltage limit or a rating binds, and not just the inverters' own bounds."""
     of_grid = np.asarray(result.multipliers)[..., : -len(_INVERTER_LIMITS) * len(result.places)]
-    return (of_grid > _BINDS_ABOVE).any(axis=-1)
+    return np.asarray((of_grid > _BINDS_ABOVE).any(axis=-1))
