@@ -22,14 +22,6 @@ matplotlib.use("agg")
 gc.set_threshold(1_000_000)  # tracing makes many objects, and collecting among them is slow
 
 
-@pytest.hookimpl(tryfirst=True)  # before -m selects
-def pytest_collection_modifyitems(items):
-    for item in items:
-        cases = item.get_closest_marker("exhaustive_cases")
-        if cases and item.callspec.id.startswith(cases.args):
-            item.add_marker("exhaustive")
-
-
 @pytest.fixture(autouse=True, scope="session")
 def _keep_compilations(pytestconfig):
     """The tests mostly compile. Workers, subprocesses and later runs share the results."""

@@ -4,20 +4,18 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Literal
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdist import limits
 from jaxdist.applications.dispatch_program import VOLTAGE_UNIT, DispatchProgram, Limits, Spread
 from jaxdist.applications.dispatch_result import DispatchResult
 from jaxdist.errors import JaxdistError, UnsupportedError
+from jaxdist.kernels.arrays import lax, on_host, to_device, xp
 from jaxdist.kernels.closures import Closure
-from jaxdist.kernels.sqp import minimize
-from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.programs import ALWAYS, ANY_SIZE, in_jax, is_concrete, staged
+from jaxdist.kernels.sqp import cost_at, linearized_limits, minimize
 from jaxdist.models.calibrated import Calibrated
 from jaxdist.models.model import Model
 from jaxdist.network.labels import as_list
@@ -25,7 +23,8 @@ from jaxdist.network.network import Network
 from jaxdist.network.places import default_rated
 from jaxdist.operators.voltage_limits import check_band, live_phases
 from jaxdist.powerflow import inputs
-from jaxdist.powerflow.solve import solve
+from jaxdist.powerflow.solution import Solution
+from jaxdist.powerflow.solve import prepare_solver
 
 Bounds = tuple[ArrayLike, ArrayLike]
 Cost = Callable[[Array, Array], Array]
@@ -94,9 +93,7 @@ def dispatch(
     places = as_list(ports)
     _check_size(net, len(places))
     count, nodes = len(places), len(net.nodes)
-    lower, upper = jnp.concatenate(
-        [_bounds("p_bounds", p_bounds, count), _bounds("q_bounds", q_bounds, count)], axis=1
-    )
+    lower, upper = _box(_bounds("p_bounds", p_bounds, count), _bounds("q_bounds", q_bounds, count))
     band = _shaped("vmin", vmin, nodes), _shaped("vmax", vmax, nodes)
     if is_concrete((vmin, vmax)):
         check_band(float(np.asarray(vmin).min()), float(np.asarray(vmax).max()))
@@ -111,17 +108,19 @@ def dispatch(
             raise JaxdistError(
                 "bands=True needs a model with error bands: call jd.calibrate first."
             )
-        held = exact._replace(vmin=band[0] - net_or_model.lower, vmax=band[1] - net_or_model.upper)
-    spread = Spread(*map(jnp.asarray, net.labels.port_groups(places)))
+        held = _tightened(exact, net_or_model.lower, net_or_model.upper)
+    spread = Spread(*map(to_device, net.labels.port_groups(places)))
     program = DispatchProgram(
         subject=net_or_model,
-        p=p.astype(float),
-        q=q.astype(float),
+        solve=prepare_solver(net),
+        limited=live_phases(net),
+        p=to_device(p, float),
+        q=to_device(q, float),
         spread=spread,
-        unit=jnp.ones(()),
+        unit=to_device(1.0),
         lower=lower,
         upper=upper,
-        objective=_closure(cost, count),
+        objective=cost if isinstance(cost, Closure) else as_closure(cost, count),
         limits=held,
     )
     return _dispatch(program, exact, tuple("+".join(map(str, as_list(place))) for place in places))
@@ -140,31 +139,46 @@ def _check_size(net: Network, inverters: int) -> None:
 
 
 def _shaped(name: str, values: ArrayLike, size: int) -> Array:
-    array = jnp.asarray(values, float)
+    array = to_device(values, float)
     if array.shape not in ((), (size,)):
         raise JaxdistError(f"{name} has shape {array.shape}; give one number or {size}.")
-    return jnp.broadcast_to(array, size)
+    return array if array.shape else _repeated(array, size)
 
 
-def _bounds(name: str, bounds: Bounds, size: int) -> Float[Array, "2 inverters"]:
+@staged(ALWAYS)
+def _repeated(number: Array, size: int) -> Array:
+    return xp.broadcast_to(number, size)
+
+
+@staged(ALWAYS)
+def _box(p_bounds: list[Array], q_bounds: list[Array]) -> list[Array]:
+    return [xp.concatenate(ends) for ends in zip(p_bounds, q_bounds, strict=True)]
+
+
+@staged(ALWAYS)
+def _tightened(limits: Limits, lower: Array, upper: Array) -> Limits:
+    return limits._replace(vmin=limits.vmin - lower, vmax=limits.vmax - upper)
+
+
+def _bounds(name: str, bounds: Bounds, size: int) -> list[Array]:
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise JaxdistError(f"{name} must be a pair: (lower, upper).")
-    both = jnp.stack([_shaped(name, bound, size) for bound in bounds])
+    both = [_shaped(name, bound, size) for bound in bounds]
     if is_concrete(both) and not (np.asarray(both)[0] <= np.asarray(both)[1]).all():
         raise JaxdistError(f"{name} must be (lower, upper), with no NaN and the lower one first.")
     return both
 
 
-def _closure(cost: Cost, count: int) -> Closure:
+def as_closure(cost: Cost, count: int) -> Closure:
     def checked(dp: Array, dq: Array) -> Array:
-        value = jnp.asarray(cost(dp, dq), float)
+        value = xp.asarray(cost(dp, dq), float)
         if value.shape:
             raise JaxdistError(f"cost must return one number, not an array of shape {value.shape}.")
         return value
 
     if not callable(cost):
         raise JaxdistError("cost must be a function of the added p and q.")
-    return Closure(checked, *[jax.ShapeDtypeStruct((count,), jnp.float64)] * 2)
+    return Closure(checked, *[jax.ShapeDtypeStruct((count,), xp.float64)] * 2)
 
 
 def _rated(subject: Network | Model, net: Network, ratings: Ratings) -> Array | None:
@@ -172,8 +186,9 @@ def _rated(subject: Network | Model, net: Network, ratings: Ratings) -> Array | 
         raise JaxdistError(f'ratings is {ratings!r}; give True, False or "all".')
     if not ratings:
         return None
+    # With a network that is not traced the answer is known here, even under `jit`.
     with jax.ensure_compile_time_eval():
-        rated = (net.rating > 0) & (~default_rated(net) | (ratings == "all"))
+        rated = _rated_branches(net, ratings == "all")
     if is_concrete(rated) and not np.asarray(rated).any():
         return None
     if isinstance(subject, Model) and not hasattr(subject, "flows"):
@@ -184,51 +199,70 @@ def _rated(subject: Network | Model, net: Network, ratings: Ratings) -> Array | 
     return rated
 
 
-@eqx.filter_jit
+@staged(ALWAYS)
+def _rated_branches(net: Network, with_defaults: bool) -> Array:
+    return (net.rating > 0) & (~default_rated(net) | with_defaults)
+
+
+@staged(ANY_SIZE)
 def _dispatch(
     program: DispatchProgram, exact_limits: Limits, places: tuple[str, ...]
 ) -> DispatchResult:
     given, net, count = program, program.net, len(places)
-    valid = jnp.isfinite(given.p + given.q).all() & (given.lower <= given.upper).all()
+    valid = xp.isfinite(given.p + given.q).all() & (given.lower <= given.upper).all()
     # Harmless values stand in for a broken scenario's, so that no NaN enters a shared gradient.
     p, q, lower, upper = (
-        jnp.where(valid, x, 0) for x in (given.p, given.q, given.lower, given.upper)
+        xp.where(valid, x, 0) for x in (given.p, given.q, given.lower, given.upper)
     )
-    size = jnp.maximum(jnp.abs(p).sum() + jnp.abs(q).sum(), jnp.abs(net.p).sum())
+    size = xp.maximum(xp.abs(p).sum() + xp.abs(q).sum(), xp.abs(net.p).sum())
     if (rating := given.limits.inverter_rating) is not None:
         size = rating.max()
-    unit = lax.stop_gradient(jnp.minimum((upper - lower).max(), jnp.where(size > 0, size, 1)))
-    unit = jnp.where(unit > 0, unit, 1)
+    unit = lax.stop_gradient(xp.minimum((upper - lower).max(), xp.where(size > 0, size, 1)))
+    unit = xp.where(unit > 0, unit, 1)
     program = dataclasses.replace(
         given, p=p, q=q, unit=unit, lower=lower / unit, upper=upper / unit
     )
     found = minimize(program)
-    p, q = (jnp.where(valid, x, jnp.nan) for x in program.injections(found.x))
-    exact = solve(net, p, q)
+    p, q = (xp.where(valid, x, xp.nan) for x in program.injections(found.x))
+    exact = _exact_solution(program, found.x, p, q, valid)
 
     judge, nodes = dataclasses.replace(program, limits=exact_limits), len(net.nodes)
-    excess = judge.exact_excess(live_phases(net), exact)
+    excess = judge.exact_excess(exact)
     simple = 0 if rating is None else count
     of_inverters, of_grid = found.multipliers[:simple], found.multipliers[simple:]
     multipliers = [
-        jnp.pad(of_grid, (0, 2 * nodes + len(net.branches) - len(of_grid))),
-        jnp.pad(of_inverters, (0, count - simple)),
-        *(jnp.maximum(sign * found.bound_multipliers, 0) for sign in (1, -1)),
+        xp.pad(of_grid, (0, 2 * nodes + len(net.branches) - len(of_grid))),
+        xp.pad(of_inverters, (0, count - simple)),
+        *(xp.maximum(sign * found.bound_multipliers, 0) for sign in (1, -1)),
     ]
     return DispatchResult(
         *program.set_points(found.x),
-        cost=program.cost(found.x),
+        cost=cost_at(program, found.x),
         converged=found.converged & valid,
         exact=exact,
         infeasible=found.infeasible & valid,
         voltage_violation=VOLTAGE_UNIT * _worst(excess[: 2 * nodes], exact.converged),
         overload=_worst(excess[2 * nodes :], exact.converged),
         rounds=found.rounds,
-        multipliers=lax.stop_gradient(jnp.concatenate(multipliers)),
+        multipliers=lax.stop_gradient(xp.concatenate(multipliers)),
         places=places,
     )
 
 
+def _exact_solution(
+    program: DispatchProgram, x: Array, p: Array, q: Array, valid: Array
+) -> Solution:
+    if not on_host():
+        return program.solve(p, q)
+    if isinstance(program.subject, Network):  # the search's own program finds it
+        return in_jax(linearized_limits, program)(xp.where(valid, x, xp.nan)).found
+    return in_jax(_solved, program.solve)((p, q))
+
+
+def _solved(solve: Callable[[Array, Array], Solution], injections: tuple[Array, Array]) -> Solution:
+    return solve(*injections)
+
+
 def _worst(excess: Array, solved: Array) -> Array:
     """Infinite where the power flow has no solution."""
-    return jnp.where(solved, jnp.where(solved, excess, 0).max(initial=0), jnp.inf)
+    return xp.where(solved, xp.where(solved, excess, 0).max(initial=0), xp.inf)

@@ -1,20 +1,21 @@
 """The optimization behind `dispatch`: its variables, and its limits as one vector."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdist.kernels.arrays import xp
 from jaxdist.kernels.closures import Closure
+from jaxdist.kernels.programs import ALWAYS, staged
 from jaxdist.kernels.sqp import Program
 from jaxdist.models.model import Model
 from jaxdist.network.network import Network
 from jaxdist.network.places import allowed_power
-from jaxdist.operators.voltage_limits import judged_voltages, live_phases
+from jaxdist.operators.voltage_limits import judged_voltages
 from jaxdist.powerflow.phasors import safe_sqrt
 from jaxdist.powerflow.solution import Solution
-from jaxdist.powerflow.solve import prepare_solver
 
 # Where limits conflict, this much voltage weighs as much as 100% of overload.
 VOLTAGE_UNIT = 0.05
@@ -27,8 +28,11 @@ class Spread(NamedTuple):
     ports: Int[Array, "inverters phases"]
     share: Float[Array, "inverters phases"]
 
-    def added(self, values: Float[Array, " ports"], change: Float[Array, " inverters"]) -> Array:
-        return values.at[self.ports].add(self.share * change[:, None])
+    @staged(ALWAYS)
+    def added(
+        self, values: Float[Array, "*batch ports"], change: Float[Array, "*batch inverters"]
+    ) -> Array:
+        return values.at[..., self.ports].add(self.share * change[..., None])
 
 
 class Limits(NamedTuple):
@@ -40,16 +44,18 @@ class Limits(NamedTuple):
 
     def excess(self, limited: Array, vm: Array, loading: Array | None) -> Float[Array, " limits"]:
         """Lower voltage limits, upper ones, and ratings; -1 for one that does not apply."""
-        parts = [jnp.where(limited, x / VOLTAGE_UNIT, -1) for x in (self.vmin - vm, vm - self.vmax)]
+        parts = [xp.where(limited, x / VOLTAGE_UNIT, -1) for x in (self.vmin - vm, vm - self.vmax)]
         if self.rated is not None and loading is not None:
-            parts.append(jnp.where(self.rated, loading - 1, -1))
-        return jnp.concatenate(parts)
+            parts.append(xp.where(self.rated, loading - 1, -1))
+        return xp.concatenate(parts)
 
 
 class DispatchProgram(Program):
     """The variables are the added p and then q, over `unit`."""
 
     subject: Network | Model
+    solve: Callable[[Array, Array], Solution]  # the exact power flow, prepared
+    limited: Bool[Array, " nodes"]  # where voltage limits apply
     p: Float[Array, " ports"]
     q: Float[Array, " ports"]
     spread: Spread
@@ -80,24 +86,31 @@ class DispatchProgram(Program):
         dp, dq = self.set_points(x)
         return _INVERTER_WEIGHT * (((self.limits.inverter_p + dp) ** 2 + dq**2) / rating**2 - 1)
 
-    def costly_limits(self) -> Callable[[Array], Array]:
-        net, model, limited = self.net, self.subject, live_phases(self.net)
-        if isinstance(model, Model):
-            return lambda x: self.limits.excess(limited, *self._predicted(model, x))
-        solve = prepare_solver(net)
-        return lambda x: self.exact_excess(limited, solve(*self.injections(x)))
+    @property
+    def costly_count(self) -> int:
+        return 2 * len(self.limited) + (0 if self.limits.rated is None else len(self.limits.rated))
 
-    def exact_excess(self, limited: Array, solution: Solution) -> Array:
-        filled = solution.fill_failed()
-        excess = self.limits.excess(limited, judged_voltages(self.net, filled), filled.loading)
-        return jnp.where(solution.converged, excess, jnp.nan)
+    def costly_limits(self, x: Array) -> tuple[Array, Solution | None]:
+        if isinstance(self.subject, Model):
+            return self.limits.excess(self.limited, *self._predicted(self.subject, x)), None
+        solution = self.solve(*self.injections(x))
+        return self.exact_excess(solution), solution
+
+    def exact_excess(self, solution: Solution) -> Array:
+        # Harmless values stand in for a failed solution's, so that no NaN enters a derivative.
+        solved = solution.converged
+        vm, va, loading = (
+            xp.where(solved, x, 1) for x in (solution.vm, solution.va, solution.loading)
+        )
+        judged = judged_voltages(self.net, dataclasses.replace(solution, vm=vm, va=va))
+        return xp.where(solved, self.limits.excess(self.limited, judged, loading), xp.nan)
 
     def _predicted(self, model: Model, x: Array) -> tuple[Array, Array | None]:
         net, (p, q) = self.net, self.injections(x)
         squared = model(p, q)
-        vm = jnp.sqrt(jnp.where(squared < 1e-4, 1e-4, squared))
+        vm = xp.sqrt(xp.where(squared < 1e-4, 1e-4, squared))
         if self.limits.rated is None:
             return vm, None
         active, reactive = model.flows(p, q)  # type: ignore[attr-defined]
         allowed = allowed_power(net, vm)
-        return vm, safe_sqrt(active**2 + reactive**2) / jnp.where(allowed > 0, allowed, 1)
+        return vm, safe_sqrt(active**2 + reactive**2) / xp.where(allowed > 0, allowed, 1)

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdist.errors import JaxdistError
-from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.programs import is_concrete
 from jaxdist.powerflow.solution import Solution
 
 _INVERTER_LIMITS = (

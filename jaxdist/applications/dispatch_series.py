@@ -1,6 +1,6 @@
 """Set-points for inverters at every step of a profile."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,10 +9,13 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from jaxdist.applications.dispatch import Ratings
-from jaxdist.applications.dispatch_task import curtailment
+from jaxdist.applications.dispatch_program import Spread
+from jaxdist.applications.dispatch_result import DispatchResult
+from jaxdist.applications.dispatch_task import DispatchTask, curtailment, solve_in_turn
 from jaxdist.applications.flow_limits import per_unit
 from jaxdist.errors import JaxdistError, listing
 from jaxdist.io.tables.profiles import Profiles
+from jaxdist.kernels.arrays import to_device
 from jaxdist.models.model import Model
 from jaxdist.network.labels import as_list
 from jaxdist.network.network import Network
@@ -23,7 +26,7 @@ from jaxdist.training.progress import reporting
 if TYPE_CHECKING:
     import pandas
 
-_BATCH = 256
+_BATCH = 256  # fewer steps than this are done sooner one by one than a batch is compiled
 
 
 @dataclass(frozen=True, repr=False)
@@ -124,41 +127,39 @@ def dispatch_profiles(
     if not rating.all():
         idle = listing(name for name, size in zip(places, rating, strict=True) if not size)
         raise JaxdistError(f"Site {idle} never exports, so give its inverter's rating in kVA.")
-    steps, size, limited = len(profiles), min(_BATCH, len(profiles)), limited_nodes(net)
-    parts, conflicts = [], {}
+    task = curtailment(
+        p, q, list(places.values()), available, rating, reactive_weight, (vmin, vmax), ratings
+    )
+    steps, limited = len(profiles), limited_nodes(net)
+    parts, conflicts, done = [], {}, 0
     with reporting(progress, "dispatching", steps) as report:
-        for start in range(0, steps, size):
-            rows = np.minimum(start + np.arange(size), steps - 1)
-            task = curtailment(
-                p[rows],
-                q[rows],
-                list(places.values()),
-                available[rows],
-                rating,
-                reactive_weight,
-                (vmin, vmax),
-                ratings,
-            )
-            found = task.solve(net_or_model)
+        for found in _in_parts(task, net_or_model):
             vm = np.asarray(judged_voltages(net, found.exact))[:, limited]
             extremes = np.c_[vm.min(axis=1), vm.max(axis=1)]
-            parts.append(
-                jax.device_get(
-                    (found.p, found.q, found.converged, extremes, *task.injections(net, found))
-                )
-            )
-            for row in np.flatnonzero(~np.asarray(found.converged)).tolist():
-                conflicts[profiles.times[rows[row]]] = found.binding(row) or [
+            parts.append(jax.device_get((found.p, found.q, found.converged, extremes)))
+            for row in np.flatnonzero(~np.asarray(found.converged)[: steps - done]).tolist():
+                conflicts[profiles.times[done + row]] = found.binding(row) or [
                     "no power flow solution"
                 ]
-            report(min(start + size, steps))
-    dp, dq, converged, extremes, new_p, new_q = (
-        np.concatenate(x)[:steps] for x in zip(*parts, strict=True)
-    )
+            done = min(done + len(vm), steps)
+            report(done)
+    dp, dq, converged, extremes = (np.concatenate(x)[:steps] for x in zip(*parts, strict=True))
+    spread = Spread(to_device(ports), to_device(share))
+    new_p, new_q = (np.asarray(spread.added(*map(to_device, pair))) for pair in ((p, dp), (q, dq)))
     powers = kilo * (available + dp), kilo * dq, kilo * np.maximum(-dp, 0)
     return DispatchSeries(
         profiles.times, tuple(places), *powers, converged, conflicts, extremes, (new_p, new_q)
     )
+
+
+def _in_parts(task: DispatchTask, net_or_model: Network | Model) -> Iterator[DispatchResult]:
+    """Batches of results, in order. The last step fills the last batch."""
+    if len(task) < _BATCH:
+        for found in solve_in_turn(task, net_or_model):
+            yield jax.tree.map(lambda values: np.asarray(values)[None], found)
+        return
+    for start in range(0, len(task), _BATCH):
+        yield task[np.minimum(start + np.arange(_BATCH), len(task) - 1)].solve(net_or_model)
 
 
 def _exporting(net: Network, p: Float[np.ndarray, "steps ports"]) -> dict[str, list[str]]:

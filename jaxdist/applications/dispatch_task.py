@@ -1,18 +1,20 @@
 """One dispatch problem over many scenarios, and the usual one: curtailing PV."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import partial
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxdist.applications.dispatch import Bounds, Cost, Ratings, dispatch
+from jaxdist.applications.dispatch import Bounds, Cost, Ratings, as_closure, dispatch
 from jaxdist.applications.dispatch_program import Spread
 from jaxdist.applications.dispatch_result import DispatchResult
 from jaxdist.applications.flow_limits import per_unit
 from jaxdist.errors import JaxdistError
+from jaxdist.kernels.arrays import to_device, xp
+from jaxdist.kernels.programs import ALWAYS, staged, take_rows
 from jaxdist.models.model import Model
 from jaxdist.network.labels import as_list
 from jaxdist.network.network import Network
@@ -69,36 +71,27 @@ class DispatchTask(eqx.Module):
     ) -> None:
         self.ports = tuple(tuple(map(str, as_list(place))) for place in as_list(ports))
         try:
-            self.p, self.q = jnp.broadcast_arrays(jnp.asarray(p, float), jnp.asarray(q, float))
-            (scenarios, _), inverters = self.p.shape, len(self.ports)
-
-            def each(values: ArrayLike) -> Array:
-                return jnp.broadcast_to(jnp.asarray(values, float), (scenarios, inverters))
-
-            self.p_bounds, self.q_bounds = (
-                jnp.stack([each(lower), each(upper)], axis=1)
-                for lower, upper in (p_bounds, q_bounds)
-            )
-            self.inverter_p = each(inverter_p)
+            (p_low, p_high), (q_low, q_high) = p_bounds, q_bounds
+            given = (to_device(x, float) for x in (p, q, p_low, p_high, q_low, q_high, inverter_p))
+            found = _for_each_scenario(len(self.ports), *given)
+            self.p, self.q, self.p_bounds, self.q_bounds, self.inverter_p = found
         except (TypeError, ValueError) as error:
             raise JaxdistError(
                 "A task needs p and q as (scenarios, ports), and pairs of bounds that broadcast to "
                 f"(scenarios, inverters): {error}"
             ) from error
         self.cost, self.ratings = cost, ratings
-        self.vmin, self.vmax = jnp.asarray(vmin, float), jnp.asarray(vmax, float)
+        self.vmin, self.vmax = to_device(vmin, float), to_device(vmax, float)
         self.inverter_rating = (
-            None if inverter_rating is None else jnp.asarray(inverter_rating, float)
+            None if inverter_rating is None else to_device(inverter_rating, float)
         )
 
     def __len__(self) -> int:
         return len(self.p)
 
     def __getitem__(self, rows: slice | Int[ArrayLike, " rows"]) -> "DispatchTask":
-        taken = [getattr(self, name)[rows] for name in _PER_SCENARIO]
-        return eqx.tree_at(
-            lambda task: [getattr(task, name) for name in _PER_SCENARIO], self, taken
-        )
+        taken = take_rows(self._per_scenario(), rows)
+        return eqx.tree_at(DispatchTask._per_scenario, self, taken)
 
     def solve(self, net_or_model: Network | Model) -> DispatchResult:
         """Dispatch in every scenario.
@@ -109,26 +102,29 @@ class DispatchTask(eqx.Module):
         Returns:
             The results, with the scenarios on the first axis.
         """
+        return jax.vmap(partial(self._dispatch, net_or_model, self.cost))(*self._per_scenario())
 
-        def one(
-            p: Array, q: Array, p_bounds: Array, q_bounds: Array, inverter_p: Array
-        ) -> DispatchResult:
-            return dispatch(
-                net_or_model,
-                p,
-                q,
-                ports=self.ports,
-                p_bounds=(p_bounds[0], p_bounds[1]),
-                q_bounds=(q_bounds[0], q_bounds[1]),
-                cost=self.cost,
-                vmin=self.vmin,
-                vmax=self.vmax,
-                ratings=self.ratings,
-                inverter_rating=self.inverter_rating,
-                inverter_p=inverter_p,
-            )
+    def _per_scenario(self) -> list[Array]:
+        return [getattr(self, name) for name in _PER_SCENARIO]
 
-        return jax.vmap(one)(*(getattr(self, name) for name in _PER_SCENARIO))
+    def _dispatch(
+        self, net_or_model: Network | Model, cost: Cost, *scenario: ArrayLike
+    ) -> DispatchResult:
+        p, q, (p_low, p_high), (q_low, q_high), inverter_p = scenario  # type: ignore[misc]
+        return dispatch(
+            net_or_model,
+            p,
+            q,
+            ports=self.ports,
+            p_bounds=(p_low, p_high),
+            q_bounds=(q_low, q_high),
+            cost=cost,
+            vmin=self.vmin,
+            vmax=self.vmax,
+            ratings=self.ratings,
+            inverter_rating=self.inverter_rating,
+            inverter_p=inverter_p,
+        )
 
     def injections(self, net: Network, result: DispatchResult) -> tuple[Array, Array]:
         """Add set-points to the scenarios.
@@ -140,8 +136,24 @@ class DispatchTask(eqx.Module):
         Returns:
             p and q at every port, each `(scenarios, ports)` and per unit.
         """
-        added = jax.vmap(Spread(*map(jnp.asarray, net.labels.port_groups(self.ports))).added)
-        return added(self.p, result.p), added(self.q, result.q)
+        spread = Spread(*map(to_device, net.labels.port_groups(self.ports)))
+        return spread.added(self.p, result.p), spread.added(self.q, result.q)
+
+
+@staged(ALWAYS)
+def _for_each_scenario(inverters: int, p: Array, q: Array, *of_inverters: Array) -> list[Array]:
+    """The fields of `_PER_SCENARIO`, from p, q, the four bounds and `inverter_p`."""
+    p, q = xp.broadcast_arrays(p, q)
+    scenarios, _ = p.shape
+    *bounds, inverter_p = (xp.broadcast_to(x, (scenarios, inverters)) for x in of_inverters)
+    return [p, q, xp.stack(bounds[:2], axis=1), xp.stack(bounds[2:], axis=1), inverter_p]
+
+
+def solve_in_turn(task: DispatchTask, net_or_model: Network | Model) -> Iterator[DispatchResult]:
+    """Each scenario's result. That takes longer for each than `task.solve`, but compiles less."""
+    cost = as_closure(task.cost, len(task.ports))
+    for scenario in zip(*map(np.asarray, task._per_scenario()), strict=True):
+        yield task._dispatch(net_or_model, cost, *scenario)
 
 
 class _CurtailmentCost(eqx.Module):
@@ -163,14 +175,14 @@ def curtailment(
     ratings: Ratings,
 ) -> DispatchTask:
     """Inverters whose `available` power is part of `p`. They may curtail it, and give 44% as q."""
-    available, rating = jnp.asarray(available), jnp.asarray(rating)
+    available, rating = np.asarray(available), np.asarray(rating)
     return DispatchTask(
         p,
         q,
         ports=ports,
         p_bounds=(-available, 0.0),
         q_bounds=(-0.44 * rating, 0.44 * rating),
-        cost=_CurtailmentCost(rating, jnp.asarray(reactive_weight)),
+        cost=_CurtailmentCost(to_device(rating), to_device(reactive_weight, float)),
         vmin=band[0],
         vmax=band[1],
         ratings=ratings,
@@ -218,7 +230,7 @@ def sunny_task(
     """
     check_request(net, count, key)
     places = _spread_loads(net) if ports is None else as_list(ports)
-    spread, shares = Spread(*map(jnp.asarray, net.labels.port_groups(places))), net.device_shares()
+    spread, shares = Spread(*map(to_device, net.labels.port_groups(places))), net.device_shares()
     if rating_kva is None:
         load = np.hypot(shares.p, shares.q)[np.asarray(shares.is_load)].sum()
         single = net.is_multiphase and (np.asarray(spread.share).max(axis=1) > 0.4).any()
@@ -230,8 +242,8 @@ def sunny_task(
         0.5, 1.5, (count, shares.slots)
     )
     available = rating * rng.uniform(0.5, 1, (count, 1)) * rng.uniform(0.8, 1, (count, len(places)))
-    p, q = scaled_devices(shares, jnp.asarray(factors[:, shares.slot]), len(net.ports))
-    p = jax.vmap(spread.added)(p, jnp.asarray(available))
+    p, q = scaled_devices(shares, to_device(factors[:, shares.slot]), len(net.ports))
+    p = spread.added(p, to_device(available))
     return curtailment(p, q, places, available, rating, reactive_weight, (vmin, vmax), ratings)
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -151,7 +150,7 @@ def _steps(net: Network, load: float | Profiles, sites: int) -> _Steps:
 
 
 class _Study:
-    """Cases of a site, a step and a power, solved in batches of one size to compile once."""
+    """Cases of a site, a step and a power, solved in batches."""
 
     def __init__(
         self,
@@ -235,9 +234,12 @@ class _Study:
         return np.where(worst.max(axis=1) > 1e-9, worst.argmax(axis=1), -1)
 
 
-@partial(jax.jit, static_argnames="controls")
-def _limited_values(net: Network, p: Array, q: Array, controls: bool) -> tuple[Array, Array]:
-    exact = solve(net, p, q, controls=controls)
+def _limited_values(
+    net: Network, p: np.ndarray, q: np.ndarray, controls: bool
+) -> tuple[Array, Array]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "p or q is NaN|The injections are", JaxdistWarning)
+        exact = solve(net, p, q, controls=controls)
     return judged_voltages(net, exact), exact.loading
 
 
@@ -247,8 +249,10 @@ def injections_at_capacity(
     """A network with the inverters of some sites of a result, and p and q with each at its most."""
     ranked = table["kw"].replace(np.inf, 0).sort_values()
     some = ranked.iloc[np.unique(np.linspace(0, len(ranked) - 1, 16, dtype=int))]
-    placed = place_inverters(net, list(some.index), every_phase=on_every_phase(connection))
-    steps, own = _steps(net, load, 1), placed.site == np.arange(len(some))[:, None]
+    # With the inverters of all sites, as in the search, the solver needs no new program.
+    names = table.index if 3 * len(table) <= _MOST_IDLE_PORTS else some.index
+    placed = place_inverters(net, list(names), every_phase=on_every_phase(connection))
+    steps, own = _steps(net, load, 1), placed.site == names.get_indexer(some.index)[:, None]
     added = placed.spread(own * placed.share * some.to_numpy()[:, None] / (1e3 * net.base_mva))
     p, q = (np.pad(x[0], (0, len(placed.net.ports) - x.shape[1])) for x in (steps.p, steps.q))
     return placed.net, p + added, q + 0 * added

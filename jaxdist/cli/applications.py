@@ -9,6 +9,7 @@ import jaxdist as jd
 from jaxdist.cli import common
 from jaxdist.cli.common import Feeder, Json, Plot, Sites, print_json, print_table
 from jaxdist.cli.model_choice import default_class
+from jaxdist.cli.status import doing
 
 
 def volt_var(
@@ -26,6 +27,7 @@ def volt_var(
     common.start(plot, None)
     net = common.load(feeder, reactive_limits)
     day = jd.synthetic_day(net, 86_400 // step_seconds, seed=seed)
+    doing("Running the day")
     result = jd.volt_var(net, day, sites=common.split(sites), pv_kw=pv_kw, q_kvar=q_kvar)
     if plot:
         common.save_figure(jd.plot.volt_var(result), plot)

@@ -13,6 +13,7 @@ import typer
 
 import jaxdist as jd
 from jaxdist.cli.cache import keep_compilations
+from jaxdist.cli.status import doing
 from jaxdist.errors import JaxdistError
 
 if TYPE_CHECKING:
@@ -62,19 +63,12 @@ def start(plot: Path | None = None, out: Path | None = None, *inputs: str | Path
         jd.use_all_cores()
 
 
-def favour_quick_compiling() -> None:
-    """For a command that mostly compiles. Call it before `start`."""
-    import jax
-
-    if jax.__version_info__ < (0, 11):  # later versions have dropped XLA's older code generator
-        os.environ["XLA_FLAGS"] = (
-            f"--xla_cpu_use_fusion_emitters=false {os.getenv('XLA_FLAGS', '')}"
-        )
-
-
 def load(feeder: str, reactive_limits: bool) -> "Network":
     """Without the flag, the file decides whether reactive limits hold."""
-    return jd.load(feeder, reactive_limits=True) if reactive_limits else jd.load(feeder)
+    doing(f"Reading {Path(feeder).name}")
+    net = jd.load(feeder, reactive_limits=True) if reactive_limits else jd.load(feeder)
+    doing(f"Solving {net.name}")
+    return net
 
 
 def expect_work(net: "Network", scenarios: int) -> None:

@@ -1,6 +1,7 @@
 """The command that ranks models."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -21,6 +22,7 @@ from jaxdist.cli.common import (
 )
 from jaxdist.cli.controls import Controls
 from jaxdist.cli.model_choice import model_class
+from jaxdist.cli.status import doing
 from jaxdist.cli.table_options import Columns, Interval, Profiles, Sheet, Unit, table_options
 from jaxdist.cli.training_data import PvKva, PvSites, ScenarioKind
 from jaxdist.errors import unknown
@@ -88,6 +90,7 @@ def compare(
         controls=controls,
     )
     task = _sunny_task(net, sites, rating_kva, seed) if decisions else None
+    doing("Fitting and testing every model")
     result = jd.compare(net, own, train=data.train, test=data.test, kinds=kinds, decisions=task)
     if plot:
         common.save_figure(jd.plot.comparison(result), plot)
@@ -104,8 +107,24 @@ def compare(
         )
     print(f"{net.name}: {data.origin}\n")
     _print_leaderboard(rows, result.floor, None if data.kind in result.floor else data.kind)
+    tests = {data.kind: data.test} | _samples(net, kinds, set(result.floor) - {data.kind})
+    if note := training_data.extrapolation_note(
+        result.models.get("FittedTangent"), tests, data.kind
+    ):
+        print(note)
     for reason in result.skipped.values():
         print(f"\n{reason}")
+
+
+def _samples(
+    net: "jd.Network", kinds: training_data.Builders, names: set[str]
+) -> "dict[str, jd.Scenarios]":
+    import jax
+
+    from jaxdist.training.scenarios import draw_kinds
+
+    with warnings.catch_warnings(action="ignore"):  # the comparison has told of failed scenarios
+        return draw_kinds(net, {name: kinds[name] for name in names}, 200, jax.random.key(1))
 
 
 def _sunny_task(

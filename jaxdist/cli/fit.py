@@ -1,7 +1,6 @@
 """The command that fits a model."""
 
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -23,6 +22,7 @@ from jaxdist.cli.common import (
 )
 from jaxdist.cli.controls import Controls
 from jaxdist.cli.model_choice import default_class, model_class
+from jaxdist.cli.status import doing
 from jaxdist.cli.table_options import Columns, Interval, Profiles, Sheet, Unit, table_options
 from jaxdist.cli.training_data import PvKva, PvSites, ScenarioKind
 
@@ -81,28 +81,24 @@ def fit(
     )
     build = default_class(net) if model is None else model_class(model)
     common.expect_work(net, 10 * train + test if loss == Loss.squared else 10**6)
-    with ThreadPoolExecutor(1) as pool:  # these steps mostly compile, which frees the interpreter
-        building = pool.submit(build, net)
-        data = training_data.split(
-            net,
-            kinds,
-            train,
-            test,
-            seed,
-            kind=scenarios,
-            profiles=profiles,
-            measurements=measurements,
-            options=options,
-            controls=controls,
-        )
-        unfitted = building.result()
-        testing = pool.submit(training_data.sets_to_test, net, kinds, data, seed)
-        baseline = pool.submit(_baseline, net, data.test)
-        result = jd.fit(unfitted, data.train, method.value, loss=loss.value)
-    models, tests = (
-        baseline.result() | {type(result.model).__name__: result.model},
-        testing.result(),
+    unfitted = build(net)
+    data = training_data.split(
+        net,
+        kinds,
+        train,
+        test,
+        seed,
+        kind=scenarios,
+        profiles=profiles,
+        measurements=measurements,
+        options=options,
+        controls=controls,
     )
+    doing(f"Fitting {type(unfitted).__name__}")
+    result = jd.fit(unfitted, data.train, method.value, loss=loss.value)
+    doing("Testing the fit")
+    models = _baseline(net) | {type(result.model).__name__: result.model}
+    tests = training_data.sets_to_test(net, kinds, data, seed)
     errors = {
         name: {kind: jd.evaluate(m, each) for kind, each in tests.items()}
         for name, m in models.items()
@@ -113,12 +109,17 @@ def fit(
         print(f"Saved {out}", file=sys.stderr)
     if plot:
         common.save_figure(jd.plot.profile(net, models, data.test), plot)
+    note = training_data.extrapolation_note(result.model, tests, data.kind)
     if as_json:
+        if note:
+            print(note, file=sys.stderr)
         summary = {"feeder": net.name, "train": len(data.train), "test": len(data.test)}
         table = {name: _error_fields(by_kind) for name, by_kind in errors.items()}
         return print_json(summary | {"converged": result.converged, "errors": table})
     print(f"{net.name}: {data.origin}\n")
     _print_errors(errors)
+    if note:
+        print(f"\n{note}")
     if isinstance(saved, jd.Calibrated):
         margins = f"{saved.lower.min():+.6f} to {saved.upper.max():+.6f} p.u."
         print(f"\n{100 * saved.probability:g}% bands: {margins}")
@@ -126,13 +127,12 @@ def fit(
         print("\nThe fit stopped at its iteration limit.")
 
 
-def _baseline(net: "jd.Network", test: "jd.Scenarios") -> "dict[str, jd.Model]":
-    """The model that needs no fit, if the network has one, compiled for the test set."""
+def _baseline(net: "jd.Network") -> "dict[str, jd.Model]":
+    """The model that needs no fit, if the network has one."""
     try:
         model = jd.LinDistFlow(net) if net.is_radial else jd.GeneralizedLinDistFlow(net)
     except jd.UnsupportedError:
         return {}
-    jd.evaluate(model, test)
     return {type(model).__name__: model}
 
 
@@ -142,13 +142,15 @@ def _error_fields(by_kind: "dict[str, jd.Errors]") -> dict[str, object]:
     fields: dict[str, object] = {"mean": own.mean, "max": own.max}
     for kind, errors in by_kind.items():
         fields |= {f"{kind}_mean": errors.mean, f"{kind}_max": errors.max}
-    if own.neutral_max > 0:
+    if float(own.neutral_max) > 0:
         fields |= {"neutral_mean": own.neutral_mean, "neutral_max": own.neutral_max}
     return fields
 
 
 def _print_errors(errors: "dict[str, dict[str, jd.Errors]]") -> None:
-    neutrals = any(e.neutral_max > 0 for by_kind in errors.values() for e in by_kind.values())
+    neutrals = any(
+        float(e.neutral_max) > 0 for by_kind in errors.values() for e in by_kind.values()
+    )
     header = ["model", "tested on", "mean error (p.u.)", "largest (p.u.)"]
     header += ["mean on neutrals", "largest on neutrals"] * neutrals
     rows = []

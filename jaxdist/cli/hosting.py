@@ -69,7 +69,6 @@ def hosting(
     as_json: Json = False,
 ) -> None:
     """Find how much generation a set of sites can host together."""
-    common.favour_quick_compiling()
     common.start(plot, None)
     net = common.load(feeder, reactive_limits)
     common.expect_work(net, 100)

@@ -8,6 +8,7 @@ import typer
 
 from jaxdist.cli import (
     applications,
+    cache,
     capacity,
     compare,
     dispatch,
@@ -17,6 +18,7 @@ from jaxdist.cli import (
     solve,
     studies,
 )
+from jaxdist.cli.status import showing_status
 from jaxdist.errors import JaxdistError, JaxdistWarning
 
 app = typer.Typer(
@@ -49,7 +51,8 @@ def main() -> None:
     # Importing and tracing make many long-lived objects; collecting among them costs a second.
     gc.set_threshold(1_000_000)
     try:
-        run(sys.argv[1:])
+        with showing_status():
+            run(sys.argv[1:])
     finally:
         gc.freeze()
 
@@ -64,11 +67,14 @@ def run(arguments: list[str]) -> None:
         warnings.simplefilter("always", JaxdistWarning)
         # That is cvxpy's. Every optimum is checked with the exact power flow.
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"Warning: {message}", file=sys.stderr
-        )
+        warnings.showwarning = _show_warning
         try:
             app(arguments, prog_name="jaxdist")
         except JaxdistError as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(1)
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if not cache.mended(message):
+        print(f"Warning: {message}", file=sys.stderr)

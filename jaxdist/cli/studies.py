@@ -18,6 +18,7 @@ from jaxdist.cli.common import (
     print_json,
     print_table,
 )
+from jaxdist.cli.status import doing
 from jaxdist.errors import JaxdistError
 
 _PAPER_SWITCHES = "4,10,26,33,34,35,36,37"
@@ -75,6 +76,7 @@ def topologies(
     if not lines:
         example = ",".join([*net.open_lines[:1], *net.lines[1:3]])
         raise JaxdistError(f"Name the lines that can switch, as in --switches '{example}'.")
+    doing("Fitting each topology")
     study = jd.topology_study(net, lines, train=train, test=test, seed=seed)
     if plot:
         common.save_figure(jd.plot.topologies(study), plot)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import Annotated, NamedTuple
 
 import typer
 
@@ -13,9 +13,6 @@ from jaxdist.cli import common
 from jaxdist.cli.controls import hint_of_frozen
 from jaxdist.cli.table_options import TableOptions
 from jaxdist.errors import JaxdistError
-
-if TYPE_CHECKING:
-    import numpy as np
 
 
 class Kind(StrEnum):
@@ -97,7 +94,7 @@ def split(
         hint_of_frozen(net, data.p, data.q)
     count = min(train, len(data) * 3 // 4 if source else len(data) - 1)
     order = np.random.default_rng(seed).permutation(len(data))
-    first, second = take(data, order[:count]), take(data, order[count : count + test])
+    first, second = data[order[:count]], data[order[count : count + test]]
     origin = f"random rows of {source}" if source else _ORIGINS[kind]
     origin += ", controls acting" * controls
     return Split(
@@ -117,17 +114,22 @@ def sets_to_test(
     from jaxdist.training.scenarios import draw_kinds
 
     others = {name: build for name, build in kinds.items() if name != data.kind}
-    # As many as before are drawn, so that the solver is not compiled again.
     drawn = draw_kinds(net, others, len(data.train) + len(data.test), jax.random.key(seed + 1))
-    return {data.kind: data.test} | {
-        name: take(each, slice(len(data.test))) for name, each in drawn.items()
-    }
+    return {data.kind: data.test} | {name: each[: len(data.test)] for name, each in drawn.items()}
 
 
-def take(data: "jd.Scenarios", rows: "np.ndarray | slice") -> "jd.Scenarios":
-    """Some rows, taken on the host, where that needs no compilation."""
+def extrapolation_note(model: object, tests: "dict[str, jd.Scenarios]", trained_on: str) -> str:
+    """One line on the test sets that lie mostly outside a model's training range, or else none."""
     import numpy as np
 
-    return jd.Scenarios(
-        *(np.asarray(x)[rows] for x in (data.p, data.q, data.vm)), labels=data.labels
-    )
+    if not isinstance(model, jd.Model):
+        return ""
+    outside = {
+        kind: 1 - np.asarray(model.in_training_range(data.p, data.q)).mean()
+        for kind, data in tests.items()
+    }
+    kind = max(outside, key=lambda kind: (outside[kind] > 0.5, kind == trained_on, outside[kind]))
+    if outside[kind] <= 0.5:
+        return ""
+    advice = "raise --train" if kind == trained_on else f"train on them with --scenarios {kind}"
+    return f"{outside[kind]:.0%} of the {kind} scenarios lie outside the training range; {advice}."

@@ -20,6 +20,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
+from jaxdist.kernels.arrays import on_host, xp
 from jaxdist.kernels.chunks import (
     FEWEST_IN_A_CHUNK,
     Kernel,
@@ -64,6 +65,9 @@ def map_scenarios(
     derivatives may compute in that precision even where JAX has it turned off. With
     `by_columns`, it also works if a shared array `(rows, ..., 1)` has a column for each scenario.
     """
+    if on_host():
+        found = kernel(shared, jax.tree.map(lambda x: xp.moveaxis(x, 0, -1), batch))
+        return jax.tree.map(lambda x: xp.moveaxis(x, -1, 0), found)
     arrays, static = eqx.partition(shared, eqx.is_array)
     # XLA aborts on a sum over devices of complex zeros, so complex arrays cross as real pairs.
     arrays = jax.tree.map(

@@ -51,11 +51,11 @@ class Kernel:
 
 
 @contextmanager
-def running(name: Schedule, float64: bool) -> Iterator[None]:
+def running(name: Schedule | None, float64: bool) -> Iterator[None]:
     """What holds while a kernel is traced."""
     outside = within_a_kernel.set(True)
     try:
-        with schedule(name), jax.enable_x64(True) if float64 else nullcontext():
+        with schedule(name or "auto"), jax.enable_x64(True) if float64 else nullcontext():
             yield
     finally:
         within_a_kernel.reset(outside)

@@ -8,6 +8,8 @@ import jax
 from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
+from jaxdist.kernels.arrays import to_device
+
 
 @dataclass(frozen=True)
 class _Code:
@@ -26,7 +28,7 @@ class Closure(eqx.Module):
     def __init__(self, function: Callable[..., Array], *examples: jax.ShapeDtypeStruct) -> None:
         # A new lambda, since JAX would remember what the same function captured the last time.
         traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
-        self.captured = [jax.numpy.asarray(value) for value in traced.consts]
+        self.captured = [to_device(value) for value in traced.consts]
         shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in self.captured]
         evaluate = jax.jit(
             lambda captured, *rest: jax.core.eval_jaxpr(traced.jaxpr, captured, *rest)

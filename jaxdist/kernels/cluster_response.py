@@ -12,10 +12,9 @@ for each node, so this suits accelerators as well as a CPU's vector units.
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxdist.kernels.arrays import lax, xp
 from jaxdist.kernels.clusters import Clusters
 from jaxdist.kernels.elimination import Elimination
 from jaxdist.kernels.small_matrices import inverse
@@ -53,33 +52,33 @@ class ClusterResponse(eqx.Module):
         slots, self.clusters = lax.stop_gradient(slots), clusters
         (count, width), sides = clusters.port_at.shape, clusters.boundary.shape[1]
         separators, places = len(clusters.separators), count * sides
-        index = jnp.full(size + 1, separators).at[clusters.separators].set(jnp.arange(separators))
+        index = xp.full(size + 1, separators).at[clusters.separators].set(xp.arange(separators))
         row, column, inner = index[plan.row], index[plan.column], index[:size] == separators
 
         # With the separators grounded the clusters do not interact, so all can share each column:
         # first a unit at each place of a port, and then at each side.
-        signs = jnp.array([1, -1], slots.dtype)[: len(port_nodes), None]
-        drive = jnp.zeros((size, width + sides), slots.dtype)
+        signs = xp.array([1, -1], slots.dtype)[: len(port_nodes), None]
+        drive = xp.zeros((size, width + sides), slots.dtype)
         drive = drive.at[port_nodes, clusters.port_place % width].add(signs, mode="drop")
         if sides:
             crossing = clusters.slot_side < places
             drive = drive.at[plan.row, width + clusters.slot_side % sides].add(-slots * crossing)
-        grounded = jnp.where(inner[plan.row], slots, plan.row == plan.column)
-        driven = as_pairs(jnp.where(inner[:, None], drive, 0))
+        grounded = xp.where(inner[plan.row], slots, plan.row == plan.column)
+        driven = as_pairs(xp.where(inner[:, None], drive, 0))
         inside = as_complex(SparseLU(plan, as_blocks(grounded), size).solve(driven))
 
         at_ends = inside.at[port_nodes].get(mode="fill", fill_value=0)
         own = (signs[..., None] * at_ends).sum(axis=0)
-        outward = jnp.zeros((places, width + sides), slots.dtype)
+        outward = xp.zeros((places, width + sides), slots.dtype)
         schur = (
-            jnp.zeros((separators, separators), slots.dtype).at[row, column].add(slots, mode="drop")
+            xp.zeros((separators, separators), slots.dtype).at[row, column].add(slots, mode="drop")
         )
         if sides:
-            side = jnp.where(
+            side = xp.where(
                 clusters.port_side < places, width + clusters.port_side % sides, own.shape[1]
             )
-            own = own.at[jnp.arange(len(own)), side].add(signs, mode="drop")
-            place = jnp.where(inner[plan.row], places, clusters.slot_side)
+            own = own.at[xp.arange(len(own)), side].add(signs, mode="drop")
+            place = xp.where(inner[plan.row], places, clusters.slot_side)
             outward = outward.at[place].add(-slots[:, None] * inside[plan.column], mode="drop")
             outward = outward.at[clusters.port_side, clusters.port_place % width].add(
                 signs, mode="drop"
@@ -113,7 +112,7 @@ class ClusterResponse(eqx.Module):
         placed, shared, around = self._drive(at_ports)
         owner = self.clusters.tile_cluster
         inner = self.tiles(placed[owner], around[owner]).reshape(-1, *shared.shape[1:])
-        return jnp.concatenate([inner, shared])[self.clusters.node_place]
+        return xp.concatenate([inner, shared])[self.clusters.node_place]
 
     def _drive(self, at_ports: Pairs) -> tuple[Array, Pairs, Array]:
         """The input by cluster, the response at the separators, and that again by cluster."""
@@ -121,7 +120,7 @@ class ClusterResponse(eqx.Module):
         count, sides = clusters.boundary.shape
         # An empty place takes any value, since its columns are zero.
         placed = at_ports.at[clusters.port_at].get(mode="clip").reshape(count, -1, chunk)
-        total = jnp.zeros((len(clusters.separators), 2, chunk), at_ports.dtype)
+        total = xp.zeros((len(clusters.separators), 2, chunk), at_ports.dtype)
         if not sides:
             return placed, total, placed[:, :0]
         sent = _times(self.outward, placed).reshape(count, sides, 2, chunk)
@@ -138,4 +137,4 @@ def real_matrices(matrices: Complex[Array, "*batch rows columns"]) -> Array:
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
-    return jnp.matmul(matrices, vectors, precision="highest")
+    return xp.matmul(matrices, vectors, precision="highest")

@@ -17,14 +17,15 @@ Batch = TypeVar("Batch")
 Function = Callable[..., Sequence[Array]]
 
 _NUMBERS_PER_CORE = 200_000  # less work than this is not worth sending to another core
+_FEWEST_SPREAD = 2048  # scenarios; a later step on spread results compiles for each batch size
 _cores: list[Mesh] = []
 
 
 def use_all_cores(cores: int | None = None) -> None:
     """Split every large batch over the CPU's cores, by making one JAX device of each.
 
-    Call it before JAX's first computation. It has no effect on the solver when the default
-    device is an accelerator.
+    Outside `jit` all cores are used anyway. Call it before JAX's first computation. It has no
+    effect on the solver when the default device is an accelerator.
 
     Args:
         cores: How many cores to use. By default, all that this process may run on.
@@ -32,11 +33,8 @@ def use_all_cores(cores: int | None = None) -> None:
     Raises:
         JaxdistError: If JAX has already started with another number of devices.
     """
-    if cores is None:
-        affinity = getattr(os, "sched_getaffinity", None)
-        cores = len(affinity(0)) if affinity else os.cpu_count() or 1
     try:
-        jax.config.update("jax_num_cpu_devices", cores)
+        jax.config.update("jax_num_cpu_devices", _own_cores() if cores is None else cores)
     except RuntimeError as error:
         raise JaxdistError(
             "use_all_cores() must come before JAX's first computation: "
@@ -44,6 +42,16 @@ def use_all_cores(cores: int | None = None) -> None:
         ) from error
     devices = jax.local_devices()
     _cores[:] = [_mesh(devices)] if len(devices) > 1 and devices[0].platform == "cpu" else []
+
+
+def _own_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def usable_cores() -> int:
+    """As many as `use_all_cores` was given, or else all that this process may run on."""
+    return max(jax.config.values["jax_num_cpu_devices"], 0) or _own_cores()
 
 
 def shard(batch: Batch, devices: Sequence[jax.Device] | None = None) -> Batch:
@@ -91,6 +99,13 @@ def mesh_for(batches: Sequence[Array], footprint: int) -> Mesh | AbstractMesh | 
         return None
     # An uneven batch is copied to pad and to trim it, which costs more than a second core gains.
     return _cores[0] if _cores[0].size > 2 or len(batches[0]) % 2 == 0 else None
+
+
+def over_cores(results: Batch, scenarios: int) -> Batch:
+    """After `use_all_cores`, the results of a large batch lie on all cores, as under `jit`."""
+    if not _cores or scenarios < _FEWEST_SPREAD or scenarios % _cores[0].size:
+        return results
+    return shard(results, list(_cores[0].devices.flat))
 
 
 def unpartitioned(function: Function, context: mlir.LoweringRuleContext) -> Function:

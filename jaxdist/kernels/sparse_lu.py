@@ -9,10 +9,9 @@ from functools import partial
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from jaxdist.kernels.arrays import lax, on_host, xp
 from jaxdist.kernels.elimination import Elimination, Steps
 from jaxdist.kernels.schedule import (
     add,
@@ -56,12 +55,20 @@ class SparseLU(eqx.Module):
             own = product(plan, self.matrix, x)
             return own if self.change is None else own + self.change(x)
 
-        def transposed(_: object, right: Pairs) -> Pairs:
-            return self._substitute(jnp.swapaxes(self.factors[plan.mirror], 1, 2), right)
-
         return lax.custom_linear_solve(
-            times, right, lambda _, right: self._substitute(self.factors, right), transposed
+            times,
+            right,
+            lambda _, right: self._substitute(self.factors, right),
+            lambda _, right: self._substitute_transposed(right),
         )
+
+    def solve_transposed(self, right: Pairs) -> Pairs:
+        if on_host():
+            return self._substitute_transposed(right)
+        return jax.linear_transpose(self.solve, right)(right)[0]
+
+    def _substitute_transposed(self, right: Pairs) -> Pairs:
+        return self._substitute(xp.swapaxes(self.factors[self.plan.mirror], 1, 2), right)
 
     def solve_in_kernel(self, right: Pairs) -> Pairs:
         """A quicker `solve` with no derivative. It must run within `map_scenarios`."""
@@ -76,7 +83,7 @@ class SparseLU(eqx.Module):
 
 
 def product(plan: Elimination, matrix: Blocks, x: Pairs) -> Pairs:
-    return jnp.zeros_like(x).at[plan.row].add(multiply(matrix, x[plan.column]))
+    return xp.zeros_like(x).at[plan.row].add(multiply(matrix, x[plan.column]))
 
 
 def product_in_kernel(plan: Elimination, matrix: Blocks, x: Pairs) -> Pairs:
@@ -89,7 +96,7 @@ def product_in_kernel(plan: Elimination, matrix: Blocks, x: Pairs) -> Pairs:
     def loop(zero: Array) -> tuple[Array]:
         return (count(zero, len(matrix), 1, visit, zeros),)
 
-    zeros, first, second = jnp.zeros_like(x), matrix[:, :, 0], matrix[:, :, 1]
+    zeros, first, second = xp.zeros_like(x), matrix[:, :, 0], matrix[:, :, 1]
     return by_schedule(lambda: as_native_call(loop)[0], lambda: product(plan, matrix, x))
 
 
@@ -147,7 +154,7 @@ def _run(steps: Steps, change: Callable[..., Array], state: Array, native: bool 
     def visit(step: Array, state: Array) -> Array:
         target, *operands = jax.tree.map(lambda column: take(column, step), steps.operands)
         if step.ndim:
-            target = jnp.where(step < total, target, len(state))
+            target = xp.where(step < total, target, len(state))
         return add(state, target, change(state, *operands))
 
     def sequential() -> Array:
@@ -155,4 +162,5 @@ def _run(steps: Steps, change: Callable[..., Array], state: Array, native: bool 
             return as_native_call(lambda zero: (count(zero, total, 1, visit, state),))[0]
         return count(0, total, 1, visit, state)
 
-    return by_schedule(sequential, lambda: waves(steps.level, visit, state))
+    by_levels = partial(waves, steps.level, visit, state)
+    return by_levels() if on_host() else by_schedule(sequential, by_levels)

@@ -7,17 +7,16 @@ the exact one.
 """
 
 import abc
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxdist.kernels.arrays import lax, on_host, xp
 from jaxdist.kernels.groups import in_groups
+from jaxdist.kernels.programs import in_jax
 from jaxdist.kernels.quadratic_program import Optimum, Quadratic, solve_quadratic
 from jaxdist.kernels.small_matrices import eigh_in_turn, most_in_one_call, solve_in_turn
 
@@ -37,6 +36,10 @@ class Program(eqx.Module):
     lower: eqx.AbstractVar[Vector]
     upper: eqx.AbstractVar[Vector]
 
+    @property
+    @abc.abstractmethod
+    def costly_count(self) -> int: ...
+
     @abc.abstractmethod
     def cost(self, x: Vector) -> Float[Array, ""]: ...
 
@@ -45,8 +48,8 @@ class Program(eqx.Module):
         """Convex limits whose curvature is cheap to compute."""
 
     @abc.abstractmethod
-    def costly_limits(self) -> Callable[[Vector], Float[Array, " costly"]]:
-        """Prepare the other limits. They are NaN where they cannot be evaluated."""
+    def costly_limits(self, x: Vector) -> tuple[Float[Array, " costly"], PyTree]:
+        """The other limits, which are NaN where they have no value, and what else that found."""
 
 
 class Result(NamedTuple):
@@ -77,11 +80,11 @@ class _Cuts(NamedTuple):
 
     def renewed(self, local: _Local, x: Vector, multipliers: Array) -> "_Cuts":
         """With the oldest one replaced. Multipliers of zero give a cut that never binds."""
-        weights = multipliers / jnp.where(multipliers.any(), multipliers.sum(), 1)
+        weights = multipliers / xp.where(multipliers.any(), multipliers.sum(), 1)
         slope = weights @ local.slopes
-        new = weights, slope, jnp.where(weights.any(), weights @ local.values - slope @ x, -1)
+        new = weights, slope, xp.where(weights.any(), weights @ local.values - slope @ x, -1)
         return _Cuts(
-            *(jnp.concatenate([a[None], old[:-1]]) for a, old in zip(new, self, strict=True))
+            *(xp.concatenate([a[None], old[:-1]]) for a, old in zip(new, self, strict=True))
         )
 
 
@@ -99,55 +102,85 @@ def _working_size(variables: int, limits: int) -> int:
     return min(limits, 2 * variables + 16)
 
 
-@eqx.filter_custom_jvp
 def minimize(program: Program) -> Result:
     """The optimum. One that is not `converged` has the derivative zero."""
+    return _search(program) if on_host() else _minimize(program)
+
+
+@eqx.filter_custom_jvp
+def _minimize(program: Program) -> Result:
     # A batch runs until its slowest member is done, so small groups waste less.
     group = min(most_in_one_call(len(program.lower) + 1), _LARGEST_GROUP)
     return in_groups(_search, program, group)
 
 
+class Linearized(NamedTuple):
+    values: Float[Array, " limits"]  # the simple ones first
+    slopes: Float[Array, "limits n"]
+    found: PyTree  # the second result of `costly_limits`
+
+
+def linearized_limits(program: Program, x: Vector) -> Linearized:
+    def limits(x: Vector) -> tuple[Array, tuple[Array, PyTree]]:
+        costly, found = program.costly_limits(x)
+        values = xp.concatenate([program.simple_limits(x), costly])
+        return values, (values, found)
+
+    slopes, (values, found) = jax.jacfwd(limits, has_aux=True)(x)
+    return Linearized(values, slopes, found)
+
+
+def _known_part(program: Program, at: tuple[Vector, Array, Array]) -> tuple[Array, Array, Array]:
+    """The scaled cost and its gradient, and the Hessian of that with the weighted simple limits."""
+    x, scale, multipliers = at
+
+    def lagrangian(x: Vector) -> Array:
+        return program.cost(x) / scale + multipliers @ program.simple_limits(x)
+
+    return *jax.value_and_grad(lambda x: program.cost(x) / scale)(x), jax.hessian(lagrangian)(x)
+
+
+def cost_at(program: Program, x: Vector) -> Float[Array, ""]:
+    """`program.cost(x)`. The host has a program for that already."""
+    if not on_host():
+        return program.cost(x)
+    return in_jax(_known_part, program)((x, xp.ones(()), 0 * program.simple_limits(x)))[0]
+
+
 def _search(program: Program) -> Result:
-    costly, lower, upper = program.costly_limits(), program.lower, program.upper
-    start, size = jnp.clip(0, lower, upper), len(lower)
-    simple = jax.eval_shape(program.simple_limits, start).size
-    free = upper - lower > 1e-10
-    sizes = jax.grad(program.cost)(start), jnp.diag(jax.hessian(program.cost)(start))
-    scale = jnp.where(free, jnp.abs(jnp.stack(sizes)), 0).max()
-    scale = jnp.where(scale > 0, scale, 1)
-
-    @jax.jit  # so that it is traced once
-    def limits(x: Vector) -> tuple[Array, Array]:
-        values = jnp.concatenate([program.simple_limits(x), costly(x)])
-        return values, values
-
-    def known_part(x: Vector, multipliers: Array) -> Array:
-        return program.cost(x) / scale + multipliers[:simple] @ program.simple_limits(x)
+    limits, known_part = in_jax(linearized_limits, program), in_jax(_known_part, program)
+    lower, upper = program.lower, program.upper
+    start, size = xp.clip(0, lower, upper), len(lower)
+    simple, free = len(program.simple_limits(start)), upper - lower > 1e-10
+    _, gradient, hessian = known_part((start, xp.ones(()), xp.zeros(simple)))
+    scale = xp.where(free, xp.abs(xp.stack([gradient, xp.diag(hessian)])), 0).max()
+    scale = xp.where(scale > 0, scale, 1)
 
     def advance(search: _Search) -> _Search:
         result, last_step, radius, curvature, last_pull, cuts, active = search
         x, rounds = result.x, result.rounds + 1
-        slopes, values = jax.jacfwd(limits, has_aux=True)(x)
+        values, slopes, _ = limits(x)
         slopes *= free
-        solved = jnp.isfinite(values).all() & jnp.isfinite(slopes).all()
+        solved = xp.isfinite(values).all() & xp.isfinite(slopes).all()
         pull = result.multipliers[simple:] @ slopes[simple:]
         curvature = _learnt(curvature, last_step, pull - last_pull)
-        whole = (jax.hessian(known_part)(x, result.multipliers) + curvature) * free * free[:, None]
-        local = _Local(_positive(whole), jax.grad(program.cost)(x) / scale * free, slopes, values)
-        expected = jnp.where(last_step.any(), jnp.clip(10 * jnp.abs(last_step).max(), 1e-4, 1), 1)
-        reach = jnp.minimum(radius, 10 * expected)
-        down, up = jnp.maximum(lower - x, -reach), jnp.minimum(upper - x, reach)
-        box = jnp.where(free, jnp.stack([down, up]), jnp.array([[-1], [1]]) * expected)
+        _, gradient, hessian = known_part((x, scale, result.multipliers[:simple]))
+        whole = (hessian + curvature) * free * free[:, None]
+        local = _Local(_positive(whole), gradient * free, slopes, values)
+        expected = xp.where(last_step.any(), xp.clip(10 * xp.abs(last_step).max(), 1e-4, 1), 1)
+        reach = xp.minimum(radius, 10 * expected)
+        down, up = xp.maximum(lower - x, -reach), xp.minimum(upper - x, reach)
+        box = xp.where(free, xp.stack([down, up]), xp.array([[-1], [1]]) * expected)
         step, multipliers, at_bounds = _step(local, cuts, box, expected, result, active & solved)
-        step = jnp.clip(step, down, up) * free
-        length, left = jnp.abs(step).max(), (values + slopes @ step).max()
+        step = xp.clip(step, down, up) * free
+        length, left = xp.abs(step).max(), (values + slopes @ step).max()
         small = (length < _STEP_TOLERANCE) | (radius < _LEAST_RADIUS)
         converged = small & (left < _LIMIT_TOLERANCE)
-        stalled = (left > 0.999 * values.max()) & (length < jnp.minimum(0.9 * reach, 0.05))
+        stalled = (left > 0.999 * values.max()) & (length < xp.minimum(0.9 * reach, 0.05))
         infeasible = (left > 10 * _LIMIT_TOLERANCE) & stalled & ~cuts.weights.any()
-        at_bounds *= jnp.where(at_bounds < 0, x + step - lower, upper - x - step) < 1e-6
+        at_bounds *= xp.where(at_bounds < 0, x + step - lower, upper - x - step) < 1e-6
         # Steps that stop shrinking show a kink, whose far side only an earlier round has seen.
-        slow = (length > 0.3 * jnp.abs(last_step).max()) & (length < 0.03) & (rounds > 3)
+        slow = (length > 0.3 * xp.abs(last_step).max()) & (length < 0.03) & (rounds > 3)
         onward = _Search(
             Result(x + step, multipliers, at_bounds, scale, converged, infeasible, rounds),
             step,
@@ -160,34 +193,34 @@ def _search(program: Program) -> Result:
             ~converged & ~infeasible & (rounds < _MOST_ROUNDS),
         )
         # Where the limits have no value, go back; from the start, try the middle of the bounds.
-        middle = (jnp.maximum(lower, x - _WIDEST_STEP) + jnp.minimum(upper, x + _WIDEST_STEP)) / 2
+        middle = (xp.maximum(lower, x - _WIDEST_STEP) + xp.minimum(upper, x + _WIDEST_STEP)) / 2
         has_moved = last_step.any()
         back = search._replace(
             result=result._replace(
-                x=jnp.where(has_moved, x - 0.7 * last_step, middle), rounds=rounds
+                x=xp.where(has_moved, x - 0.7 * last_step, middle), rounds=rounds
             ),
             last_step=0.3 * last_step,
-            radius=jnp.where(has_moved, 0.3 * jnp.abs(last_step).max(), radius),
-            active=rounds < jnp.where(has_moved, _MOST_ROUNDS, 2),
+            radius=xp.where(has_moved, 0.3 * xp.abs(last_step).max(), radius),
+            active=rounds < xp.where(has_moved, _MOST_ROUNDS, 2),
         )
-        return jax.tree.map(partial(jnp.where, solved & jnp.isfinite(length)), onward, back)
+        return jax.tree.map(partial(xp.where, solved & xp.isfinite(length)), onward, back)
 
-    zero, no = jnp.zeros_like(start), jnp.array(False)
-    count = jax.eval_shape(limits, start)[0].size
-    first = Result(start, jnp.zeros(count), zero, scale, no, no, jnp.int32(0))
-    cuts = _Cuts(jnp.zeros((_CUTS, count)), jnp.zeros((_CUTS, size)), jnp.full(_CUTS, -1, float))
-    radius = jnp.asarray(_WIDEST_STEP, float)
-    search = _Search(first, zero, radius, jnp.zeros((size, size)), zero, cuts, ~no)
+    zero, no = xp.zeros_like(start), xp.array(False)
+    count = simple + program.costly_count
+    first = Result(start, xp.zeros(count), zero, scale, no, no, xp.int32(0))
+    cuts = _Cuts(xp.zeros((_CUTS, count)), xp.zeros((_CUTS, size)), xp.full(_CUTS, -1, float))
+    radius = xp.asarray(_WIDEST_STEP, float)
+    search = _Search(first, zero, radius, xp.zeros((size, size)), zero, cuts, ~no)
     return lax.while_loop(lambda search: search.active, advance, search).result
 
 
 def _next_radius(radius: Array, step: Vector, last_step: Vector, rounds: Array) -> Array:
     """Swinging back and forth halves the reach of a step, and a steady course widens it."""
-    length = jnp.abs(step).max()
+    length = xp.abs(step).max()
     turning = (step @ last_step < 0) | (rounds % 10 == 0)
-    swinging = turning & (length > 0.6 * jnp.abs(last_step).max()) & (rounds > 6)
-    wider = jnp.where(length > 0.9 * radius, jnp.minimum(1.5 * radius, _WIDEST_STEP), radius)
-    return jnp.where(swinging, length / 2, wider)
+    swinging = turning & (length > 0.6 * xp.abs(last_step).max()) & (rounds > 6)
+    wider = xp.where(length > 0.9 * radius, xp.minimum(1.5 * radius, _WIDEST_STEP), radius)
+    return xp.where(swinging, length / 2, wider)
 
 
 def _step(
@@ -196,89 +229,95 @@ def _step(
     """The step within `box`, with the multipliers of the limits and of the box."""
     size, (down, up) = len(local.slope), box
     count = len(local.values)
-    slopes = jnp.concatenate([local.slopes, cuts.slopes])
-    values = jnp.concatenate([local.values, cuts.slopes @ last.x + cuts.offsets])
-    norms = jnp.maximum(jnp.linalg.norm(slopes, axis=1), 1e-7)
-    urgency = jnp.where(last.multipliers > 0, jnp.inf, local.values / norms[:count])
+    slopes = xp.concatenate([local.slopes, cuts.slopes])
+    values = xp.concatenate([local.values, cuts.slopes @ last.x + cuts.offsets])
+    norms = xp.maximum(xp.linalg.norm(slopes, axis=1), 1e-7)
+    urgency = xp.where(last.multipliers > 0, xp.inf, local.values / norms[:count])
     # In float64, XLA would sort all the limits to find the first few.
-    _, nearest = lax.top_k(urgency.astype(jnp.float32), _working_size(size, count))
-    working = jnp.append(nearest, count + jnp.arange(_CUTS))
-    norms, identity = norms[working], jnp.eye(size + 1)
+    _, nearest = lax.top_k(urgency.astype(xp.float32), _working_size(size, count))
+    working = xp.append(nearest, count + xp.arange(_CUTS))
+    norms, identity = norms[working], xp.eye(size + 1)
     rows = slopes[working] / norms[:, None]
     # The last variable is the slack, times its price.
-    rows = jnp.concatenate([rows, -1 / (_PRICE_OF_VIOLATION * norms[:, None])], axis=1)
-    length = jnp.linalg.norm(rows, axis=1)
-    out_of_reach = jnp.linalg.norm(jnp.maximum(-down, up)) + expected
-    room = jnp.minimum(-values[working] / norms, out_of_reach)
+    rows = xp.concatenate([rows, -1 / (_PRICE_OF_VIOLATION * norms[:, None])], axis=1)
+    length = xp.linalg.norm(rows, axis=1)
+    out_of_reach = xp.linalg.norm(xp.maximum(-down, up)) + expected
+    room = xp.minimum(-values[working] / norms, out_of_reach)
     program = Quadratic(
         (1e-9 * identity).at[:size, :size].set(local.curvature),
-        jnp.append(local.slope, 1),
-        jnp.concatenate([rows / length[:, None], identity[:size], -identity]),
-        jnp.concatenate([room / length, up, -down, jnp.zeros(1)]),
+        xp.append(local.slope, 1),
+        xp.concatenate([rows / length[:, None], identity[:size], -identity]),
+        xp.concatenate([room / length, up, -down, xp.zeros(1)]),
     )
-    at_box = jnp.maximum(jnp.concatenate([last.bound_multipliers, -last.bound_multipliers]), 0)
-    before = jnp.pad(last.multipliers, (0, _CUTS))[working]
-    guess = jnp.concatenate([before * norms * length, at_box, jnp.ones(1)])
-    x, found = solve_quadratic(program, Optimum(jnp.zeros(size + 1), guess), expected, needed)
-    of_rows, of_upper, of_lower = jnp.split(found[:-1], [len(working), len(working) + size])
-    multipliers = jnp.zeros_like(values).at[working].set(of_rows / (norms * length))
+    at_box = xp.maximum(xp.concatenate([last.bound_multipliers, -last.bound_multipliers]), 0)
+    before = xp.pad(last.multipliers, (0, _CUTS))[working]
+    guess = xp.concatenate([before * norms * length, at_box, xp.ones(1)])
+    x, found = in_jax(_solve_quadratic, None)(
+        (program, Optimum(xp.zeros(size + 1), guess), expected, needed)
+    )
+    of_rows, of_upper, of_lower = xp.split(found[:-1], [len(working), len(working) + size])
+    multipliers = xp.zeros_like(values).at[working].set(of_rows / (norms * length))
     return x[:size], multipliers[:count] + multipliers[count:] @ cuts.weights, of_upper - of_lower
+
+
+def _solve_quadratic(_: None, arguments: tuple[Quadratic, Optimum, Array, Array]) -> Optimum:
+    return solve_quadratic(*arguments)
 
 
 def _learnt(curvature: Array, step: Vector, change: Vector) -> Array:
     """The symmetric rank-one update, which may be indefinite, as the truth is."""
     miss = change - curvature @ step
     along = miss @ step
-    safe = (jnp.abs(along) > 1e-2 * jnp.linalg.norm(miss) * jnp.linalg.norm(step)) & (
+    safe = (xp.abs(along) > 1e-2 * xp.linalg.norm(miss) * xp.linalg.norm(step)) & (
         step @ step > 1e-10
     )
-    safe &= miss @ miss < jnp.abs(along)  # more curvature than the cost's own comes from a kink
-    return curvature + jnp.where(safe, jnp.outer(miss, miss) / jnp.where(safe, along, 1), 0)
+    safe &= miss @ miss < xp.abs(along)  # more curvature than the cost's own comes from a kink
+    return curvature + xp.where(safe, xp.outer(miss, miss) / xp.where(safe, along, 1), 0)
 
 
 def _positive(matrix: Array) -> Array:
     values, vectors = eigh_in_turn(matrix)
-    return vectors * jnp.maximum(jnp.abs(values), _LEAST_CURVATURE) @ vectors.T
+    return vectors * xp.maximum(xp.abs(values), _LEAST_CURVATURE) @ vectors.T
 
 
-@minimize.def_jvp
+@_minimize.def_jvp
 def _minimize_jvp(primals: tuple[Program], tangents: tuple[Program]) -> tuple[Result, Result]:
     """The implicit function theorem on the optimality conditions, with the same limits binding."""
-    (program,), result = primals, minimize(*primals)
+    (program,), result = primals, _minimize(*primals)
     x, size, ok = result.x, len(result.x), result.converged
     fixed = lax.stop_gradient(result)
     working = lax.top_k(fixed.multipliers, _working_size(size, len(fixed.multipliers)))[1]
     binding = ok & (fixed.multipliers[working] > 0)
-    multipliers = jnp.where(binding, result.multipliers[working], 0)
+    multipliers = xp.where(binding, result.multipliers[working], 0)
     pinned = program.upper - program.lower <= 1e-10
     at_bound = pinned | (fixed.bound_multipliers != 0)
 
     def conditions(program: Program, x: Vector) -> Array:
-        costly = program.costly_limits()
-
         def lagrangian(x: Vector) -> tuple[Array, Array]:
-            values = jnp.concatenate([program.simple_limits(x), costly(x)])[working]
-            values = jnp.where(binding, values, 0)
+            values = xp.concatenate([program.simple_limits(x), program.costly_limits(x)[0]])[
+                working
+            ]
+            values = xp.where(binding, values, 0)
             return program.cost(x) / fixed.cost_scale + multipliers @ values, values
 
         slope, values = jax.grad(lagrangian, has_aux=True)(x)
         # Bounds that coincide follow the one that the cost presses against.
-        at_upper = jnp.where(pinned, lax.stop_gradient(slope) < 0, fixed.bound_multipliers > 0)
-        bound = jnp.where(at_upper, program.upper, program.lower)
-        return jnp.where(ok, jnp.concatenate([jnp.where(at_bound, x - bound, slope), values]), 0)
+        at_upper = xp.where(pinned, lax.stop_gradient(slope) < 0, fixed.bound_multipliers > 0)
+        bound = xp.where(at_upper, program.upper, program.lower)
+        return xp.where(ok, xp.concatenate([xp.where(at_bound, x - bound, slope), values]), 0)
 
     by_x = jax.jacfwd(conditions, 1)(program, x)
     slopes = by_x[size:] * ~at_bound
     # A little on the diagonal, for limits that repeat each other and for a flat cost.
-    by_multiplier = jnp.diag(jnp.where(binding, -1e-11 * (slopes**2).sum(axis=1) - 1e-20, 1))
-    matrix = jnp.block(
-        [[by_x[:size] + 1e-11 * jnp.eye(size), slopes.T], [by_x[size:], by_multiplier]]
+    by_multiplier = xp.diag(xp.where(binding, -1e-11 * (slopes**2).sum(axis=1) - 1e-20, 1))
+    matrix = xp.block(
+        [[by_x[:size] + 1e-11 * xp.eye(size), slopes.T], [by_x[size:], by_multiplier]]
     )
     _, change = eqx.filter_jvp(lambda program: conditions(program, x), primals, tangents)
-    moves = jnp.zeros(len(matrix))
+    moves = xp.zeros(len(matrix))
     if change is not None:
-        moves = -solve_in_turn(jnp.where(ok, matrix, jnp.eye(len(matrix))), change)
-    none = jax.tree.map(jnp.zeros_like, eqx.filter(result, eqx.is_inexact_array))
+        moves = -solve_in_turn(xp.where(ok, matrix, xp.eye(len(matrix))), change)
+    none = jax.tree.map(xp.zeros_like, eqx.filter(result, eqx.is_inexact_array))
     return result, none._replace(
         x=moves[:size], multipliers=none.multipliers.at[working].set(moves[size:])
     )

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxdist.kernels import doubling
+from jaxdist.kernels.arrays import lax, xp
 from jaxdist.kernels.doubling import Blocks, Vectors
 from jaxdist.kernels.schedule import (
     add,
@@ -33,7 +32,7 @@ class _Carry(NamedTuple):
 
 def empty_tables(values: int, like: Float[Array, "n scenarios"]) -> Tables:
     """Room for a sweep's results. The extra row stays zero: it is the missing neighbour."""
-    return (jnp.zeros((like.shape[0] + 1, like.shape[1]), like.dtype),) * values
+    return (xp.zeros((like.shape[0] + 1, like.shape[1]), like.dtype),) * values
 
 
 def _put_all(tables: Tables, node: Array, values: Sequence[Array]) -> Tables:
@@ -56,9 +55,9 @@ def sweep_up(tree: Tree, step: Step, tables: Tables, passed: int) -> Tables:
         return _Carry(tables, (*running, *values[passed:]))
 
     def sequential(zero: Array) -> Tables:
-        start = _Carry(tables, tuple(jnp.zeros_like(table[0]) for table in tables))
+        start = _Carry(tables, tuple(xp.zeros_like(table[0]) for table in tables))
         end = count(zero + tree.size - 1, -1, -1, visit, start)
-        return _put_all(end.tables, jnp.int32(0), end.unwritten)
+        return _put_all(end.tables, xp.int32(0), end.unwritten)
 
     def visit_level(nodes: Array, tables: Tables) -> Tables:
         values = step(nodes, [take(table, nodes) for table in tables[:passed]])
@@ -81,16 +80,16 @@ def sweep_down(tree: Tree, step: Step, tables: Tables, passed: int) -> Tables:
         return tuple(step(node, [take(table, parent) for table in tables[:passed]]))
 
     def visit(node: Array, carry: _Carry) -> _Carry:
-        tables = _put_all(carry.tables, jnp.maximum(node - 1, 0), carry.unwritten)
+        tables = _put_all(carry.tables, xp.maximum(node - 1, 0), carry.unwritten)
         return _Carry(tables, values_at(node, tables))
 
     def sequential(zero: Array) -> Tables:
-        start = _Carry(tables, tuple(jnp.zeros_like(table[0]) for table in tables))
+        start = _Carry(tables, tuple(xp.zeros_like(table[0]) for table in tables))
         end = count(zero, tree.size, 1, visit, start)
-        return _put_all(end.tables, jnp.int32(tree.size - 1), end.unwritten)
+        return _put_all(end.tables, xp.int32(tree.size - 1), end.unwritten)
 
     def visit_level(nodes: Array, tables: Tables) -> Tables:
-        targets = jnp.where(nodes < tree.size, nodes, tree.size + 1)  # spare the row of zeros
+        targets = xp.where(nodes < tree.size, nodes, tree.size + 1)  # spare the row of zeros
         return _put_all(tables, targets, values_at(nodes, tables))
 
     def by_levels() -> Tables:
@@ -104,22 +103,22 @@ def _by_doubling(
     tree: Tree, step: Step, like: Tables, passed: int, *, upward: bool
 ) -> tuple[Tables, Bool[Array, ""] | bool]:
     """A sweep's tables and True if the tree is deep and doubling found them; else zeros."""
-    zeros = tuple(map(jnp.zeros_like, like))
+    zeros = tuple(map(xp.zeros_like, like))
     if not doubling.may_be_deep(tree):
         return zeros, False
-    nodes = jnp.arange(tree.size, dtype=jnp.int32)
+    nodes = xp.arange(tree.size, dtype=xp.int32)
 
     def values_for(received: Vectors) -> Sequence[Array]:
         return step(nodes, list(received.swapaxes(0, 1)))
 
     def from_neighbours(received: Vectors) -> Vectors:
-        sent = jnp.stack(values_for(received)[:passed], axis=1)
+        sent = xp.stack(values_for(received)[:passed], axis=1)
         return sum_of_children(tree, sent) if upward else of_parent(tree, sent)
 
-    nothing = jnp.stack([table[:-1] for table in zeros[:passed]], axis=1)
+    nothing = xp.stack([table[:-1] for table in zeros[:passed]], axis=1)
     received, done = doubling.settle(tree, from_neighbours, nothing, upward=upward)
     found = zip(zeros, values_for(received), strict=True)
-    return tuple(table.at[:-1].set(jnp.where(done, new, 0)) for table, new in found), done
+    return tuple(table.at[:-1].set(xp.where(done, new, 0)) for table, new in found), done
 
 
 def accumulate(tree: Tree, gain: Blocks | None, values: Vectors) -> Vectors:
@@ -143,7 +142,7 @@ def propagate(tree: Tree, gain: Blocks | None, values: Vectors) -> Vectors:
 
 
 def sum_of_children(tree: Tree, values: Array) -> Array:
-    return jnp.zeros_like(values).at[tree.parent].add(values, mode="drop")
+    return xp.zeros_like(values).at[tree.parent].add(values, mode="drop")
 
 
 def of_parent(tree: Tree, values: Array) -> Array:
@@ -155,7 +154,7 @@ def _times(gain: Array | None, values: Array) -> Array:
 
 
 def _transposed(gain: Blocks | None) -> Blocks | None:
-    return None if gain is None else jnp.swapaxes(gain, 1, 2)
+    return None if gain is None else xp.swapaxes(gain, 1, 2)
 
 
 def _linear_sweep(tree: Tree, gain: Blocks | None, values: Vectors, *, upward: bool) -> Vectors:
@@ -163,12 +162,12 @@ def _linear_sweep(tree: Tree, gain: Blocks | None, values: Vectors, *, upward: b
         parent = take(tree.parent, node)
         target, origin = (parent, node) if upward else (node, parent)
         if node.ndim:
-            target = jnp.where((node < tree.size) & (parent < tree.size), target, tree.size)
+            target = xp.where((node < tree.size) & (parent < tree.size), target, tree.size)
         block = None if gain is None else take(gain, node)
         return add(values, target, _times(block, take(values, origin)))
 
     def sequential() -> Vectors:
-        roots = (tree.depth == 0).sum(dtype=jnp.int32)
+        roots = (tree.depth == 0).sum(dtype=xp.int32)
         if upward:
             return count(tree.size - 1, roots - 1, -1, visit, values)
         return count(roots, tree.size, 1, visit, values)

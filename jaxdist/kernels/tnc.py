@@ -12,6 +12,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxdist.errors import JaxdistError
+from jaxdist.kernels.arrays import to_device
+from jaxdist.kernels.programs import MOST_FOR_QUICK_LOOPS, NEVER, staged
 
 Params = TypeVar("Params")
 _ITERATION_LIMIT = 3  # SciPy's status for running out of evaluations
@@ -106,7 +108,7 @@ class TNC:
         if self.maxiter < 1:
             raise JaxdistError(f"maxiter is {self.maxiter}; it must be 1 or more.")
         free, fixed = eqx.partition(init_params, eqx.is_inexact_array_like)
-        free = jax.tree.map(jnp.asarray, free)
+        free = jax.tree.map(to_device, free)
         if not jax.tree.leaves(free) or any(map(jnp.iscomplexobj, jax.tree.leaves(free))):
             raise JaxdistError("TNC needs real floating-point parameters: write 1.0, not 1.")
         lower, upper = kwargs.pop("bounds", self.bounds) or (None, None)
@@ -165,12 +167,10 @@ class TNC:
             history=np.array(history),
             aux_history=aux_history,
         )
-        return TNCStep(
-            eqx.combine(jax.tree.map(jnp.asarray, _unflatten(free, point)), fixed), state
-        )
+        return TNCStep(eqx.combine(jax.tree.map(to_device, _unflatten(free, point)), fixed), state)
 
 
-@eqx.filter_jit
+@staged(NEVER, MOST_FOR_QUICK_LOOPS)
 def _value_and_gradient(
     fun: Callable[..., PyTree],
     has_aux: bool,

@@ -11,7 +11,7 @@ from jaxdist.errors import JaxdistError
 from jaxdist.models.model import Model, linear_form_of
 from jaxdist.operators.fixed import FIXED
 from jaxdist.operators.linear_form import LinearForm
-from jaxdist.operators.prediction import Injections, Predictor, Voltages
+from jaxdist.operators.prediction import Injections, Predictor, Voltages, map_voltages
 from jaxdist.operators.voltage_limits import check_band
 
 
@@ -50,8 +50,7 @@ class Calibrated(Model):
         Returns:
             The lowest and the highest that each magnitude can be, `(..., nodes)`, per unit.
         """
-        vm = self.vm(p, q)
-        return vm + self.lower, vm + self.upper
+        return map_voltages(_widened, (self.lower, self.upper), self.vm(p, q))
 
     def parameter_count(self) -> int:
         return (
@@ -70,6 +69,10 @@ class Calibrated(Model):
 
     def __repr__(self) -> str:
         return f"Calibrated({self.model!r}, {self.probability:.4g})"
+
+
+def _widened(lower: Array, upper: Array, vm: Array) -> tuple[Array, Array]:
+    return vm + lower, vm + upper
 
 
 @overload

@@ -1,10 +1,10 @@
 """Decoupled linear power flow (Yang, Zhang, Kang and Xia)."""
 
-import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxdist.errors import UnsupportedError
+from jaxdist.kernels.arrays import xp
+from jaxdist.kernels.programs import staged
 from jaxdist.kernels.schedule import rows
 from jaxdist.kernels.sparse_lu import SparseLU, block
 from jaxdist.models.model import Model
@@ -12,7 +12,14 @@ from jaxdist.network.balanced import BalancedGrid, MeshedTopology, meshed_grid
 from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.network import Network
 from jaxdist.operators.fixed import Fixed
-from jaxdist.operators.prediction import Chunk, Injections, Voltages, checked_network, predict
+from jaxdist.operators.prediction import (
+    Chunk,
+    Injections,
+    Voltages,
+    checked_network,
+    map_voltages,
+    predict,
+)
 from jaxdist.operators.radial_circuit import radial_circuit
 from jaxdist.operators.tree_map import TreeMap, linearize
 from jaxdist.powerflow import inputs
@@ -58,24 +65,28 @@ class DecoupledLinearPowerFlow(Model):
         return predict(self.net, _magnitudes, self.operator, p, q)
 
     def __call__(self, p: Injections, q: Injections) -> Voltages:
-        return self.vm(p, q) ** 2
+        return map_voltages(_squared, (), self.vm(p, q))
 
 
-@eqx.filter_jit
+@staged()
 def _equations(data: BalancedData, topology: MeshedTopology) -> _Equations:
     admittance = Admittance(data, topology)
     plan, angle = admittance.plan, topology.start.imag
     # Angles count from their no-load values, so that phase shifts keep them small.
-    rotation = jnp.exp(1j * (angle[plan.column] - angle[plan.row]))
+    rotation = xp.exp(1j * (angle[plan.column] - angle[plan.row]))
     y, series = ((admittance.matrix(shunts=on) * rotation)[:, None] for on in (True, False))
     fixed, given = fixed_unknowns(data, len(angle))
     factors = pin(plan, block(-series.imag, y.real, -y.real, -y.imag), fixed[..., None])
     return _Equations(factors, fixed, given.at[:, 0].add(-angle))
 
 
+def _squared(vm: Array) -> Array:
+    return vm**2
+
+
 def _magnitudes(operator: TreeMap | _Equations, chunk: Chunk) -> Array:
     if isinstance(operator, TreeMap):
         v0 = operator.v0[:, None]
-        return jnp.sqrt(v0) + (operator.voltages(chunk) - v0) / 2
-    right = jnp.where(operator.fixed[..., None], operator.given[..., None], rows(*chunk))
+        return xp.sqrt(v0) + (operator.voltages(chunk) - v0) / 2
+    right = xp.where(operator.fixed[..., None], operator.given[..., None], rows(*chunk))
     return operator.factors.solve(right)[:, 1]

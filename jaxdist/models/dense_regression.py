@@ -2,14 +2,15 @@
 
 from typing import Self
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdist.kernels.arrays import to_device
 from jaxdist.models.model import AffineModel
 from jaxdist.models.regression_model import RegressionModel
 from jaxdist.network.network import Network
 from jaxdist.operators.fitting import FitResult, FitTask, direct_result
-from jaxdist.operators.prediction import Injections, Voltages, checked_network
+from jaxdist.operators.prediction import Injections, Voltages, checked_network, map_injections
 from jaxdist.operators.regression import Centre, blank_slopes, regression_data, ridge_fit
 
 
@@ -33,13 +34,17 @@ class DenseRegression(RegressionModel, AffineModel):
 
     def __init__(self, net: Network) -> None:
         self.net, self.centre = checked_network(net, self), Centre(net.p, net.q)
-        self.slopes = blank_slopes(type(self).__name__, net)
-        self.gamma = jnp.ones(len(net.nodes), net.p.dtype)
+        self.slopes = to_device(blank_slopes(type(self).__name__, net))
+        self.gamma = to_device(np.ones(len(net.nodes), net.p.dtype))
 
     def __call__(self, p: Injections, q: Injections) -> Voltages:
-        return self.gamma + self.centre.offsets(self.net, p, q) @ self.slopes.T
+        return map_injections(self.net, _predict, (self.centre, self.slopes, self.gamma), p, q)
 
     def fit_directly(self, task: FitTask) -> FitResult[Self]:
         data = regression_data(type(self).__name__, self.net, task)
         slopes, gamma = ridge_fit(data.offsets, data.v, task.regularization)
         return direct_result(self, self._fitted(data.centre, slopes=slopes, gamma=gamma), task)
+
+
+def _predict(centre: Centre, slopes: Array, gamma: Array, p: Array, q: Array) -> Voltages:
+    return gamma + centre.offsets(p, q) @ slopes.T

@@ -3,15 +3,14 @@
 from typing import NamedTuple, Self
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy import sparse
 
 from jaxdist.errors import JaxdistError
-from jaxdist.kernels.tracing import is_concrete
-from jaxdist.models.model import AffineModel, SavedState, predicts_as
+from jaxdist.kernels.arrays import to_device, xp
+from jaxdist.kernels.programs import ANY_SIZE, is_concrete, staged
+from jaxdist.models.model import AffineModel, SavedState, assembled, predicts_as
 from jaxdist.network.network import Network
 from jaxdist.operators.data import with_unmetered_solved
 from jaxdist.operators.fitting import (
@@ -22,7 +21,12 @@ from jaxdist.operators.fitting import (
     refuse_options,
 )
 from jaxdist.operators.linear_form import LinearForm, LinearRows
-from jaxdist.operators.linearization import Linearization, linearization_over, tangent_of
+from jaxdist.operators.linearization import (
+    Linearization,
+    linearization_at,
+    linearization_over,
+    tangent_of,
+)
 from jaxdist.operators.parameters import parameters, with_parameters, with_saved_parameters
 from jaxdist.operators.prediction import (
     Chunk,
@@ -62,11 +66,11 @@ class FittedTangent(AffineModel):
     def __init__(self, net: Network) -> None:
         self.net = checked_network(net, self)
         for level in (1, 0.5, 0.1, 0):  # a lighter load, if the feeder cannot carry its own
-            self.linearization = linearization_over(net, level * net.p[None], level * net.q[None])
+            self.linearization = linearization_at(net, net.p, net.q, level)
             if _is_solved(self.linearization):
                 break
         self.tangent = tangent_of(net.grid, self.linearization)
-        self.gain, self.gamma = (jnp.full(len(net.nodes), value, net.p.dtype) for value in (1, 0))
+        self.gain, self.gamma = _neutral_parameters(net).values()
 
     def __call__(self, p: Injections, q: Injections) -> Voltages:
         return predict(self.net, _voltages, self._parts(), p, q)
@@ -99,13 +103,13 @@ class FittedTangent(AffineModel):
         refuse_options(
             name, advice, regularization=task.regularization, slope_weight=task.slope_weight
         )
-        data, every = task.scenarios, -(-len(task.scenarios) // _MOST_SOLVED)
-        linearization = linearization_over(self.net, data.p[::every], data.q[::every])
+        data = task.scenarios
+        solved = data[:: -(-len(data) // _MOST_SOLVED)]
+        linearization = linearization_over(self.net, solved.p, solved.q)
         if not _is_solved(linearization):
             cause = inputs.why_failed(self.net, data.p, data.q)
             raise JaxdistError(f"The power flow has no solution around these scenarios. {cause}")
-        ones, zeros = jnp.ones_like(self.gain), jnp.zeros_like(self.gamma)
-        plain = with_parameters(self._around(linearization), {"gain": ones, "gamma": zeros})
+        plain = with_parameters(self._around(linearization), _neutral_parameters(self.net))
         gain, gamma = _gain_and_bias(
             plain(data.p, data.q),
             linearization.point.vm,
@@ -120,7 +124,9 @@ class FittedTangent(AffineModel):
 
     @classmethod
     def from_saved_state(cls, net: Network, state: SavedState) -> Self:
-        model = cls(net)._around(Linearization.from_arrays(state.arrays))
+        at = Linearization.from_arrays(state.arrays)
+        fields = {"linearization": at, "tangent": tangent_of(net.grid, at)}
+        model = assembled(cls, FittedTangent, net, **fields, **_neutral_parameters(net))
         return with_saved_parameters(model, state.arrays)
 
     def linear_form(self) -> LinearForm:
@@ -173,27 +179,32 @@ def _branches(parts: _Parts, chunk: Chunk) -> tuple[Array, Array, Array]:
     return values[:, 0], values[:, 1], values[:, 2].sum(axis=0)
 
 
+def _neutral_parameters(net: Network) -> dict[str, Array]:
+    ones = np.ones(len(net.nodes), net.p.dtype)
+    return {"gain": to_device(ones), "gamma": to_device(0 * ones)}
+
+
 def _is_solved(linearization: Linearization) -> bool:
     """Under `jit` that cannot be known, and a failure shows as NaN."""
     vm = linearization.point.vm
     return not is_concrete(vm) or bool(np.isfinite(vm).all())
 
 
-@jax.jit
+@staged(ANY_SIZE)
 def _gain_and_bias(
     tangent: Float[Array, "scenarios nodes"], vm0: Array, true: Array, fixed_gain: Array | None
 ) -> tuple[Array, Array]:
     """Regress each node's true squared voltage on the tangent's, leaving out gaps."""
-    known = ~jnp.isnan(true)
+    known = ~xp.isnan(true)
     count = known.sum(axis=0, dtype=tangent.dtype)
 
     def mean(values: Array) -> Array:
-        return jnp.where(known, values, 0).sum(axis=0) / jnp.maximum(count, 1)
+        return xp.where(known, values, 0).sum(axis=0) / xp.maximum(count, 1)
 
-    change, error = tangent - vm0**2, jnp.nan_to_num(true).astype(tangent.dtype) - tangent
+    change, error = tangent - vm0**2, xp.nan_to_num(true).astype(tangent.dtype) - tangent
     centred, residual = change - mean(change), error - mean(error)
-    variance = mean(centred**2) + (100 * jnp.finfo(tangent.dtype).eps) ** 2
+    variance = mean(centred**2) + (100 * xp.finfo(tangent.dtype).eps) ** 2
     excess = mean(centred * residual) / variance
     excess = beyond_noise(excess, mean((residual - excess * centred) ** 2) / variance, count)
-    gain = jnp.clip(1 + excess, 0.1, 10) if fixed_gain is None else fixed_gain
+    gain = xp.clip(1 + excess, 0.1, 10) if fixed_gain is None else fixed_gain
     return gain, mean(error - (gain - 1) * change)

@@ -2,9 +2,10 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxdist.kernels.arrays import xp
+from jaxdist.kernels.programs import ANY_SIZE, staged
 from jaxdist.models.model import AffineModel, predicts_as
 from jaxdist.models.point_model import PointModel
 from jaxdist.network.network import Network
@@ -33,10 +34,7 @@ class GeneralizedLinDistFlow(PointModel, AffineModel):
         self, net: Network, p: Injections | None = None, q: Injections | None = None
     ) -> None:
         self.net, self.circuit = net, any_circuit(net, self)
-        point = operating_point(net, p, q)
-        # At zero injection Λ is zero exactly, not just to the solver's rounding.
-        vm = jnp.where(point.p.any() | point.q.any(), point.vm, jnp.abs(self.circuit.no_load))
-        self.point = dataclasses.replace(point, vm=vm)
+        self.point = _exact_at_no_load(self.circuit, operating_point(net, p, q))
 
     def __call__(self, p: Injections, q: Injections) -> Voltages:
         return predict(self.net, _voltages, (self.circuit, self.point), p, q)
@@ -48,6 +46,13 @@ class GeneralizedLinDistFlow(PointModel, AffineModel):
             return super().linear_form()
         physical, point = linearize(self.circuit), self.point
         return tree_form(self.net, physical.through(point.p, point.q, point.vm**2))
+
+
+@staged(ANY_SIZE)
+def _exact_at_no_load(circuit: Impedance, point: Measurement) -> Measurement:
+    """At zero injection Λ is zero exactly, not just to the solver's rounding."""
+    vm = xp.where(point.p.any() | point.q.any(), point.vm, xp.abs(circuit.no_load))
+    return dataclasses.replace(point, vm=vm)
 
 
 def _voltages(model: tuple[Impedance, Measurement], chunk: Chunk) -> Array:

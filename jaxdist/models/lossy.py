@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxdist.errors import JaxdistError
 from jaxdist.kernels import sweeps
+from jaxdist.kernels.arrays import xp
+from jaxdist.kernels.programs import staged
 from jaxdist.kernels.schedule import multiply
 from jaxdist.models.model import Model, SavedState
 from jaxdist.network.network import Network
@@ -73,7 +74,7 @@ class _Lines(Fixed):
     from_parent: Array
 
 
-@eqx.filter_jit
+@staged()
 def _lines(circuit: RadialCircuit) -> _Lines:
     driven = linearize(circuit)
     slots = circuit.buses.slot.at[circuit.branch_node].get(mode="clip")
@@ -97,19 +98,19 @@ def _sweep(model: _Lossy, chunk: Chunk) -> _LineFlows:
     physical, (first, last) = model.physical, model.alpha
     buses, k = physical.buses, physical.buses.k
     rows = model.lines.drop[:, :k]
-    r, x = (jnp.diagonal(half, axis1=1, axis2=2) / 2 for half in jnp.split(rows, 2, axis=2))
+    r, x = (xp.diagonal(half, axis1=1, axis2=2) / 2 for half in xp.split(rows, 2, axis=2))
     z2 = r * r + x * x
     lossless = physical.subtree_flows(chunk)
     stress = z2[..., None] * (lossless[:, :k] ** 2 + lossless[:, k:] ** 2)
     lines = buses.to_blocks(buses.fed)[..., None]
-    largest = jnp.where(lines, stress, 0).max(axis=(0, 1))
-    smallest = jnp.where(lines, stress, largest).min(axis=(0, 1))
-    span = jnp.where(largest > smallest, largest - smallest, 1)
-    scale = jnp.where(lines, 0.5 / (first + (last - first) * lines * (stress - smallest) / span), 1)
-    per_drop = jnp.hstack([r, x]) / jnp.tile(jnp.where(z2 > 0, z2, 1), 2)
-    loss = (per_drop[..., None] * jnp.tile(rows, (2, 1)))[..., None]
-    send = jnp.eye(2 * k, dtype=r.dtype)[..., None] + loss * jnp.tile(scale - 1, (2, 1))[:, :, None]
-    gain = send if physical.up is None else jnp.einsum("bij,bjks->biks", physical.up, send)
+    largest = xp.where(lines, stress, 0).max(axis=(0, 1))
+    smallest = xp.where(lines, stress, largest).min(axis=(0, 1))
+    span = xp.where(largest > smallest, largest - smallest, 1)
+    scale = xp.where(lines, 0.5 / (first + (last - first) * lines * (stress - smallest) / span), 1)
+    per_drop = xp.hstack([r, x]) / xp.tile(xp.where(z2 > 0, z2, 1), 2)
+    loss = (per_drop[..., None] * xp.tile(rows, (2, 1)))[..., None]
+    send = xp.eye(2 * k, dtype=r.dtype)[..., None] + loss * xp.tile(scale - 1, (2, 1))[:, :, None]
+    gain = send if physical.up is None else xp.einsum("bij,bjks->biks", physical.up, send)
     arriving = sweeps.accumulate(buses.tree, gain, physical.injected(chunk))
     return _LineFlows(lossless, arriving, multiply(send, arriving), scale)
 
@@ -118,7 +119,7 @@ def _voltages(model: _Lossy, chunk: Chunk) -> Array:
     physical = model.physical
     lossless, arriving, _, scale = _sweep(model, chunk)
     drops = multiply(model.lines.drop[..., None], arriving)
-    drops *= jnp.tile(scale, (physical.readout.shape[1], 1))
+    drops *= xp.tile(scale, (physical.readout.shape[1], 1))
     drops += multiply((physical.drop - model.lines.drop)[..., None], lossless)
     return physical.v0[:, None] + physical.spread(drops)
 
@@ -126,5 +127,5 @@ def _voltages(model: _Lossy, chunk: Chunk) -> Array:
 def _flows(model: _Lossy, chunk: Chunk) -> tuple[Array, Array]:
     _, arriving, sent, _ = _sweep(model, chunk)
     block = model.physical.branch_block
-    flows = jnp.where(model.lines.from_parent[:, None, None], sent[block], arriving[block])
+    flows = xp.where(model.lines.from_parent[:, None, None], sent[block], arriving[block])
     return model.physical.at_branches(flows)

@@ -1,25 +1,34 @@
 """The base classes of every model, and all that the rest of the package asks of one."""
 
 import abc
+import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxdist import limits
 from jaxdist.errors import JaxdistError, UnsupportedError
-from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.arrays import to_device, xp
+from jaxdist.kernels.programs import ALWAYS, is_concrete, staged
 from jaxdist.network.network import Network
 from jaxdist.operators.fitting import FitResult, FitSpace, FitTask
 from jaxdist.operators.linear_form import LinearForm, LinearRows
 from jaxdist.operators.parameters import count_parameters, parameters, with_parameters
-from jaxdist.operators.prediction import AnyPredictor, Injections, Voltages, magnitude
+from jaxdist.operators.prediction import (
+    AnyPredictor,
+    Injections,
+    Voltages,
+    checked_network,
+    magnitude,
+    map_voltages,
+)
 from jaxdist.operators.training_range import TrainingRange
 from jaxdist.powerflow import inputs
 
+Built = TypeVar("Built", bound="Model")
 Option = bool | int | float | str | None | Sequence["Option"]
 
 
@@ -75,7 +84,7 @@ class Model(eqx.Module):
         Returns:
             Magnitudes `(..., nodes)`, per unit; 0 where the squared one is negative.
         """
-        return magnitude(self(p, q))
+        return map_voltages(magnitude, (), to_device(self(p, q)))
 
     def in_training_range(
         self, p: Injections, q: Injections, margin: float = 0.1
@@ -147,7 +156,7 @@ class Model(eqx.Module):
         raise UnsupportedError(f"{type(self).__name__} has no fit of its own. Use jd.fit.")
 
     def fit_space(self, task: FitTask) -> FitSpace | None:
-        """Offer TNC and optax better variables, or a penalty. It is called under `jit`.
+        """Offer TNC and optax better variables, or a penalty. They are used under `jit`.
 
         Args:
             task: The data and the options.
@@ -215,9 +224,9 @@ class AffineModel(Model):
         limits.check_dense(
             "matrices()", (2, len(self.net.nodes), ports), "Call the model, or use jd.to_cvxpy."
         )
-        unit, zero = jnp.eye(ports, dtype=dtype), jnp.zeros((ports, ports), dtype)
-        offset = self(jnp.zeros(ports, dtype), jnp.zeros(ports, dtype))
-        return (self(unit, zero) - offset).T, (self(zero, unit) - offset).T, offset
+        # Each unit injection in turn, and last none.
+        p, q = (to_device(np.eye(2 * ports + 1, ports, -at), dtype) for at in (0, ports))
+        return _slopes_and_offset(self(p, q))
 
     def linear_form(self) -> LinearForm:
         """Give the model as dense equations, with its flows if it has a `flows` method.
@@ -233,6 +242,12 @@ class AffineModel(Model):
             values = np.hstack(self.flows(*points))
             flows = LinearRows((values[:-1] - values[-1]).T, values[-1])
         return LinearForm(LinearRows(np.hstack([R, X]), offset), flows=flows)
+
+
+@staged(ALWAYS)
+def _slopes_and_offset(responses: Array) -> tuple[Array, Array, Array]:
+    by_p, by_q = xp.split((responses[:-1] - responses[-1]).T, 2, axis=1)
+    return by_p, by_q, responses[-1]
 
 
 def predicts_as(model: Model, kind: type) -> bool:
@@ -255,3 +270,15 @@ def with_training_range(model: AnyPredictor, seen: TrainingRange) -> AnyPredicto
     like = model.training_range.p.dtype
     seen = TrainingRange(seen.p.astype(like), seen.q.astype(like))
     return eqx.tree_at(lambda model: model.training_range, model, seen)
+
+
+def assembled(kind: type[Built], base: type[Model], net: Network, **fields: object) -> Built:
+    """A model with these fields, without the work of `base`'s constructor, which they replace."""
+    if inspect.getattr_static(kind, "__init__") is not inspect.getattr_static(base, "__init__"):
+        model = kind(net)  # a subclass may have fields of its own
+    else:
+        model = object.__new__(kind)
+        fields |= {"net": checked_network(net, model), "training_range": TrainingRange.empty(net)}
+    for name, value in fields.items():
+        object.__setattr__(model, name, value)
+    return model

@@ -3,12 +3,12 @@
 from typing import Self
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxdist.errors import JaxdistError
-from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.arrays import to_device, xp
+from jaxdist.kernels.programs import ANY_SIZE, is_concrete, staged
 from jaxdist.models.model import SavedState
 from jaxdist.models.tree_model import TreeModel
 from jaxdist.network.network import Network
@@ -17,6 +17,8 @@ from jaxdist.operators.point import Measurement, operating_point
 from jaxdist.operators.prediction import Injections
 from jaxdist.operators.radial_circuit import RadialCircuit, radial_circuit, with_driven_z
 from jaxdist.operators.tree_map import TreeMap, branch_point, linearize
+
+_MOST_UPDATED_ON_HOST = 50_000  # numbers; an update comes at every step, so it must stay within ms
 
 
 class OnlineLinDistFlow(TreeModel):
@@ -35,8 +37,7 @@ class OnlineLinDistFlow(TreeModel):
 
     def __init__(self, net: Network) -> None:
         self.net, self.circuit = net, with_driven_z(radial_circuit(net, self))
-        zero, no_load = jnp.zeros_like(net.p), self.circuit.no_load
-        self.point = Measurement(zero, zero, jnp.abs(no_load), jnp.angle(no_load))
+        self.point = _no_load_point(self.circuit)
         self.linearized = _linearize(self.circuit, self.point)
 
     def update(self, measurement: Measurement) -> Self:
@@ -53,7 +54,7 @@ class OnlineLinDistFlow(TreeModel):
         fields = []
         for name in ("p", "q", "vm", "va"):
             like = getattr(self.point, name)
-            values = jnp.asarray(getattr(measurement, name), like.dtype)
+            values = to_device(getattr(measurement, name), like.dtype)
             if values.shape != like.shape:
                 raise JaxdistError(
                     f"The measurement's {name} has shape {values.shape}; expected {like.shape}."
@@ -89,15 +90,22 @@ class OnlineLinDistFlow(TreeModel):
         circuit, point, buses = self.circuit, self.point, self.circuit.buses
         per_p, per_q = circuit.port_currents(point.voltage, constant_power=False)
         lines, k = branch_point(circuit, point.voltage, per_p * point.p + per_q * point.q), buses.k
-        losses = jnp.eye(2 * k) - lines.received
+        losses = xp.eye(2 * k) - lines.received
         rows = {"M": -lines.drop[:, :k], "G": losses[:, :k], "H": losses[:, k:]}
         return {
             f"{name}_{part}": buses.to_nodes(half)
             for name, values in rows.items()
-            for part, half in zip("pq", jnp.split(values, 2, axis=2), strict=True)
+            for part, half in zip("pq", xp.split(values, 2, axis=2), strict=True)
         }
 
 
-@eqx.filter_jit
+@staged(ANY_SIZE)
+def _no_load_point(circuit: RadialCircuit) -> Measurement:
+    vm = xp.abs(circuit.no_load)
+    zero = xp.zeros(circuit.port_nodes.shape[1], vm.dtype)
+    return Measurement(zero, zero, vm, xp.angle(circuit.no_load))
+
+
+@staged(_MOST_UPDATED_ON_HOST)
 def _linearize(circuit: RadialCircuit, point: Measurement) -> TreeMap:
-    return linearize(circuit, (point.voltage, jnp.stack([point.p, point.q])))
+    return linearize(circuit, (point.voltage, xp.stack([point.p, point.q])))

@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Self
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdist.errors import UnsupportedError
+from jaxdist.kernels.arrays import to_device, xp
+from jaxdist.kernels.programs import ANY_SIZE, staged
 from jaxdist.models.model import SavedState, predicts_as
 from jaxdist.models.tree_model import TreeModel
 from jaxdist.network.network import Network
@@ -23,6 +23,7 @@ from jaxdist.operators.tree_map import TreeMap, linearize
 from jaxdist.operators.whitening import Changes, Trained, Whitening
 
 PARAMETERS = ("d_r", "d_x", "gamma", "rho", "varrho")
+_MOST_ON_HOST = 200_000  # numbers in a model whose map is rebuilt in NumPy, at each prediction
 
 
 class OptimizedLinDistFlow(TreeModel):
@@ -83,22 +84,14 @@ class OptimizedLinDistFlow(TreeModel):
                 'method="lstsq" fits d_r, d_x and gamma. For rho and varrho without gamma, use '
                 '"tnc" or an optax optimizer.'
             )
-        values, history, converged = _least_squares(self, task)
+        values, history, converged = _least_squares(self, _linear_problem(self, task))
         return FitResult(with_parameters(self, values), history, converged)
 
     def fit_space(self, task: FitTask) -> FitSpace:
-        data, trained = task.scenarios, _linear_parameters(task)
-        if not any(trained):
+        if not any(_linear_parameters(task)):
             return FitSpace()
-        first_loss = squared_error(self(data.p, data.q), task)
-        error_size = jnp.sqrt(first_loss) + jnp.finfo(first_loss.dtype).eps
-        problem = _linear_problem(self, task)
-        pull = choose_pull(problem, self.physical).weights
-        if task.bounded:
-            return _Space(problem.target, pull, error_size)
-        # γ can do all that ρ and ϱ can, so they need only small steps.
-        bias_step = 1e-3 * jnp.abs(jnp.stack([data.p, data.q])).mean() if trained.gamma else None
-        return _WhitenedSpace(problem.target, pull, error_size, problem.whitening(pull), bias_step)
+        predicted = self(task.scenarios.p, task.scenarios.q)
+        return _fit_space(_linear_problem(self, task), self.physical, predicted)
 
     def saved_state(self) -> SavedState:
         r, x, *_ = initial_parameters(self.physical)
@@ -110,8 +103,8 @@ class OptimizedLinDistFlow(TreeModel):
         model, saved = cls(net), state.arrays
         # An ungrounded winding has huge coefficients, which cancel only with this machine's own
         # rounding of the no-load voltages. So what carries over is the change from physical.
-        d_r = saved["d_r"] + (model.d_r - saved["physical_r"])
-        d_x = saved["d_x"] + (model.d_x - saved["physical_x"])
+        d_r = _rebased(saved["d_r"], saved["physical_r"], model.d_r)
+        d_x = _rebased(saved["d_x"], saved["physical_x"], model.d_x)
         return with_saved_parameters(model, {**saved, "d_r": d_r, "d_x": d_x})
 
 
@@ -125,7 +118,9 @@ class _Space(FitSpace):
     def penalty(self, model: Predictor, variables: Array | None) -> Array | float:
         if self.target is None:
             return 0.0
-        return self.pull @ self.target.mismatch(self.target.response_of(model)) / self.error_size**2
+        assert isinstance(model, OptimizedLinDistFlow)
+        response = model.tree_map().of_changes().voltages(self.target.changes)
+        return self.pull @ self.target.mismatch(response) / self.error_size**2
 
 
 class _WhitenedSpace(_Space):
@@ -133,7 +128,7 @@ class _WhitenedSpace(_Space):
     bias_step: Array | None
 
     def start(self) -> Array:
-        return jnp.zeros_like(self.whitening.used)
+        return to_device(np.zeros(self.whitening.used.shape, self.whitening.used.dtype))
 
     def step_sizes(self, trained: dict[str, Array]) -> dict[str, Array | None]:
         return {
@@ -142,6 +137,7 @@ class _WhitenedSpace(_Space):
             if name not in Trained._fields
         }
 
+    @staged(ANY_SIZE)
     def moved(self, model: AnyPredictor, variables: Array) -> AnyPredictor:
         assert isinstance(model, OptimizedLinDistFlow)
         changes = self.error_size * self.whitening.changes(variables)
@@ -153,6 +149,19 @@ class _WhitenedSpace(_Space):
         return ridge + super().penalty(model, variables)
 
 
+@staged(ANY_SIZE)
+def _fit_space(problem: LinearProblem, physical: TreeMap, predicted: Array) -> _Space:
+    task, data = problem.task, problem.task.scenarios
+    first_loss = squared_error(predicted, task)
+    error_size = xp.sqrt(first_loss) + xp.finfo(first_loss.dtype).eps
+    pull = choose_pull(problem, physical).weights
+    if task.bounded:
+        return _Space(problem.target, pull, error_size)
+    # γ can do all that ρ and ϱ can, so they need only small steps.
+    bias_step = 1e-3 * xp.abs(xp.stack([data.p, data.q])).mean() if problem.trained.gamma else None
+    return _WhitenedSpace(problem.target, pull, error_size, problem.whitening(pull), bias_step)
+
+
 def _linear_parameters(task: FitTask) -> Trained:
     return Trained(*map(task.trains, Trained._fields))
 
@@ -161,7 +170,19 @@ def _linear_problem(model: OptimizedLinDistFlow, task: FitTask) -> LinearProblem
     trained = _linear_parameters(task)
     has_slopes = (trained.d_r or trained.d_x) and predicts_as(model, TreeModel)
     target = slope_target(model.net, task) if has_slopes else None
-    return LinearProblem(model.tree_map(), task, trained, target)
+    return _staged_problem(model.tree_map(), task, trained, target)
+
+
+@staged()
+def _staged_problem(
+    tree_map: TreeMap, task: FitTask, trained: Trained, target: SlopeTarget | None
+) -> LinearProblem:
+    return LinearProblem(tree_map, task, trained, target)
+
+
+@staged(ANY_SIZE)
+def _rebased(fitted: Array, saved_physical: Array, physical: Array) -> Array:
+    return fitted + (physical - saved_physical)
 
 
 def _changed(model: OptimizedLinDistFlow, changes: Changes) -> dict[str, Array]:
@@ -174,32 +195,31 @@ def _changed(model: OptimizedLinDistFlow, changes: Changes) -> dict[str, Array]:
     }
 
 
-@eqx.filter_jit
+@staged(ANY_SIZE)
 def _least_squares(
-    model: OptimizedLinDistFlow, task: FitTask
+    model: OptimizedLinDistFlow, problem: LinearProblem
 ) -> tuple[dict[str, Array], Array, Array]:
     """The new parameters, the loss before and after, and whether it converged."""
-    problem = _linear_problem(model, task)
     found = problem.fit(*choose_pull(problem, model.physical))
     values = _changed(model, found.changes)
     return values | {"gamma": values["gamma"] + found.offset}, found.history, found.converged
 
 
-@eqx.filter_jit
+@staged()
 def initial_parameters(physical: TreeMap) -> tuple[Array, ...]:
     buses = physical.buses
-    d_r, d_x = jnp.split(buses.to_nodes(physical.drop[:, : buses.k]) / 2, 2, axis=1)
+    d_r, d_x = xp.split(buses.to_nodes(physical.drop[:, : buses.k]) / 2, 2, axis=1)
     if physical.inject is None:
         d_r, d_x = d_r[:, 0], d_x[:, 0]
-    return d_r, d_x, jnp.zeros_like(physical.v0), *jnp.zeros_like(physical.s0)
+    return d_r, d_x, xp.zeros_like(physical.v0), *xp.zeros_like(physical.s0)
 
 
-@eqx.filter_jit
+@staged(_MOST_ON_HOST)
 def _fitted(
     physical: TreeMap, d_r: Array, d_x: Array, gamma: Array, rho: Array, varrho: Array
 ) -> TreeMap:
     buses = physical.buses
-    rows = buses.to_blocks(2 * jnp.column_stack([d_r, d_x]))
-    rows = jnp.where(buses.tree.depth[:, None, None] > 0, rows, physical.drop[:, : buses.k])
+    rows = buses.to_blocks(2 * xp.column_stack([d_r, d_x]))
+    rows = xp.where(buses.tree.depth[:, None, None] > 0, rows, physical.drop[:, : buses.k])
     biased = physical.through(-rho, -varrho, physical.v0 + gamma)
     return dataclasses.replace(biased, drop=physical.drop.at[:, : buses.k].set(rows))

@@ -5,10 +5,10 @@ from statistics import NormalDist
 from typing import NamedTuple, Self
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxdist.errors import JaxdistError, UnsupportedError
+from jaxdist.kernels.arrays import to_device, xp
 from jaxdist.models.model import Model, SavedState, with_training_range
 from jaxdist.models.optimized import OptimizedLinDistFlow
 from jaxdist.network.network import Network
@@ -99,7 +99,7 @@ class ParameterizedLinearPowerFlow(Model):
         process, state = fit_process(
             self.physical, self.pooled, self.net.labels.scored, task.scenarios, task.steps
         )
-        return FitResult(self._with(process), jnp.asarray(state.history), reached_minimum(state))
+        return FitResult(self._with(process), to_device(state.history), reached_minimum(state))
 
     def saved_state(self) -> SavedState:
         arrays = {} if self.process is None else fields_of(self.process)
@@ -140,7 +140,7 @@ def _ask(
     """Per node: what `method` of the process gives for α, and the line's rP + xQ."""
     seen, half_drop = line_inputs(parts.physical, parts.pooled, chunk)
     if parts.process is None:
-        return jnp.zeros_like(half_drop), half_drop
+        return xp.zeros_like(half_drop), half_drop
     queries = seen.swapaxes(0, 1).reshape(1, 2, -1) if parts.pooled else seen
     return method(parts.process, queries).reshape(half_drop.shape), half_drop
 
@@ -157,5 +157,5 @@ def _voltages(parts: _Parts, chunk: Chunk) -> Array:
 
 def _deviation(parts: _Parts, chunk: Chunk) -> Array:
     variance, half_drop = _ask(parts, GaussianProcesses.variance, chunk)
-    per_line = jnp.sqrt(variance) * jnp.abs(half_drop)
-    return jnp.abs(parts.physical.spread(parts.physical.buses.to_blocks(per_line)))
+    per_line = xp.sqrt(variance) * xp.abs(half_drop)
+    return xp.abs(parts.physical.spread(parts.physical.buses.to_blocks(per_line)))

@@ -3,19 +3,18 @@
 from typing import Self
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy.cluster.vq import kmeans, vq
 
 from jaxdist.errors import JaxdistError
+from jaxdist.kernels.arrays import to_device, xp
 from jaxdist.models.model import SavedState
 from jaxdist.models.regression_model import RegressionModel
 from jaxdist.network.network import Network
 from jaxdist.operators.fitting import FitResult, FitTask, direct_result
 from jaxdist.operators.fixed import Fixed
-from jaxdist.operators.prediction import Injections, Voltages, checked_network
+from jaxdist.operators.prediction import Injections, Voltages, checked_network, map_injections
 from jaxdist.operators.regression import Centre, blank_slopes, regression_data, ridge_fit
 
 
@@ -48,14 +47,13 @@ class PiecewiseRegression(RegressionModel):
         if not isinstance(clusters, int | np.integer) or clusters < 1:
             raise JaxdistError(f"clusters is {clusters!r}; give a whole number from 1.")
         self.net, self.centre = checked_network(net, self), Centre(net.p, net.q)
-        self.slopes = blank_slopes(type(self).__name__, net, clusters)
-        self.pieces = _Clusters(self.slopes[:, 0])
-        self.offsets = jnp.ones((clusters, len(net.nodes)), net.p.dtype)
+        slopes = blank_slopes(type(self).__name__, net, clusters)
+        self.slopes, self.pieces = to_device(slopes), _Clusters(to_device(slopes[:, 0]))
+        self.offsets = to_device(np.ones(slopes.shape[:2], slopes.dtype))
 
     def __call__(self, p: Injections, q: Injections) -> Voltages:
-        return _predict(
-            self.pieces.centres, self.slopes, self.offsets, self.centre.offsets(self.net, p, q)
-        )
+        pieces = self.centre, self.pieces.centres, self.slopes, self.offsets
+        return map_injections(self.net, _predict, pieces, p, q)
 
     def fit_directly(self, task: FitTask) -> FitResult[Self]:
         data, count = regression_data(type(self).__name__, self.net, task), len(self.slopes)
@@ -85,14 +83,16 @@ class PiecewiseRegression(RegressionModel):
 
     def _with_centres(self, centres: ArrayLike) -> Self:
         return eqx.tree_at(
-            lambda model: model.pieces.centres, self, jnp.asarray(centres, self.net.p.dtype)
+            lambda model: model.pieces.centres, self, to_device(centres, self.net.p.dtype)
         )
 
 
-@jax.jit
-def _predict(centres: Array, slopes: Array, offsets: Array, x: Array) -> Voltages:
+def _predict(
+    centre: Centre, centres: Array, slopes: Array, offsets: Array, p: Array, q: Array
+) -> Voltages:
+    x = centre.offsets(p, q)
     nearest = ((centres**2).sum(axis=1) - 2 * x @ centres.T).argmin(axis=-1)[..., None]
     v = offsets[0] + x @ slopes[0].T
     for piece in range(1, len(centres)):
-        v = jnp.where(nearest == piece, offsets[piece] + x @ slopes[piece].T, v)
+        v = xp.where(nearest == piece, offsets[piece] + x @ slopes[piece].T, v)
     return v

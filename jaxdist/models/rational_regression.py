@@ -6,16 +6,16 @@ See their "Adaptive Power Flow Approximations with Second-Order Sensitivity Insi
 import math
 from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdist.kernels.arrays import to_device, xp
 from jaxdist.models.model import predicts_as
 from jaxdist.models.regression_model import RegressionModel
 from jaxdist.network.network import Network
 from jaxdist.operators.fitting import FitResult, FitTask, direct_result
 from jaxdist.operators.linear_form import LinearForm
-from jaxdist.operators.prediction import Injections, Voltages, checked_network
+from jaxdist.operators.prediction import Injections, Voltages, checked_network, map_injections
 from jaxdist.operators.regression import (
     Centre,
     Matrix,
@@ -53,14 +53,12 @@ class RationalRegression(RegressionModel):
 
     def __init__(self, net: Network) -> None:
         self.net, self.centre = checked_network(net, self), Centre(net.p, net.q)
-        self.numerator, self.denominator = blank_slopes(type(self).__name__, net, 2)
-        self.offset = jnp.ones(len(net.nodes), net.p.dtype)
+        self.numerator, self.denominator = map(to_device, blank_slopes(type(self).__name__, net, 2))
+        self.offset = to_device(np.ones(len(net.nodes), net.p.dtype))
 
     def __call__(self, p: Injections, q: Injections) -> Voltages:
-        x = self.centre.offsets(self.net, p, q)
-        below = 1 + x @ self.denominator.T
-        ratio = (self.offset + x @ self.numerator.T) / jnp.where(below > 0, below, 1)
-        return jnp.where(below > 0, ratio, jnp.nan)
+        parts = self.centre, self.numerator, self.denominator, self.offset
+        return map_injections(self.net, _predict, parts, p, q)
 
     def fit_directly(self, task: FitTask) -> FitResult[Self]:
         data = regression_data(type(self).__name__, self.net, task)
@@ -81,10 +79,15 @@ class RationalRegression(RegressionModel):
     def linear_form(self) -> LinearForm:
         if not predicts_as(self, RationalRegression):
             return super().linear_form()
-        ones = jnp.ones_like(self.offset)
-        return LinearForm(
-            self._rows(self.numerator, self.offset), self._rows(self.denominator, ones)
-        )
+        return LinearForm(self._rows(self.numerator, self.offset), self._rows(self.denominator, 1))
+
+
+def _predict(
+    centre: Centre, numerator: Array, denominator: Array, offset: Array, p: Array, q: Array
+) -> Voltages:
+    x = centre.offsets(p, q)
+    below = 1 + x @ denominator.T
+    return xp.where(below > 0, (offset + x @ numerator.T) / xp.where(below > 0, below, 1), xp.nan)
 
 
 def _fit(ridge: Ridge, x: Matrix, v: Matrix) -> tuple[Matrix, Matrix, np.ndarray]:

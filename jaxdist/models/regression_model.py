@@ -3,11 +3,11 @@
 from typing import Self
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from scipy import sparse
 
+from jaxdist.kernels.arrays import to_device
 from jaxdist.models.model import Model, SavedState
 from jaxdist.network.network import Network
 from jaxdist.operators.fixed import fields_of
@@ -34,7 +34,7 @@ class RegressionModel(Model):
     def _fitted(self, centre: Centre, **values: np.ndarray) -> Self:
         model = eqx.tree_at(lambda model: model.centre, self, centre)
         dtype = self.net.p.dtype
-        return with_parameters(model, {name: jnp.asarray(x, dtype) for name, x in values.items()})
+        return with_parameters(model, {name: to_device(x, dtype) for name, x in values.items()})
 
     def _rows(self, slopes: Array, at_centre: Array | float) -> LinearRows:
         matrix = np.asarray(slopes, float)

@@ -6,6 +6,7 @@ import equinox as eqx
 
 from jaxdist.models.point_model import PointModel
 from jaxdist.network.network import Network
+from jaxdist.operators.data import mean_injections
 from jaxdist.operators.expansion import expanded_flows, expanded_voltages
 from jaxdist.operators.fitting import FitResult, FitTask, direct_result, refuse_options
 from jaxdist.operators.point import Measurement, operating_point
@@ -53,5 +54,5 @@ class SecondOrderTaylor(PointModel):
             name, advice, regularization=task.regularization, slope_weight=task.slope_weight
         )
         data = task.scenarios
-        point = operating_point(self.net, data.p.mean(axis=0), data.q.mean(axis=0))
+        point = operating_point(self.net, *mean_injections(data))
         return direct_result(self, eqx.tree_at(lambda model: model.point, self, point), task)

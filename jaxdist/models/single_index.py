@@ -5,12 +5,13 @@ from functools import partial
 from typing import Self
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdist.kernels.arrays import to_device, xp
+from jaxdist.kernels.programs import ANY_SIZE, staged
 from jaxdist.models.fitted_tangent import FittedTangent
-from jaxdist.models.model import Model, SavedState, predicts_as
+from jaxdist.models.model import Model, SavedState, assembled, predicts_as
 from jaxdist.network.network import Network
 from jaxdist.operators.data import with_unmetered_solved
 from jaxdist.operators.fitting import (
@@ -23,7 +24,7 @@ from jaxdist.operators.fitting import (
 from jaxdist.operators.fixed import Fixed, fields_of
 from jaxdist.operators.linear_form import LinearForm
 from jaxdist.operators.parameters import parameters, with_saved_parameters
-from jaxdist.operators.prediction import Flows, Injections, Voltages, checked_network
+from jaxdist.operators.prediction import Flows, Injections, Voltages, checked_network, map_voltages
 
 _WIDENING = 1.3  # the curves bend a little past the range of the data
 _SLOPES = 0.1, 10.0  # the least and the most that a fit gives
@@ -60,11 +61,11 @@ class SingleIndex(Model):
 
     def __init__(self, net: Network) -> None:
         self.net, self.index = checked_network(net, self), FittedTangent(net)
-        ones, self.gamma = self.index.gain, self.index.gamma
-        self.span, self.log_slopes = _Span(ones, ones), jnp.stack([self.gamma] * 2)
+        self.span = _Span(self.index.gain, self.index.gain)  # any span suits a straight line
+        self.log_slopes, self.gamma = _straight_curves(net).values()
 
     def __call__(self, p: Injections, q: Injections) -> Voltages:
-        return _curve(self.span, self.log_slopes, self.gamma, self.index(p, q))
+        return map_voltages(_curve, (self.span, self.log_slopes, self.gamma), self.index(p, q))
 
     def flows(self, p: Injections, q: Injections) -> Flows:
         """Predict the flows.
@@ -116,7 +117,7 @@ class SingleIndex(Model):
         }
         index = FittedTangent.from_saved_state(net, SavedState({}, inner))
         span = _Span(saved["centre"], saved["half_width"])
-        model = eqx.tree_at(lambda model: (model.index, model.span), cls(net), (index, span))
+        model = assembled(cls, SingleIndex, net, index=index, span=span, **_straight_curves(net))
         return with_saved_parameters(model, saved)
 
     def linear_form(self) -> LinearForm:
@@ -126,41 +127,45 @@ class SingleIndex(Model):
         return dataclasses.replace(self.index.linear_form(), index_at=inverse)
 
 
+def _straight_curves(net: Network) -> dict[str, Array]:
+    zeros = np.zeros((2, len(net.nodes)), net.p.dtype)
+    return {"log_slopes": to_device(zeros), "gamma": to_device(zeros[0])}
+
+
 def _rise(span: _Span, log_slopes: Array, offset: Array) -> Array:
     """The curve's rise from its centre, at this offset of the index."""
-    (low, high), half = jnp.exp(log_slopes), span.half_width
-    inside = jnp.clip(offset, -half, half)
+    (low, high), half = xp.exp(log_slopes), span.half_width
+    inside = xp.clip(offset, -half, half)
     bent = inside * ((low + high) / 2 + (high - low) / (4 * half) * inside)
-    return bent + jnp.where(offset < 0, low, high) * (offset - inside)
+    return bent + xp.where(offset < 0, low, high) * (offset - inside)
 
 
-@jax.jit
 def _curve(span: _Span, log_slopes: Array, gamma: Array, index: Array) -> Array:
     return span.centre + gamma + _rise(span, log_slopes, index - span.centre)
 
 
-@jax.jit
+@staged(ANY_SIZE)
 def _index_at(span: _Span, log_slopes: Array, gamma: Array, v: Array) -> Array:
     """The inverse of `_curve`."""
-    (low, high), half, rise = jnp.exp(log_slopes), span.half_width, v - span.centre - gamma
-    inside = jnp.clip(rise, _rise(span, log_slopes, -half), _rise(span, log_slopes, half))
+    (low, high), half, rise = xp.exp(log_slopes), span.half_width, v - span.centre - gamma
+    inside = xp.clip(rise, _rise(span, log_slopes, -half), _rise(span, log_slopes, half))
     slope = (low + high) / 2
-    bent = 2 * inside / (slope + jnp.sqrt(jnp.maximum(slope**2 + (high - low) / half * inside, 0)))
-    return span.centre + bent + (rise - inside) / jnp.where(rise < 0, low, high)
+    bent = 2 * inside / (slope + xp.sqrt(xp.maximum(slope**2 + (high - low) / half * inside, 0)))
+    return span.centre + bent + (rise - inside) / xp.where(rise < 0, low, high)
 
 
-@jax.jit
+@staged(ANY_SIZE)
 def _fit_curves(index: Float[Array, "scenarios nodes"], true: Array) -> tuple[_Span, Array, Array]:
     """Least squares on each node's (1, u, u²), with u its index from -1 to 1 over the span."""
-    known, dtype = ~jnp.isnan(true), index.dtype
+    known, dtype = ~xp.isnan(true), index.dtype
     count = known.sum(axis=0, dtype=dtype)
     lowest, highest = index.min(axis=0), index.max(axis=0)
-    moves = highest - lowest > 1e3 * jnp.finfo(dtype).eps
-    span = _Span((lowest + highest) / 2, jnp.where(moves, _WIDENING * (highest - lowest) / 2, 1))
-    u, error = (index - span.centre) / span.half_width, jnp.nan_to_num(true).astype(dtype) - index
+    moves = highest - lowest > 1e3 * xp.finfo(dtype).eps
+    span = _Span((lowest + highest) / 2, xp.where(moves, _WIDENING * (highest - lowest) / 2, 1))
+    u, error = (index - span.centre) / span.half_width, xp.nan_to_num(true).astype(dtype) - index
 
     def mean(values: Array) -> Array:
-        return jnp.where(known, values, 0).sum(axis=0) / jnp.maximum(count, 1)
+        return xp.where(known, values, 0).sum(axis=0) / xp.maximum(count, 1)
 
     def projected(values: Array, onto: Array) -> Array:
         return mean(values * onto) / (mean(onto**2) + 1e-6)
@@ -175,8 +180,8 @@ def _fit_curves(index: Float[Array, "scenarios nodes"], true: Array) -> tuple[_S
     slope = beyond_noise(
         projected(error, linear), mean(residual**2) / (mean(linear**2) + 1e-6), count
     )
-    slope = 1 + (slope - bend * tilt + jnp.array([[-2], [2]], dtype) * bend) / span.half_width
-    log_slopes = jnp.log(jnp.clip(slope, *_SLOPES))
+    slope = 1 + (slope - bend * tilt + xp.array([[-2], [2]], dtype) * bend) / span.half_width
+    log_slopes = xp.log(xp.clip(slope, *_SLOPES))
     return (
         span,
         log_slopes,

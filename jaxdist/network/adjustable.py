@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
 from jaxdist.errors import JaxdistError
-from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.programs import is_concrete
 from jaxdist.kernels.tree import indices
 from jaxdist.network.labels import Labels
 from jaxdist.network.multiphase_data import MultiphaseData

@@ -4,13 +4,13 @@ import dataclasses
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Int
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from jaxdist.errors import JaxdistError, listing
+from jaxdist.kernels.arrays import xp
 from jaxdist.kernels.clusters import Clusters, find_clusters
 from jaxdist.kernels.elimination import Elimination, plan_elimination
 from jaxdist.kernels.tree import Tree, build_tree, host_array, indices, reached, search
@@ -81,7 +81,7 @@ class BalancedGrid(AbstractGrid):
 
     def current_limited(self) -> Bool[Array, " branches"]:
         limit = self.data.current_limit
-        return jnp.zeros_like(self.data.closed) if limit is None else (limit > 0).any(axis=1)
+        return xp.zeros_like(self.data.closed) if limit is None else (limit > 0).any(axis=1)
 
     def from_nodes(self) -> Int[Array, " branches"]:
         return self.data.from_node
@@ -122,7 +122,7 @@ class BalancedGrid(AbstractGrid):
         return () if self.data.tap is None else tuple(range(self.data.tap.shape[-1]))
 
     def port_pairs(self, count: int) -> Int[Array, "2 ports"]:
-        return jnp.stack([jnp.arange(count), jnp.full(count, count)]).astype(jnp.int32)
+        return xp.stack([xp.arange(count), xp.full(count, count)]).astype(xp.int32)
 
     def find_line(self, labels: Labels, name: object) -> int:
         return labels.elements.find("line", name)

@@ -3,8 +3,9 @@
 import dataclasses
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxdist.kernels.arrays import xp
 
 
 class BalancedData(eqx.Module):
@@ -43,19 +44,19 @@ class BalancedData(eqx.Module):
         """What each end of an open branch draws through its own charging."""
         z = self.r + 1j * self.x
         if self.live_end is None or self.charging is None:
-            return jnp.zeros((len(z), 2), z.dtype)
+            return xp.zeros((len(z), 2), z.dtype)
         far = self.charging[:, ::-1]
-        seen = jnp.asarray(self.charging + far / (1 + z[:, None] * far))
+        seen = xp.asarray(self.charging + far / (1 + z[:, None] * far))
         if self.ratio is not None:
-            seen = seen.at[:, 0].divide(jnp.abs(self.ratio) ** 2)
-        return jnp.where(self.live_end & ~self.closed[:, None], seen, 0)
+            seen = seen.at[:, 0].divide(xp.abs(self.ratio) ** 2)
+        return xp.where(self.live_end & ~self.closed[:, None], seen, 0)
 
     def with_tap(self, tap: Float[Array, " changers"]) -> "BalancedData":
         """The data at other taps. A tap at the to end also changes the branch's per-unit base."""
         assert self.tap is not None and self.tap_at_to_end is not None
-        ones, change = jnp.ones_like(self.r), tap / self.tap
-        at_from = ones.at[self.tap_branch].set(jnp.where(self.tap_at_to_end, 1, change))
-        at_to = ones.at[self.tap_branch].set(jnp.where(self.tap_at_to_end, change, 1))
+        ones, change = xp.ones_like(self.r), tap / self.tap
+        at_from = ones.at[self.tap_branch].set(xp.where(self.tap_at_to_end, 1, change))
+        at_to = ones.at[self.tap_branch].set(xp.where(self.tap_at_to_end, change, 1))
         return dataclasses.replace(
             self,
             tap=tap,

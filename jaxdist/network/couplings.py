@@ -8,11 +8,11 @@ the switches then get back the power that the moved ends take through them.
 import dataclasses
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 from scipy import sparse
 
+from jaxdist.kernels.arrays import xp
 from jaxdist.kernels.tree import components, host_array, indices, search
 from jaxdist.network.balanced_data import BalancedData
 
@@ -35,8 +35,7 @@ class Couplings(eqx.Module):
     def applied_to(self, data: BalancedData) -> BalancedData:
         """The equivalent radial data. It is NaN if an ideal switch was given an impedance."""
         r, x = (
-            jnp.where(self.ideal, jnp.where(part == 0, 0, jnp.nan), part)
-            for part in (data.r, data.x)
+            xp.where(self.ideal, xp.where(part == 0, 0, xp.nan), part) for part in (data.r, data.x)
         )
         ends = {"from_node": self.from_node, "to_node": self.to_node}
         return dataclasses.replace(data, r=r, x=x, closed=data.closed & ~self.idle, **ends)
@@ -44,14 +43,14 @@ class Couplings(eqx.Module):
     def with_detours(self, at_from: Array, at_to: Array) -> Array:
         """A row for the from end of each branch, and then one for the end of each detour."""
         at_to_end = self.at_to_end.reshape(-1, *[1] * (at_from.ndim - 1))
-        ends = jnp.where(at_to_end, at_to[self.branch], at_from[self.branch])
-        return jnp.concatenate([at_from, ends])
+        ends = xp.where(at_to_end, at_to[self.branch], at_from[self.branch])
+        return xp.concatenate([at_from, ends])
 
     def folded(self, powers: Array) -> Array:
         """From the rows of `with_detours` to the power into each from end."""
         count = len(self.ideal)
         forward = self.forward.reshape(-1, *[1] * (powers.ndim - 1))
-        return powers[:count].at[self.switch].add(jnp.where(forward, 1, -1) * powers[count:])
+        return powers[:count].at[self.switch].add(xp.where(forward, 1, -1) * powers[count:])
 
     def folding_matrix(self) -> sparse.csr_array:
         """`folded` as a matrix, on the host."""

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, cast, overload
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdist.errors import JaxdistError, listing, unknown
-from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.arrays import xp
+from jaxdist.kernels.programs import is_concrete
 from jaxdist.kernels.tree import host_array, indices
 from jaxdist.network.labels import DeviceLabels, Labels, Names, as_list, names
 
@@ -66,13 +66,13 @@ class FurtherDevices(eqx.Module):
         """
 
         def followed(own: Array, before: Array, after: Array) -> Array:
-            further_size = jnp.zeros_like(before).at[self.port].add(jnp.abs(own))
+            further_size = xp.zeros_like(before).at[self.port].add(xp.abs(own))
             first = before.at[self.port].add(-own)
-            one_sign = jnp.abs(first) + further_size <= 1.001 * jnp.abs(before)
-            common = before @ after / jnp.where(before.any(), before @ before, 1)
-            scaled = jnp.allclose(after, common * before, rtol=1e-5, atol=0) & before.any()
-            ratio = jnp.where(one_sign, after / jnp.where(before == 0, 1, before), 1)
-            return own * jnp.where(scaled, common, ratio[self.port])
+            one_sign = xp.abs(first) + further_size <= 1.001 * xp.abs(before)
+            common = before @ after / xp.where(before.any(), before @ before, 1)
+            scaled = xp.allclose(after, common * before, rtol=1e-5, atol=0) & before.any()
+            ratio = xp.where(one_sign, after / xp.where(before == 0, 1, before), 1)
+            return own * xp.where(scaled, common, ratio[self.port])
 
         return FurtherDevices(
             self.port, followed(self.p, old[0], new[0]), followed(self.q, old[1], new[1])
@@ -106,10 +106,10 @@ def device_shares(
     port, kinds = host_array(np.arange(len(slot))), _kinds(labels)
     if further is not None:
         p, q = (
-            jnp.concatenate([total.at[further.port].add(-own), own])
+            xp.concatenate([total.at[further.port].add(-own), own])
             for total, own in ((p, further.p), (q, further.q))
         )
-        port = jnp.concatenate([port, further.port])
+        port = xp.concatenate([port, further.port])
         slot = np.r_[slot, len(owners) + np.arange(len(further.port))]
     kind = np.array(kinds, str)[slot]
     # A bus whose file lists no device is a load unless it generates.

@@ -4,11 +4,11 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxdist.errors import FLOAT64_ADVICE, JaxdistError
+from jaxdist.kernels.arrays import xp
 from jaxdist.network.labels import Labels, Names
 
 
@@ -57,11 +57,11 @@ class AbstractGrid(eqx.Module):
 
     def default_rated(self) -> Bool[Array, " branches"]:
         """The branches whose rating is only OpenDSS's default, and not from the file."""
-        return jnp.zeros_like(self.current_limited())
+        return xp.zeros_like(self.current_limited())
 
     def held_ports(self, count: int) -> Bool[Array, " ports"]:
         """The ports of generators that hold their voltage, of `count` ports in all."""
-        return jnp.zeros(count, bool)
+        return xp.zeros(count, bool)
 
     def fits_its_data(self) -> bool:
         """Whether the topology still holds after the impedances were replaced."""
@@ -111,7 +111,7 @@ class AbstractGrid(eqx.Module):
 
 def require_wide_matrix(impedance: Array) -> None:
     """Refuse to build an admittance matrix in float32. `solve` widens its network first."""
-    if impedance.dtype != jnp.float64:
+    if impedance.dtype != xp.float64:
         raise JaxdistError(
             "On a multiphase or meshed network this needs float64: in float32 the admittance "
             f"matrix would lose the digits that decide the voltages. {FLOAT64_ADVICE}"

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxdist.errors import JaxdistError, listing
-from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.programs import is_concrete
 from jaxdist.network.controls import Inverters, Meter, Pick
 from jaxdist.network.labels import Labels
 

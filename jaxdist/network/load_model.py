@@ -4,9 +4,10 @@ import dataclasses
 from types import ModuleType
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
+
+from jaxdist.kernels import arrays
 
 _UNREACHED_VOLTAGE = 9  # times the rated one
 
@@ -36,7 +37,7 @@ class LoadModel(eqx.Module):
     cutoff: Float[Array, " ports"] | None = None
 
     def admittance(
-        self, squared: Float[ArrayLike, "ports scenarios"], xp: ModuleType = jnp
+        self, squared: Float[ArrayLike, "ports scenarios"], xp: ModuleType = arrays.xp
     ) -> Float[Array, "2 ports scenarios"]:
         """f / |V|² at squared port voltages: finite at zero voltage where f is.
 
@@ -60,13 +61,13 @@ class LoadModel(eqx.Module):
 
     def as_constant_power(self) -> "LoadModel":
         """The same ports with f = 1, in a band that starts at zero voltage."""
-        zero = jnp.zeros_like(self.low)
+        zero = arrays.xp.zeros_like(self.low)
         return dataclasses.replace(
             self,
             low=zero,
             minimum=zero,
             maximum=zero + _UNREACHED_VOLTAGE,
-            zip=jnp.zeros_like(self.zip).at[2].set(1),
+            zip=arrays.xp.zeros_like(self.zip).at[2].set(1),
             exponent=None,
             cutoff=None,
         )

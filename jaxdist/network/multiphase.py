@@ -3,11 +3,11 @@
 import dataclasses
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxdist.errors import unknown
+from jaxdist.kernels.arrays import xp
 from jaxdist.kernels.block_tree import BusTree
 from jaxdist.kernels.clusters import Clusters, find_clusters
 from jaxdist.kernels.elimination import Elimination, plan_elimination
@@ -50,16 +50,16 @@ class MultiphaseGrid(AbstractGrid):
         return dataclasses.replace(self, data=self.data.in_float64())
 
     def current_limited(self) -> Bool[Array, " branches"]:
-        none, limit = jnp.zeros(self.branch_count, bool), self.data.pin_limit
+        none, limit = xp.zeros(self.branch_count, bool), self.data.pin_limit
         return none if limit is None else none.at[self.data.pin_branch].max(limit > 0, mode="drop")
 
     def from_nodes(self) -> Int[Array, " branches"]:
-        data, ground = self.data, jnp.full(self.branch_count, len(self.dead), jnp.int32)
-        branch = jnp.where(data.pin_terminal == 0, data.pin_branch, self.branch_count)
+        data, ground = self.data, xp.full(self.branch_count, len(self.dead), xp.int32)
+        branch = xp.where(data.pin_terminal == 0, data.pin_branch, self.branch_count)
         return ground.at[branch].min(data.pin_node, mode="drop")
 
     def default_rated(self) -> Bool[Array, " branches"]:
-        data, none = self.data, jnp.zeros(self.branch_count, bool)
+        data, none = self.data, xp.zeros(self.branch_count, bool)
         if data.default_rating is None:
             return none
         return none.at[data.pin_branch].max(data.default_rating[data.pin_element], mode="drop")

@@ -3,9 +3,9 @@
 import dataclasses
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxdist.kernels.arrays import xp
 from jaxdist.kernels.precision import as_float32, as_float64
 from jaxdist.kernels.small_matrices import inverse
 from jaxdist.network.grid import require_wide_matrix
@@ -74,13 +74,13 @@ class MultiphaseData(eqx.Module):
         series = inverse(self.r + 1j * self.x).ravel()[self.entry_series]
         tapped = self.y_tap[0] * (turns - 1) + self.y_tap[1] * (turns**2 - 1)
         closed = self.y_closed + self.entry_sign * series + tapped
-        return jnp.where(self.closed[element], closed, self.y_open)
+        return xp.where(self.closed[element], closed, self.y_open)
 
     def with_tap(self, tap: Float[Array, " elements"]) -> "MultiphaseData":
         return dataclasses.replace(self, tap=tap)
 
     def source_currents(self) -> Complex[Array, " nodes"]:
-        voltage = jnp.append(self.source_vm * jnp.exp(1j * self.source_va), 1)
+        voltage = xp.append(self.source_vm * xp.exp(1j * self.source_va), 1)
         currents = self.source_drive * voltage[self.source_of_drive]
-        empty = jnp.zeros(self.node_bus.shape, currents.dtype)
+        empty = xp.zeros(self.node_bus.shape, currents.dtype)
         return empty.at[self.pin_node[self.source_pin]].add(currents, mode="drop")

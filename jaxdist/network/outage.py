@@ -7,10 +7,10 @@ branches that carry nothing, and its voltage is set to zero afterwards.
 import dataclasses
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from jaxdist.kernels.arrays import xp
 from jaxdist.kernels.tree import host_array, indices, search
 from jaxdist.network.balanced_data import BalancedData
 
@@ -30,14 +30,14 @@ class Outage(eqx.Module):
             return values[self.live_generators]
 
         def where_live(values: Array | None, dead: Array) -> Array | None:
-            return None if values is None else jnp.where(dead, 0, values)
+            return None if values is None else xp.where(dead, 0, values)
 
-        ends = jnp.stack([data.from_node, data.to_node], axis=1)
+        ends = xp.stack([data.from_node, data.to_node], axis=1)
         shunt, charging = where_live(data.shunt, self.dead), data.charging
         if data.live_end is not None and charging is not None:
             # What an open branch draws at its live end stays, also if it becomes a hanger.
-            hanging = jnp.where(self.idle[:, None] & ~self.dead[ends], data.hanging_admittance(), 0)
-            drawn = jnp.zeros(len(self.dead), hanging.dtype).at[ends].add(hanging)
+            hanging = xp.where(self.idle[:, None] & ~self.dead[ends], data.hanging_admittance(), 0)
+            drawn = xp.zeros(len(self.dead), hanging.dtype).at[ends].add(hanging)
             shunt = drawn if shunt is None else shunt + drawn
             data = dataclasses.replace(
                 data, dangling=drawn if data.dangling is None else data.dangling + drawn

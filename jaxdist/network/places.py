@@ -3,11 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdist.errors import unknown
+from jaxdist.kernels.arrays import xp
+from jaxdist.kernels.programs import ALWAYS, run_on_host, staged
 from jaxdist.network.grid import BranchEnds
 from jaxdist.network.labels import Names, as_list
 from jaxdist.network.multiphase import MultiphaseGrid
@@ -58,6 +59,7 @@ def branch_elements(net: Network) -> list[str]:
     return net.grid.branch_elements(net.labels)
 
 
+@staged(ALWAYS)
 def held_ports(net: Network) -> Bool[Array, " ports"]:
     """The ports of generators that hold their voltage."""
     return net.grid.held_ports(len(net.ports))
@@ -65,9 +67,10 @@ def held_ports(net: Network) -> Bool[Array, " ports"]:
 
 def current_limited(net: Network) -> Bool[np.ndarray, " branches"]:
     """The branches whose rating is a current, and not an apparent power."""
-    return np.asarray(net.grid.current_limited())
+    return np.asarray(run_on_host(type(net.grid).current_limited, net.grid))
 
 
+@staged(ALWAYS)
 def default_rated(net: Network) -> Bool[Array, " branches"]:
     """The branches whose rating is only OpenDSS's default, and not from the file."""
     return net.grid.default_rated()
@@ -75,8 +78,8 @@ def default_rated(net: Network) -> Bool[Array, " branches"]:
 
 def allowed_power(net: Network, vm: Float[Array, " nodes"]) -> Float[Array, " branches"]:
     """Each rating as apparent power. A limit on the current allows more at a higher voltage."""
-    at_start = jnp.maximum(vm.at[net.grid.from_nodes()].get(mode="fill", fill_value=1), 0.5)
-    return net.rating * jnp.where(net.grid.current_limited(), at_start, 1)
+    at_start = xp.maximum(vm.at[net.grid.from_nodes()].get(mode="fill", fill_value=1), 0.5)
+    return net.rating * xp.where(net.grid.current_limited(), at_start, 1)
 
 
 def dead_nodes(net: Network) -> Bool[np.ndarray, " nodes"]:

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 from scipy import sparse
 
+from jaxdist.kernels.arrays import value_and_slope, xp
 from jaxdist.kernels.schedule import multiply, rows
 from jaxdist.kernels.sparse_lu import SparseLU, as_blocks
 from jaxdist.kernels.substitution import without_large_entries
@@ -57,7 +57,7 @@ class CircuitTangent(Tangent):
 
     def branches(self, changes: Chunk) -> BranchChanges:
         terms, states = self.terms, self._states(changes)
-        total = jnp.zeros((terms.branch_count, 3, states.shape[-1]), states.dtype)
+        total = xp.zeros((terms.branch_count, 3, states.shape[-1]), states.dtype)
         parts = multiply(terms.gain[..., None], states[terms.node])
         return total.at[terms.branch].add(parts, mode="drop")
 
@@ -125,25 +125,25 @@ def meshed_tangent(
     at = (
         point.p[:, None],
         point.q[:, None],
-        jnp.stack([point.va, jnp.log(point.vm)], axis=1)[..., None],
+        xp.stack([point.va, xp.log(point.vm)], axis=1)[..., None],
     )
-    holding, one = solver.held_at(*at), jnp.ones_like(at[0])
+    holding, one = solver.held_at(*at), xp.ones_like(at[0])
     per_unit = ~holding.fixed * solver.injected(one, one, at[2]).value
-    pin = jnp.arange(2 * count)  # all from ends, then all to ends
+    pin = xp.arange(2 * count)  # all from ends, then all to ends
     pins = _Pins(
-        node=jnp.concatenate([data.from_node, data.to_node]),
+        node=xp.concatenate([data.from_node, data.to_node]),
         branch=pin % count,
         at_from=pin < count,
-        entry_pin=jnp.concatenate([pin[:count], pin[:count], pin[count:], pin[count:], pin]),
-        entry_node=jnp.tile(jnp.concatenate([data.from_node, data.to_node]), 3),
-        entry_y=jnp.concatenate([solver.admittance.entries(), data.hanging_admittance().T.ravel()]),
+        entry_pin=xp.concatenate([pin[:count], pin[:count], pin[count:], pin[count:], pin]),
+        entry_node=xp.tile(xp.concatenate([data.from_node, data.to_node]), 3),
+        entry_y=xp.concatenate([solver.admittance.entries(), data.hanging_admittance().T.ravel()]),
     )
     return CircuitTangent(
         factors=solver.jacobian_at(*at, holding),
-        port_nodes=jnp.arange(len(voltage))[None],
-        inject=per_unit * jnp.eye(2),
-        readout=jnp.stack([jnp.zeros_like(point.vm), 2 * point.vm**2], axis=1),
-        terms=_branch_terms(pins, voltage, voltage[:, None] * jnp.array([1j, 1]), count),
+        port_nodes=xp.arange(len(voltage))[None],
+        inject=per_unit * xp.eye(2),
+        readout=xp.stack([xp.zeros_like(point.vm), 2 * point.vm**2], axis=1),
+        terms=_branch_terms(pins, voltage, voltage[:, None] * xp.array([1j, 1]), count),
         polar=True,
     )
 
@@ -160,18 +160,19 @@ def port_slopes(
     A load's slope jumps at the edges of its voltage band, so the slope at the mean would serve
     only the scenarios on one side.
     """
-
-    def current(real: Array, imaginary: Array, p: Array, q: Array) -> Array:
-        active, reactive = data.load.admittance(real**2 + imaginary**2)
-        g, b = p * active, -q * reactive
-        return jnp.stack([g * real - b * imaginary, g * imaginary + b * real], axis=1)
-
     across = across_ports(data.port_nodes, voltage)
-    _, slope = jax.linearize(current, across.real, across.imag, p, q)
-    units = jnp.broadcast_to(jnp.eye(4)[:, :, None, None], (4, 4, *p.shape))
-    slopes = jnp.moveaxis(jax.vmap(slope)(*units) @ share, 0, -1)
-    dead = (jnp.abs(across) < 1e-9).all(axis=1)[:, None, None]
-    slopes = jnp.where(dead, 0, slopes)
+    (active, reactive), bend = value_and_slope(
+        data.load.admittance, across.real**2 + across.imag**2
+    )
+    # The current is y V, and y follows |V|².
+    y, by_squared = p * active - 1j * q * reactive, (p * bend[0] - 1j * q * bend[1]) * across
+    by_voltage = y + 2 * across.real * by_squared, 1j * y + 2 * across.imag * by_squared
+    means = xp.stack(
+        [x @ share for x in (*by_voltage, active * across, -1j * reactive * across)], 1
+    )
+    slopes = xp.stack([means.real, means.imag], axis=1)
+    dead = (xp.abs(across) < 1e-9).all(axis=1)[:, None, None]
+    slopes = xp.where(dead, 0, slopes)
     return PortSlopes(slopes[..., :2], slopes[..., 2:])
 
 
@@ -180,9 +181,9 @@ def multiphase_tangent(
 ) -> CircuitTangent:
     data, plan, voltage, size = grid.data, grid.elimination, point.voltage, len(grid.dead)
     admittances, near = data.admittances(), -ports.by_voltage[..., None]
-    far = jnp.where((data.port_nodes[1] < size)[:, None, None, None], near, 0)
-    entries = jnp.concatenate([as_blocks(admittances), near, -far, -far, far])
-    slots = jnp.zeros((len(plan.row), 2, 2, 1)).at[plan.entry_slot].add(entries)
+    far = xp.where((data.port_nodes[1] < size)[:, None, None, None], near, 0)
+    entries = xp.concatenate([as_blocks(admittances), near, -far, -far, far])
+    slots = xp.zeros((len(plan.row), 2, 2, 1)).at[plan.entry_slot].add(entries)
     slots = slots.at[:size].add(as_blocks(grid.dead + 0j))
     pins = _Pins(
         data.pin_node,
@@ -192,12 +193,12 @@ def multiphase_tangent(
         data.entry_node,
         admittances,
     )
-    basis = jnp.broadcast_to(jnp.array([1, 1j]), (size, 2))
+    basis = xp.broadcast_to(xp.array([1, 1j]), (size, 2))
     return CircuitTangent(
         factors=SparseLU(plan, slots, size),
         port_nodes=data.port_nodes,
         inject=ports.by_power,
-        readout=2 * jnp.stack([voltage.real, voltage.imag], axis=1),
+        readout=2 * xp.stack([voltage.real, voltage.imag], axis=1),
         terms=_branch_terms(pins, voltage, basis, grid.branch_count),
         polar=False,
     )
@@ -219,17 +220,15 @@ def _branch_terms(
 ) -> _BranchTerms:
     """dS = dV conj(I) + V conj(dI) at every pin, where dV = basis @ state."""
     at_pins = voltage.at[pins.node].get(mode="fill", fill_value=0)
-    current = (
-        jnp.zeros_like(at_pins).at[pins.entry_pin].add(pins.entry_y * voltage[pins.entry_node])
-    )
+    current = xp.zeros_like(at_pins).at[pins.entry_pin].add(pins.entry_y * voltage[pins.entry_node])
     by_own = basis.at[pins.node].get(mode="fill", fill_value=0) * current.conj()[:, None]
     by_other = (
         at_pins[pins.entry_pin, None] * (pins.entry_y[:, None] * basis[pins.entry_node]).conj()
     )
-    power = jnp.concatenate([by_own, by_other])
-    pin = jnp.concatenate([jnp.arange(len(at_pins)), pins.entry_pin])
-    sent = jnp.where(pins.at_from[pin, None], power, 0)
-    node = jnp.concatenate([jnp.minimum(pins.node, len(voltage) - 1), pins.entry_node])
+    power = xp.concatenate([by_own, by_other])
+    pin = xp.concatenate([xp.arange(len(at_pins)), pins.entry_pin])
+    sent = xp.where(pins.at_from[pin, None], power, 0)
+    node = xp.concatenate([xp.minimum(pins.node, len(voltage) - 1), pins.entry_node])
     return _BranchTerms(
-        pins.branch[pin], node, jnp.stack([sent.real, sent.imag, power.real], axis=1), count
+        pins.branch[pin], node, xp.stack([sent.real, sent.imag, power.real], axis=1), count
     )

@@ -1,12 +1,12 @@
 """Injections with the voltages that they cause."""
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdist.errors import JaxdistError, listing
-from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.arrays import to_device, xp
+from jaxdist.kernels.programs import ALWAYS, is_concrete, staged, take_rows
 from jaxdist.network.labels import Labels
 from jaxdist.network.network import Network
 from jaxdist.operators.prediction import Predictor
@@ -34,9 +34,7 @@ class Scenarios(eqx.Module):
     def __init__(
         self, p: ArrayLike, q: ArrayLike, vm: ArrayLike, *, labels: Labels | None = None
     ) -> None:
-        arrays = (
-            x if isinstance(x, Array) else jnp.asarray(np.asarray(x, float)) for x in (p, q, vm)
-        )
+        arrays = (x if isinstance(x, Array) else to_device(x, float) for x in (p, q, vm))
         self.p, self.q, self.vm = (x[None] if x.ndim == 1 else x for x in arrays)
         self.labels = labels
         shapes = self.p.shape, self.q.shape, self.vm.shape
@@ -60,7 +58,7 @@ class Scenarios(eqx.Module):
         if isinstance(rows, int) and not -len(self) <= rows < len(self):
             raise IndexError(f"scenario {rows} of {len(self)}")
         rows = np.asarray(rows) if isinstance(rows, list) else rows
-        return Scenarios(self.p[rows], self.q[rows], self.vm[rows], labels=self.labels)
+        return Scenarios(*take_rows([self.p, self.q, self.vm], rows), labels=self.labels)
 
     def __repr__(self) -> str:
         return f"Scenarios(p and q {np.shape(self.p)}, vm {np.shape(self.vm)})"
@@ -96,9 +94,18 @@ def scored_nodes(model: Predictor, scenarios: Scenarios) -> np.ndarray:
     return ours.scored
 
 
+@staged(ALWAYS)
+def mean_injections(data: Scenarios) -> tuple[Array, Array]:
+    return data.p.mean(axis=0), data.q.mean(axis=0)
+
+
 def with_unmetered_solved(net: Network, data: Scenarios) -> Float[Array, "scenarios nodes"]:
     """The squared voltages, with the exact power flow's at the nodes that were never measured."""
     if is_concrete(data.vm) and not np.isnan(data.vm).all(axis=0).any():
-        return data.vm**2
-    unmetered = jnp.isnan(data.vm).all(axis=0)
-    return jnp.where(unmetered, solve_magnitudes(net, data.p, data.q)[0], data.vm) ** 2
+        return _squared(data.vm, data.vm)
+    return _squared(data.vm, solve_magnitudes(net, data.p, data.q)[0])
+
+
+@staged(ALWAYS)
+def _squared(measured: Array, solved: Array) -> Array:
+    return xp.where(xp.isnan(measured).all(axis=0), solved, measured) ** 2

@@ -1,19 +1,20 @@
 """Taylor polynomials of the exact power flow, from the solver's own derivatives."""
 
+import math
 from collections.abc import Callable
 from typing import Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxdist.kernels.programs import per_scenario
 from jaxdist.network.network import Network
 from jaxdist.operators.point import Measurement
 from jaxdist.operators.prediction import Flows, Injections, Result, Voltages
 from jaxdist.powerflow import inputs
 from jaxdist.powerflow.solution import Solution
-from jaxdist.powerflow.solve import solve
+from jaxdist.powerflow.solve import prepare_solver
 
 Order = Literal[1, 2]
 
@@ -21,13 +22,13 @@ Order = Literal[1, 2]
 def expanded_voltages(
     net: Network, point: Measurement, p: Injections, q: Injections, order: Order
 ) -> Voltages:
-    return _expand(_squared_voltages, order, net, point, *inputs.injections(net, p, q))
+    return _expand(_squared_voltages, order, net, point, p, q)
 
 
 def expanded_flows(
     net: Network, point: Measurement, p: Injections, q: Injections, order: Order
 ) -> Flows:
-    return _expand(_flows, order, net, point, *inputs.injections(net, p, q))
+    return _expand(_flows, order, net, point, p, q)
 
 
 def _squared_voltages(solution: Solution) -> Voltages:
@@ -38,17 +39,26 @@ def _flows(solution: Solution) -> Flows:
     return solution.p_from, solution.q_from
 
 
-@eqx.filter_jit
 def _expand(
     quantity: Callable[[Solution], Result],
     order: Order,
     net: Network,
     point: Measurement,
-    p: Array,
-    q: Array,
+    p: Injections,
+    q: Injections,
 ) -> Result:
+    shared, batch = (quantity, order, prepare_solver(net), point), inputs.injections(net, p, q)
+    return per_scenario(_polynomial, shared, batch, net.p.dtype, len(net.nodes), cost=math.inf)
+
+
+def _polynomial(
+    shared: tuple[Callable[[Solution], Result], Order, Callable[..., Solution], Measurement],
+    rows: tuple[Array, ...],
+) -> Result:
+    quantity, order, solve, point = shared
+
     def exact(p: Array, q: Array) -> Result:
-        return quantity(solve(net, p, q))
+        return quantity(solve(p, q))
 
     def one(p: Array, q: Array) -> Result:
         at, step = (point.p, point.q), (p - point.p, q - point.q)
@@ -57,5 +67,4 @@ def _expand(
         (value, slope), (_, curvature) = jax.jvp(lambda *at: jax.jvp(exact, at, step), at, step)
         return jax.tree.map(lambda a, b, c: a + b + c / 2, value, slope, curvature)
 
-    p, q, batch = inputs.flatten(p, q, point.p.dtype)
-    return jax.tree.map(lambda value: value.reshape(*batch, value.shape[-1]), jax.vmap(one)(p, q))
+    return jax.vmap(one)(*rows)

@@ -3,13 +3,13 @@
 from typing import Generic, TypeVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxdist.errors import UnsupportedError, listing
+from jaxdist.kernels.arrays import xp
+from jaxdist.kernels.programs import ALWAYS, is_concrete, staged
 from jaxdist.kernels.tnc import TNCState
-from jaxdist.kernels.tracing import is_concrete
 from jaxdist.operators.data import Scenarios
 from jaxdist.operators.prediction import AnyPredictor, Predictor
 
@@ -70,7 +70,8 @@ class FitResult(eqx.Module, Generic[Fitted]):
     def __repr__(self) -> str:
         if not is_concrete(self.history) or np.ndim(self.history) != 1:
             return f"FitResult({self.model!r})"
-        losses = f"loss {self.history[0]:.3g} to {self.history[-1]:.3g}"
+        history = np.asarray(self.history)
+        losses = f"loss {history[0]:.3g} to {history[-1]:.3g}"
         return f"FitResult({self.model!r}, {losses}, {'' if self.converged else 'not '}converged)"
 
 
@@ -136,14 +137,14 @@ def entry_weights(
     node_weights: Float[Array, " nodes"], vm: Array
 ) -> Float[Array, "scenarios nodes"]:
     """Weights that sum to 1, with none on a gap."""
-    weights = jnp.where(jnp.isnan(vm), 0, node_weights)
-    return weights / jnp.maximum(weights.sum(), jnp.finfo(weights.dtype).tiny)
+    weights = xp.where(xp.isnan(vm), 0, node_weights)
+    return weights / xp.maximum(weights.sum(), xp.finfo(weights.dtype).tiny)
 
 
 def squared_error(predicted: Float[Array, "scenarios nodes"], task: FitTask) -> Float[Array, ""]:
     """The weighted mean squared error of the squared voltages, which is the default loss."""
     weights = entry_weights(task.weights, task.scenarios.vm)
-    error = jnp.where(weights > 0, predicted - jnp.nan_to_num(task.scenarios.vm) ** 2, 0)
+    error = xp.where(weights > 0, predicted - xp.nan_to_num(task.scenarios.vm) ** 2, 0)
     return (weights * error**2).sum()
 
 
@@ -160,9 +161,9 @@ def direct_result(before: Predictor, after: AnyPredictor, task: FitTask) -> FitR
     )
 
 
-@eqx.filter_jit
+@staged(ALWAYS)
 def _squared_errors(task: FitTask, *predictions: Array) -> Array:
-    return jnp.stack([squared_error(values, task) for values in predictions])
+    return xp.stack([squared_error(values, task) for values in predictions])
 
 
 def beyond_noise(estimate: Array, variance: Array, count: Array) -> Array:
@@ -170,6 +171,6 @@ def beyond_noise(estimate: Array, variance: Array, count: Array) -> Array:
 
     `variance` is that of the residuals over that of the feature, and `count` the observations.
     """
-    doubt = 4 * variance / jnp.maximum(count - 2, 1)
+    doubt = 4 * variance / xp.maximum(count - 2, 1)
     sure = (estimate**2 > doubt) & (count >= 10)
-    return jnp.where(sure, estimate - doubt / jnp.where(sure, estimate, 1), 0)
+    return xp.where(sure, estimate - doubt / xp.where(sure, estimate, 1), 0)

@@ -3,9 +3,10 @@
 import abc
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxdist.kernels.arrays import xp
+from jaxdist.kernels.programs import staged
 from jaxdist.kernels.sparse_lu import SparseLU, as_blocks, as_complex, as_pairs
 from jaxdist.network.balanced import BalancedGrid, MeshedTopology
 from jaxdist.network.load_model import LoadModel
@@ -45,12 +46,12 @@ class Impedance(Fixed):
         across = across_ports(self.port_nodes, voltage)
         squared = (across * across.conj()).real
         if constant_power or self.load is None:
-            admittance = jnp.where(squared > 1e-12, 1 / jnp.maximum(squared, 1e-12), 0)
+            admittance = xp.where(squared > 1e-12, 1 / xp.maximum(squared, 1e-12), 0)
         else:
             admittance = self.load.admittance(squared[:, None])[..., 0]
         if not constant_power and self.zip_shares is not None:
             admittance *= zip_factor(self.zip_shares[0], self.zip_shares[1], squared).value
-        return jnp.array([[1], [-1j]], across.dtype) * admittance * across
+        return xp.array([[1], [-1j]], across.dtype) * admittance * across
 
 
 class MeshedImpedance(Impedance):
@@ -58,14 +59,14 @@ class MeshedImpedance(Impedance):
     free: Array
 
     def rise(self, current: Complex[Array, "nodes chunk"]) -> Complex[Array, "nodes chunk"]:
-        return as_complex(self.factors.solve(as_pairs(jnp.where(self.free[:, None], current, 0))))
+        return as_complex(self.factors.solve(as_pairs(xp.where(self.free[:, None], current, 0))))
 
 
-@eqx.filter_jit
+@staged()
 def meshed_impedance(grid: Grid) -> MeshedImpedance:
     if isinstance(grid, MultiphaseGrid):
         ports, load = grid.data.port_nodes, grid.data.load
-        factors = factor_admittance(grid, jnp.zeros(ports.shape[1], complex))
+        factors = factor_admittance(grid, xp.zeros(ports.shape[1], complex))
         drive, free = grid.data.source_currents(), ~grid.dead
     else:
         assert isinstance(grid, BalancedGrid) and isinstance(grid.topology, MeshedTopology)
@@ -73,8 +74,8 @@ def meshed_impedance(grid: Grid) -> MeshedImpedance:
         fixed, given = fixed_unknowns(grid.data, size)
         admittance = Admittance(grid.data, grid.topology)
         factors = pin(admittance.plan, as_blocks(admittance.matrix()), fixed[..., None])
-        ports, free = jnp.arange(size)[None], ~fixed[:, 0]
-        drive = jnp.where(free, 0, given[:, 1] * jnp.exp(1j * given[:, 0]))
+        ports, free = xp.arange(size)[None], ~fixed[:, 0]
+        drive = xp.where(free, 0, given[:, 1] * xp.exp(1j * given[:, 0]))
     no_load = as_complex(factors.solve(as_pairs(drive[:, None])))[:, 0]
     shares = grid.data.zip_shares if isinstance(grid, BalancedGrid) else None
     return MeshedImpedance(no_load, ports, load, factors, free, zip_shares=shares)

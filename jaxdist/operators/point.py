@@ -1,16 +1,16 @@
 """Operating points: where a model is linearized."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxdist.errors import JaxdistError
-from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.arrays import xp
+from jaxdist.kernels.programs import is_concrete
 from jaxdist.network.network import Network
 from jaxdist.operators.fixed import Fixed
 from jaxdist.operators.prediction import Injections
 from jaxdist.powerflow import inputs
-from jaxdist.powerflow.solve import solve
+from jaxdist.powerflow.solve import solve_in_batch
 
 
 class Measurement(Fixed):
@@ -29,7 +29,7 @@ class Measurement(Fixed):
     @property
     def voltage(self) -> Complex[Array, " nodes"]:
         """The complex voltages `(nodes,)`, per unit."""
-        return self.vm * jnp.exp(1j * self.va)
+        return self.vm * xp.exp(1j * self.va)
 
 
 def operating_point(net: Network, p: Injections | None, q: Injections | None) -> Measurement:
@@ -38,8 +38,8 @@ def operating_point(net: Network, p: Injections | None, q: Injections | None) ->
     p, q = inputs.injections(net, p, q)
     if p.ndim != 1 or q.ndim != 1:
         raise JaxdistError("An operating point is one scenario. Use jax.vmap for several.")
-    solution = solve(net, p, q)
-    if is_concrete(solution) and not solution.converged:
+    solution = solve_in_batch(net, p, q)
+    if is_concrete(solution) and not np.asarray(solution.converged):
         raise JaxdistError(
             f"The power flow has no solution at the operating point. {inputs.why_failed(net, p, q)}"
         )

@@ -3,15 +3,12 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxdist.errors import JaxdistError
+from jaxdist.kernels.arrays import xp
 from jaxdist.kernels.batching import map_scenarios
-from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.programs import is_concrete, per_scenario
 from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs
 
@@ -29,7 +26,7 @@ Result = TypeVar("Result")
 
 def magnitude(squared: Array) -> Array:
     negative = squared <= 0
-    return jnp.where(negative, 0, jnp.sqrt(jnp.where(negative, 1, squared)))
+    return xp.where(negative, 0, xp.sqrt(xp.where(negative, 1, squared)))
 
 
 def checked_network(net: object, model: object) -> Network:
@@ -54,18 +51,39 @@ def predict(
     # A look at a large batch would hold up the device.
     if is_concrete((p, q)) and p.size + q.size < 2**16:
         inputs.warn_of_mistakes(net, p, q)
-    return _predict(kernel, operator, p, q, net.p.dtype, footprint or 6 * len(net.nodes))
+    nodes, usual = len(net.nodes), 6 * len(net.nodes)
+    shared, cost = (kernel, operator, footprint or usual), max(footprint / usual, 1)
+    return per_scenario(_in_chunks, shared, (p, q), net.p.dtype, nodes, cost=cost)
 
 
-@eqx.filter_jit
-def _predict(
-    kernel: Callable[[Operator, Chunk], Result],
-    operator: Operator,
-    p: Array,
-    q: Array,
-    dtype: np.dtype,
-    footprint: int,
+def _in_chunks(
+    shared: tuple[Callable[[Operator, Chunk], Result], Operator, int], rows: tuple[Array, ...]
 ) -> Result:
-    p, q, batch = inputs.flatten(p, q, dtype)
-    results = map_scenarios(kernel, operator, (p, q), footprint)
-    return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
+    kernel, operator, footprint = shared
+    return map_scenarios(kernel, operator, (rows[0], rows[1]), footprint)
+
+
+def map_injections(
+    net: Network,
+    function: Callable[..., Result],
+    shared: tuple[PyTree, ...],
+    p: Injections,
+    q: Injections,
+) -> Result:
+    """`function(*shared, p, q)`, for a function of `xp` that takes the scenarios as rows."""
+    batch = inputs.injections(net, p, q)
+    return per_scenario(_applied, (function, shared), batch, net.p.dtype, len(net.nodes))
+
+
+def map_voltages(
+    function: Callable[..., Result], shared: tuple[PyTree, ...], v: Voltages
+) -> Result:
+    """`function(*shared, v)`, likewise."""
+    return per_scenario(_applied, (function, shared), (v,), v.dtype, v.shape[-1])
+
+
+def _applied(
+    shared: tuple[Callable[..., Result], tuple[PyTree, ...]], rows: tuple[Array, ...]
+) -> Result:
+    function, leading = shared
+    return function(*leading, *rows)

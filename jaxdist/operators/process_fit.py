@@ -2,14 +2,14 @@
 
 import dataclasses
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxdist.errors import JaxdistError
 from jaxdist.kernels import sweeps
+from jaxdist.kernels.arrays import to_device, xp
+from jaxdist.kernels.programs import staged
 from jaxdist.kernels.schedule import multiply
 from jaxdist.kernels.tnc import TNC, TNCState
 from jaxdist.operators.data import Scenarios
@@ -51,13 +51,13 @@ def fit_process(
     input_scale, drop_scale, excess_scale = map(_size, (seen, half_drop, excess))
     flowing = half_drop.any(axis=1)
     process = GaussianProcesses(
-        log_hyperparameters=jnp.log(jnp.array([2.0, 1.0, 0.1], seen.dtype)),
-        inputs=jnp.asarray(seen / input_scale[:, None, None]),
-        weights=jnp.asarray(half_drop / drop_scale[:, None]),
-        observed=jnp.asarray(excess / excess_scale[:, None]),
-        coefficients=jnp.zeros_like(excess),
-        input_scale=jnp.asarray(input_scale),
-        output_scale=jnp.asarray(flowing * excess_scale / drop_scale),
+        log_hyperparameters=to_device(np.log([2.0, 1.0, 0.1]), seen.dtype),
+        inputs=to_device(seen / input_scale[:, None, None]),
+        weights=to_device(half_drop / drop_scale[:, None]),
+        observed=to_device(excess / excess_scale[:, None]),
+        coefficients=to_device(np.zeros_like(excess)),
+        input_scale=to_device(input_scale),
+        output_scale=to_device(flowing * excess_scale / drop_scale),
     )
     lines = np.flatnonzero(flowing) if flowing.any() else np.zeros(1, int)
     lines = lines[_evenly(len(lines), _LINES_FOR_HYPERPARAMETERS)]
@@ -66,7 +66,7 @@ def fit_process(
     solver = TNC(_negative_log_likelihood, steps, tol=1e-5, bounds=(_LOWEST, _HIGHEST))
     found, state = solver.run(process.log_hyperparameters, sample)
     process = dataclasses.replace(process, log_hyperparameters=found)
-    coefficients = eqx.filter_jit(GaussianProcesses.posterior_coefficients)(process)
+    coefficients = process.posterior_coefficients()
     return dataclasses.replace(process, coefficients=coefficients), state
 
 
@@ -93,11 +93,11 @@ def _negative_log_likelihood(log_hyperparameters: Array, process: GaussianProces
     return process.negative_log_likelihood()
 
 
-@eqx.filter_jit
+@staged()
 def _observe(physical: TreeMap, pooled: bool, scenarios: Scenarios) -> tuple[Array, Array, Array]:
     """Per node: the inputs, rP + xQ, and by how much LinDistFlow overstates the line's rise."""
     buses, k, chunk = physical.buses, physical.buses.k, (scenarios.p.T, scenarios.q.T)
-    error = buses.to_blocks(jnp.nan_to_num(physical.voltages(chunk) - scenarios.vm.T**2))
+    error = buses.to_blocks(xp.nan_to_num(physical.voltages(chunk) - scenarios.vm.T**2))
     error = error * (buses.tree.depth > 0)[:, None, None]
     own = error - physical.down[:, :k, :k] @ sweeps.of_parent(buses.tree, error)
     return *line_inputs(physical, pooled, chunk), buses.to_nodes(own)

@@ -5,17 +5,16 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Complex, Int
 
 from jaxdist.errors import UnsupportedError, listing
 from jaxdist.kernels import sweeps
+from jaxdist.kernels.arrays import lax, on_host, xp
 from jaxdist.kernels.block_tree import BusTree
-from jaxdist.kernels.schedule import multiply
+from jaxdist.kernels.programs import is_concrete, staged
+from jaxdist.kernels.schedule import add, multiply
 from jaxdist.kernels.small_matrices import inverse
-from jaxdist.kernels.tracing import is_concrete
 from jaxdist.kernels.tree import Tree
 from jaxdist.network.balanced import RadialTopology
 from jaxdist.network.balanced_data import BalancedData
@@ -96,7 +95,7 @@ def any_circuit(net: Network, model: object) -> Impedance:
     return meshed_impedance(net.grid)
 
 
-@eqx.filter_jit
+@staged()
 def with_driven_z(circuit: RadialCircuit) -> RadialCircuit:
     """Leave out of the slopes the common mode of ungrounded windings.
 
@@ -108,10 +107,10 @@ def with_driven_z(circuit: RadialCircuit) -> RadialCircuit:
     fixed = lax.stop_gradient(circuit)
     ports = fixed.port_nodes.shape[1]
     probes = np.exp(2j * np.pi * np.random.default_rng(0).random((ports, 4)))
-    currents = fixed.subtree_currents(fixed.into_nodes(jnp.asarray(probes)))
-    _, sizes, modes = lax.map(jnp.linalg.svd, fixed.z)  # not batched: see small_matrices
-    driven = jnp.linalg.norm(modes @ currents, axis=2)
-    smallest = jnp.where(sizes > 1e-13 * sizes[:, :1], sizes, jnp.inf).min(axis=1, keepdims=True)
+    currents = fixed.subtree_currents(fixed.into_nodes(xp.asarray(probes)))
+    _, sizes, modes = lax.map(xp.linalg.svd, fixed.z)  # not batched: see small_matrices
+    driven = xp.linalg.norm(modes @ currents, axis=2)
+    smallest = xp.where(sizes > 1e-13 * sizes[:, :1], sizes, xp.inf).min(axis=1, keepdims=True)
     idle = (sizes > 30 * smallest) & (driven <= 1e-2 * driven.max(axis=1, keepdims=True))
     driven_z = circuit.z @ (modes.conj().mT * ~idle[:, None]) @ modes
     return dataclasses.replace(circuit, driven_z=driven_z)
@@ -129,10 +128,10 @@ def _check_multiphase(net: Network, model: object) -> None:
         )
 
 
-@eqx.filter_jit
+@staged()
 def _radial_circuit(grid: Grid) -> RadialCircuit:
     if isinstance(grid, MultiphaseGrid):
-        return _multiphase(grid)
+        return _factored(grid) if on_host() else _multiphase(grid)
     assert isinstance(grid.topology, RadialTopology)
     return _balanced(grid.data, grid.topology)
 
@@ -140,35 +139,34 @@ def _radial_circuit(grid: Grid) -> RadialCircuit:
 def _reduce(tree: Tree, own: Array, seen_from_parent: Callable[[Array, Array], Array]) -> Array:
     """Add `seen_from_parent(position, total)` of every child to its parent, leaves first."""
 
-    def visit(totals: Array, position: Array) -> tuple[Array, None]:
-        seen = seen_from_parent(position, totals[position])
-        return totals.at[tree.parent[position]].add(seen), None
+    def visit(step: Array, totals: Array) -> Array:
+        position = tree.size - 1 - step
+        return add(totals, tree.parent[position], seen_from_parent(position, totals[position]))
 
-    spare = jnp.zeros_like(own[:1])  # the roots' parent
-    totals, _ = lax.scan(visit, jnp.concatenate([own, spare]), jnp.arange(tree.size), reverse=True)
-    return totals[:-1]
+    spare = xp.zeros_like(own[:1])  # the roots' parent
+    return lax.fori_loop(0, tree.size, visit, xp.concatenate([own, spare]))[:-1]
 
 
 def _balanced(data: BalancedData, topology: RadialTopology) -> RadialCircuit:
     data, couplings = topology.equivalent(data), topology.couplings
     tree, lines = topology.tree, equivalent_lines(data, topology)
     z, turns = lines.z, lines.turns
-    below = jnp.zeros_like(z)
+    below = xp.zeros_like(z)
     if lines.shunt is not None:
         gain = turns * turns.conj()
         below = _reduce(tree, lines.shunt, lambda i, y: gain[i] * y / (1 + z[i] * y))
     divider = 1 / (1 + z * below)
     transfer, carry, z = ((part * divider)[:, None, None] for part in (turns, turns.conj(), z))
-    source = data.source_vm * jnp.exp(1j * data.source_va)
-    drive = jnp.zeros_like(z).at[tree.position[data.source], 0, 0].set(source)
-    line = jnp.minimum(topology.line, tree.size - 1)
+    source = data.source_vm * xp.exp(1j * data.source_va)
+    drive = xp.zeros_like(z).at[tree.position[data.source], 0, 0].set(source)
+    line = xp.minimum(topology.line, tree.size - 1)
     ends: tuple[Array, ...] = (line, data.from_node, *lines.from_end)
     if couplings is not None:
         ends = tuple(map(couplings.with_detours, ends, (line, data.to_node, *lines.to_end)))
     block, node, by_arriving, by_parent = *ends[:2], ends[2][:, None], ends[3][:, None]
     return RadialCircuit(
         no_load=sweeps.propagate(tree, transfer[..., None], drive)[tree.position, 0, 0],
-        port_nodes=jnp.arange(tree.size)[None],
+        port_nodes=xp.arange(tree.size)[None],
         load=None,
         buses=BusTree(tree, tree.position, tree.order[:, None]),
         transfer=transfer,
@@ -206,14 +204,14 @@ def _multiphase_jvp(
     def with_series(grid: MultiphaseGrid, r: Array, x: Array) -> MultiphaseGrid:
         return dataclasses.replace(grid, data=dataclasses.replace(grid.data, r=r, x=x))
 
-    smallest = jnp.abs(jnp.diagonal(r + 1j * x, axis1=1, axis2=2)).min(axis=1)
+    smallest = xp.abs(xp.diagonal(r + 1j * x, axis1=1, axis2=2)).min(axis=1)
     switch = (smallest < _SHORT_LINE / 10)[:, None, None]
-    dr, dx = (jnp.zeros_like(r) if d is None else d for d in (change.data.r, change.data.x))
+    dr, dx = (xp.zeros_like(r) if d is None else d for d in (change.data.r, change.data.x))
     of_lines = with_series(change, dr * ~switch, dx * ~switch)
     circuit, slope = eqx.filter_jvp(_factored, primals, (of_lines,))
     _, of_switches = eqx.filter_jvp(
         lambda r, x: _factored(with_series(grid, r, x)),
-        (r + _SHORT_LINE * switch * jnp.eye(r.shape[-1]), x),
+        (r + _SHORT_LINE * switch * xp.eye(r.shape[-1]), x),
         (dr * switch, dx * switch),
     )
     return circuit, jax.tree.map(
@@ -229,30 +227,30 @@ def _factored(grid: MultiphaseGrid) -> RadialCircuit:
     data, tree, slot, node = grid.data, grid.buses.tree, grid.buses.slot, grid.buses.node
     blocks, k = node.shape
     y = data.admittances()
-    row, i = jnp.divmod(slot[data.entry_row], k)
-    column, j = jnp.divmod(slot[data.entry_node], k)
+    row, i = xp.divmod(slot[data.entry_row], k)
+    column, j = xp.divmod(slot[data.entry_node], k)
 
     def gather(where: Array, block: Array) -> Array:
-        return jnp.zeros((blocks, k, k), y.dtype).at[block, i, j].add(jnp.where(where, y, 0))
+        return xp.zeros((blocks, k, k), y.dtype).at[block, i, j].add(xp.where(where, y, 0))
 
     unused = grid.dead.at[node].get(mode="fill", fill_value=True)
-    own = gather(row == column, row) + unused[..., None] * jnp.eye(k)
+    own = gather(row == column, row) + unused[..., None] * xp.eye(k)
     upward = gather(tree.parent[column] == row, column)
     downward = gather(tree.parent[row] == column, row)
     z = inverse(_reduce(tree, own, lambda b, y: -upward[b] @ inverse(y) @ downward[b]))
 
     at_from = data.pin_terminal[data.entry_pin] == 0
     branch = data.pin_branch[data.entry_pin]
-    empty = jnp.zeros(grid.branch_count, slot.dtype)
+    empty = xp.zeros(grid.branch_count, slot.dtype)
     branch_block = empty.at[branch].max(column, mode="drop")
-    from_pins = jnp.where(data.pin_terminal == 0, data.pin_branch, grid.branch_count)
+    from_pins = xp.where(data.pin_terminal == 0, data.pin_branch, grid.branch_count)
 
     def coefficients(block: Array) -> Array:
-        values = jnp.where(at_from & (block.at[branch].get(mode="clip") == column), y, 0)
-        return jnp.zeros((grid.branch_count, k), y.dtype).at[branch, j].add(values, mode="drop")
+        values = xp.where(at_from & (block.at[branch].get(mode="clip") == column), y, 0)
+        return xp.zeros((grid.branch_count, k), y.dtype).at[branch, j].add(values, mode="drop")
 
     circuit = RadialCircuit(
-        no_load=jnp.zeros(len(slot), y.dtype),
+        no_load=xp.zeros(len(slot), y.dtype),
         port_nodes=data.port_nodes,
         load=data.load,
         buses=grid.buses,
@@ -263,7 +261,7 @@ def _factored(grid: MultiphaseGrid) -> RadialCircuit:
         branch_node=empty.at[from_pins].set(data.pin_node, mode="drop"),
         by_voltage=coefficients(branch_block),
         by_parent=coefficients(tree.parent[branch_block]),
-        by_current=jnp.zeros((grid.branch_count, k), y.dtype),
+        by_current=xp.zeros((grid.branch_count, k), y.dtype),
         plain=False,
     )
     no_load = circuit.rise(data.source_currents()[:, None])[:, 0]

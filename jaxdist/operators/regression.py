@@ -3,18 +3,17 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdist import limits
 from jaxdist.errors import JaxdistError, UnsupportedError
-from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.arrays import to_device, xp
+from jaxdist.kernels.programs import is_concrete
 from jaxdist.network.network import Network
 from jaxdist.operators.data import with_unmetered_solved
 from jaxdist.operators.fitting import FitTask, refuse_options
 from jaxdist.operators.fixed import Fixed
-from jaxdist.operators.prediction import Injections
 from jaxdist.powerflow import inputs
 
 Matrix = Float[np.ndarray, "rows columns"]
@@ -28,9 +27,8 @@ class Centre(Fixed):
     p: Float[Array, " ports"]
     q: Float[Array, " ports"]
 
-    def offsets(self, net: Network, p: Injections, q: Injections) -> Float[Array, "*batch 2*ports"]:
-        p, q = jnp.broadcast_arrays(*inputs.injections(net, p, q))
-        return jnp.concatenate([p - self.p, q - self.q], axis=-1).astype(self.p.dtype)
+    def offsets(self, p: Array, q: Array) -> Float[Array, "scenarios 2*ports"]:
+        return xp.concatenate([p - self.p, q - self.q], axis=-1)
 
 
 class RegressionData(NamedTuple):
@@ -57,14 +55,14 @@ def regression_data(name: str, net: Network, task: FitTask) -> RegressionData:
         raise JaxdistError(
             f"The nodes with no meter need the exact power flow, which failed. {cause}"
         )
-    centre = Centre(*(jnp.asarray(half, net.p.dtype) for half in np.split(mean, 2)))
+    centre = Centre(*(to_device(half, net.p.dtype) for half in np.split(mean, 2)))
     return RegressionData(centre, injections - mean, v)
 
 
-def blank_slopes(name: str, net: Network, *copies: int) -> Array:
+def blank_slopes(name: str, net: Network, *copies: int) -> np.ndarray:
     shape = (*copies, len(net.nodes), 2 * len(net.ports))
     limits.check_dense(name, shape, "Use FittedTangent, which is sparse.")
-    return jnp.zeros(shape, net.p.dtype)
+    return np.zeros(shape, net.p.dtype)
 
 
 def gap_patterns(v: Matrix) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -9,10 +9,9 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
+from jaxdist.kernels.arrays import lax, xp
 from jaxdist.operators.least_squares import LinearProblem
 from jaxdist.operators.slope_target import Pair
 from jaxdist.operators.tree_map import TreeMap
@@ -46,53 +45,53 @@ def choose_pull(problem: LinearProblem, physical: TreeMap) -> Pull:
     """The weights have no derivative: they lie on a ladder, so small changes leave them alone."""
     problem, physical = lax.stop_gradient((problem, physical))
     target, given, dtype = problem.target, problem.task.slope_weight, problem.inputs.dtype
-    none = Pull(jnp.zeros(2, dtype), problem.no_changes())
+    none = Pull(xp.zeros(2, dtype), problem.no_changes())
     if target is None:
         return none
     count, features = len(problem.task.scenarios), problem.inputs.shape[1]
     lindistflow = target.mismatch(physical.of_changes().voltages(target.changes))
-    lindistflow += 1e-8 * target.mismatch(0 * target.response) + jnp.finfo(dtype).tiny
-    opening = jnp.array(_FIRST_WEIGHTS if given is None else (given, given), dtype)
+    lindistflow += 1e-8 * target.mismatch(0 * target.response) + xp.finfo(dtype).tiny
+    opening = xp.array(_FIRST_WEIGHTS if given is None else (given, given), dtype)
     overfit = 1 + 3 * features / count  # few scenarios can be fitted too well
 
     def attempt(search: _Search) -> _Search:
         """The first round has no pull, and finds the least loss."""
-        changes, _ = problem.minimum(search.weights, search.accepted.changes, _TOLERANCE)
-        errors, first = problem.missing - problem.effect(changes), search.round == 0
+        changes, errors, _ = problem.minimum(search.weights, search.accepted.changes, _TOLERANCE)
+        first = search.round == 0
         loss = problem.loss(errors)
-        least = jnp.where(first, loss + 1e-5 * problem.loss(problem.missing), search.least_loss)
-        share = jnp.sqrt(target.mismatch(target.response - errors[:, count:]) / lindistflow)
+        least = xp.where(first, loss + 1e-5 * problem.loss(problem.missing), search.least_loss)
+        share = xp.sqrt(target.mismatch(target.response - errors[:, count:]) / lindistflow)
         cost, closer = loss / least, ~first & (share <= _MOST).all()
         affordable = first | (cost <= _TOO_DEAR * overfit) | (given is not None)
         factor, settled = _adjustment(share, cost)
-        following = jnp.where(affordable, search.weights * factor, search.weights / 8)
+        following = xp.where(affordable, search.weights * factor, search.weights / 8)
         better = affordable & (closer | ~search.is_physical)
         return _Search(
             round=search.round + 1,
-            weights=_on_ladder(jnp.where(first, opening * least / lindistflow, following)),
+            weights=_on_ladder(xp.where(first, opening * least / lindistflow, following)),
             accepted=jax.tree.map(
-                partial(jnp.where, better), Pull(search.weights, changes), search.accepted
+                partial(xp.where, better), Pull(search.weights, changes), search.accepted
             ),
             is_physical=search.is_physical | (better & closer),
             least_loss=least,
             done=~first
-            & jnp.where(affordable, settled | (given is not None), search.accepted.weights.any()),
+            & xp.where(affordable, settled | (given is not None), search.accepted.weights.any()),
         )
 
-    no = jnp.array(False)
-    start = _Search(jnp.array(0), none.weights, none, no, jnp.zeros((), dtype), no)
+    no = xp.array(False)
+    start = _Search(xp.array(0), none.weights, none, no, xp.zeros((), dtype), no)
     return lax.while_loop(lambda s: ~s.done & (s.round < _ROUNDS), attempt, start).accepted
 
 
 def _adjustment(share: Pair, cost: Array) -> tuple[Pair, Array]:
     """The factors on the weights for the next round, and whether they can stay as they are."""
-    toward_aim = jnp.where(share > _AIM, jnp.exp(0.25 + 4 * (share - _AIM)), 1)
-    toward_most = jnp.exp(5 * (share - _MOST + 0.01))
-    factor = jnp.clip(jnp.where(cost < _CHEAP, toward_aim, toward_most), 0.7, 5)
+    toward_aim = xp.where(share > _AIM, xp.exp(0.25 + 4 * (share - _AIM)), 1)
+    toward_most = xp.exp(5 * (share - _MOST + 0.01))
+    factor = xp.clip(xp.where(cost < _CHEAP, toward_aim, toward_most), 0.7, 5)
     barely = (share.max() > _MOST - 0.02) | (cost < _MODERATE)
-    settled = jnp.where(cost < _CHEAP, share.max() <= _AIM, (share.max() <= _MOST) & barely)
+    settled = xp.where(cost < _CHEAP, share.max() <= _AIM, (share.max() <= _MOST) & barely)
     return factor, settled
 
 
 def _on_ladder(weights: Pair) -> Pair:
-    return jnp.where(weights > 0, 2 ** (jnp.round(8 * jnp.log2(weights)) / 8), 0)
+    return xp.where(weights > 0, 2 ** (xp.round(8 * xp.log2(weights)) / 8), 0)

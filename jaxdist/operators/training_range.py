@@ -2,11 +2,11 @@
 
 from typing import Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxdist.kernels.arrays import xp
+from jaxdist.kernels.programs import ALWAYS, staged
 from jaxdist.kernels.tree import host_array
 from jaxdist.network.network import Network
 from jaxdist.operators.fixed import Fixed
@@ -33,9 +33,10 @@ class TrainingRange(Fixed):
     def of(cls, p: Float[Array, "*batch ports"], q: Float[Array, "*batch ports"]) -> Self:
         return cls(*_extremes(p, q))
 
+    @staged(ALWAYS)
     def contains(self, p: Injections, q: Injections, margin: float) -> Bool[Array, "*batch"]:
         # Rounding alone must not put a port that never moved outside.
-        rounding = 1e-6 * jnp.abs(jnp.stack([self.p, self.q])).mean()
+        rounding = 1e-6 * xp.abs(xp.stack([self.p, self.q])).mean()
 
         def within(ends: Array, values: Injections) -> Array:
             slack = margin * (ends[1] - ends[0]) + rounding
@@ -44,7 +45,7 @@ class TrainingRange(Fixed):
         return within(self.p, p) & within(self.q, q)
 
 
-@jax.jit
+@staged(ALWAYS)
 def _extremes(*injections: Array) -> list[Array]:
     rows = (values.reshape(-1, values.shape[-1]) for values in injections)
-    return [jnp.stack([values.min(axis=0), values.max(axis=0)]) for values in rows]
+    return [xp.stack([values.min(axis=0), values.max(axis=0)]) for values in rows]

@@ -3,12 +3,12 @@
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxdist.kernels import sweeps
+from jaxdist.kernels.arrays import xp
 from jaxdist.kernels.block_tree import BusTree
+from jaxdist.kernels.programs import staged
 from jaxdist.kernels.schedule import multiply, rows
 from jaxdist.kernels.small_matrices import inverse
 from jaxdist.network.couplings import Couplings
@@ -45,7 +45,7 @@ class TreeMap(Fixed):
         power = rows(chunk[0] - self.s0[0, :, None], chunk[1] - self.s0[1, :, None])
         if self.inject is None:
             return power[self.buses.node[:, 0]]
-        total = jnp.zeros((len(self.buses.slot), *power.shape[1:]), power.dtype)
+        total = xp.zeros((len(self.buses.slot), *power.shape[1:]), power.dtype)
         for nodes, gain in zip(self.port_nodes, self.inject, strict=True):
             total = total.at[nodes].add(multiply(gain[..., None], power), mode="drop")
         return (
@@ -60,10 +60,18 @@ class TreeMap(Fixed):
 
     def spread(self, drops: Float[Array, "blocks m chunk"]) -> Float[Array, "nodes chunk"]:
         """The change of every squared voltage; `drops` may leave out the angle rows."""
-        drops = jnp.pad(drops, ((0, 0), (0, self.down.shape[1] - drops.shape[1]), (0, 0)))
+        drops = xp.pad(drops, ((0, 0), (0, self.down.shape[1] - drops.shape[1]), (0, 0)))
         y = sweeps.propagate(self.buses.tree, self.down[..., None], drops)
         parts = y.reshape(self.buses.tree.size, -1, self.buses.k, y.shape[-1]).swapaxes(1, 2)
         return multiply(self.readout[:, None, :, None], self.buses.to_nodes(parts))[:, 0]
+
+    def spread_transposed(
+        self, values: Float[Array, "nodes chunk"]
+    ) -> Float[Array, "blocks k chunk"]:
+        """The transpose of `spread`, for drops without the angle rows."""
+        parts = self.buses.to_blocks(self.readout[..., None] * values[:, None])
+        y = parts.swapaxes(1, 2).reshape(self.buses.tree.size, -1, values.shape[-1])
+        return sweeps.accumulate(self.buses.tree, self.down.mT[..., None], y)[:, : self.buses.k]
 
     def voltages(self, chunk: Chunk) -> Float[Array, "nodes chunk"]:
         drops = multiply(self.drop[..., None], self.subtree_flows(chunk))
@@ -74,13 +82,13 @@ class TreeMap(Fixed):
 
     def of_changes(self) -> "TreeMap":
         """The slopes alone: from changes of the injections to changes of the voltages."""
-        return dataclasses.replace(self, s0=jnp.zeros_like(self.s0), v0=jnp.zeros_like(self.v0))
+        return dataclasses.replace(self, s0=xp.zeros_like(self.s0), v0=xp.zeros_like(self.v0))
 
     def through(self, p: Array, q: Array, v: Float[Array, " nodes"]) -> "TreeMap":
         """The same slopes and flows, with the voltages moved so that they are `v` at (p, q)."""
-        flows = jnp.concatenate(self.branch_flows((p[:, None], q[:, None])), axis=1)
-        flows = jnp.zeros_like(self.branch_flow0).at[: len(flows)].set(flows)
-        return dataclasses.replace(self, s0=jnp.stack([p, q]), v0=v, branch_flow0=flows)
+        flows = xp.concatenate(self.branch_flows((p[:, None], q[:, None])), axis=1)
+        flows = xp.zeros_like(self.branch_flow0).at[: len(flows)].set(flows)
+        return dataclasses.replace(self, s0=xp.stack([p, q]), v0=v, branch_flow0=flows)
 
     def at_branches(self, flows: Float[Array, "branches 2k chunk"]) -> tuple[Array, Array]:
         power = self.branch_flow0[..., None] + multiply(self.branch_gain[..., None], flows)
@@ -101,12 +109,12 @@ class BranchPoint(NamedTuple):
 def _real(matrix: Array, *, conjugates: bool = False) -> Array:
     """The real form of z -> matrix z, or of z -> matrix conj(z)."""
     sign = -1 if conjugates else 1
-    return jnp.block([[matrix.real, -sign * matrix.imag], [matrix.imag, sign * matrix.real]])
+    return xp.block([[matrix.real, -sign * matrix.imag], [matrix.imag, sign * matrix.real]])
 
 
 def _live(circuit: RadialCircuit) -> Array:
     """All but neutrals and dead nodes, by whose voltage nothing may be divided."""
-    return jnp.abs(circuit.no_load) > (0 if circuit.load is None else 0.1)
+    return xp.abs(circuit.no_load) > (0 if circuit.load is None else 0.1)
 
 
 def _scaled(left: Array, matrix: Array, right: Array) -> Array:
@@ -119,34 +127,34 @@ def branch_point(circuit: RadialCircuit, voltage: Array, port_current: Array) ->
     live = circuit.buses.to_blocks(_live(circuit))
     parent = sweeps.of_parent(circuit.buses.tree, circuit.buses.to_blocks(voltage))
     fed = (circuit.buses.tree.depth > 0)[:, None]
-    sending = jnp.where(fed, (circuit.transfer * parent[:, None]).sum(axis=2), no_load)
+    sending = xp.where(fed, (circuit.transfer * parent[:, None]).sum(axis=2), no_load)
     current = circuit.subtree_currents(circuit.into_nodes(port_current[:, None]))[..., 0]
     arriving = sending + (circuit.z * current[:, None]).sum(axis=2)
-    sending, reference = jnp.where(live, sending, 1), jnp.where(live, arriving, 1)
+    sending, reference = xp.where(live, sending, 1), xp.where(live, arriving, 1)
     drop = _real(2 * _scaled(reference.conj(), z, sending.conj()), conjugates=True)
-    direct = _real((reference / sending)[..., None] * jnp.eye(z.shape[1], dtype=z.dtype))
+    direct = _real((reference / sending)[..., None] * xp.eye(z.shape[1], dtype=z.dtype))
     loss = _real(_scaled(live * current.conj(), z, sending.conj()), conjugates=True)
     return BranchPoint(sending, current, arriving, drop, direct + loss)
 
 
-@eqx.filter_jit
+@staged()
 def linearize(
     circuit: RadialCircuit, point: tuple[Array, Float[Array, "2 ports"]] | None = None
 ) -> TreeMap:
     """The map around (voltages, injections); by default LinDistFlow, around no load."""
     ports, k = circuit.port_nodes.shape[1], circuit.buses.k
-    voltage, s0 = point or (circuit.no_load, jnp.zeros((2, ports), circuit.z.real.dtype))
+    voltage, s0 = point or (circuit.no_load, xp.zeros((2, ports), circuit.z.real.dtype))
     per_unit = circuit.port_currents(voltage, constant_power=point is None)
     lines = branch_point(circuit, voltage, (per_unit * s0).sum(0))
-    reference = jnp.where(_live(circuit), voltage, 1)
+    reference = xp.where(_live(circuit), voltage, 1)
     parent = sweeps.of_parent(circuit.buses.tree, circuit.buses.to_blocks(reference))
-    parent = jnp.where(parent == 0, 1, parent)
+    parent = xp.where(parent == 0, 1, parent)
 
     inject = None
     if circuit.load is not None or (circuit.zip_shares is not None and point is not None):
         ends = reference.at[circuit.port_nodes].get(mode="fill", fill_value=0)
-        power = (jnp.array([[1], [-1]])[: len(ends)] * ends)[..., None] * per_unit.T.conj()
-        inject = jnp.stack([power.real, power.imag], axis=2)
+        power = (xp.array([[1], [-1]])[: len(ends)] * ends)[..., None] * per_unit.T.conj()
+        inject = xp.stack([power.real, power.imag], axis=2)
     block = circuit.branch_block
     at_from = voltage.at[circuit.branch_node].get(mode="fill", fill_value=0)
     above = sweeps.of_parent(circuit.buses.tree, circuit.buses.to_blocks(voltage))
@@ -170,11 +178,11 @@ def linearize(
         up=None if circuit.plain and point is None else up,
         drop=drop[:, :kept],
         down=down[:, :kept, :kept],
-        readout=jnp.stack([readout.real, -readout.imag], axis=1)[:, : kept // k],
+        readout=xp.stack([readout.real, -readout.imag], axis=1)[:, : kept // k],
         s0=s0,
         v0=(voltage * voltage.conj()).real,
         branch_block=block,
         branch_gain=gain,
-        branch_flow0=jnp.stack([flow0.real, flow0.imag], axis=1),
+        branch_flow0=xp.stack([flow0.real, flow0.imag], axis=1),
         couplings=circuit.couplings,
     )

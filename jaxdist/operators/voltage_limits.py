@@ -1,14 +1,13 @@
 """Where voltage limits apply."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxdist.errors import JaxdistError
+from jaxdist.kernels.arrays import lax, xp
 from jaxdist.kernels.batching import map_scenarios
 from jaxdist.kernels.precision import as_float32, as_float64
+from jaxdist.kernels.programs import ANY_SIZE, staged
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.network import Network
@@ -26,10 +25,10 @@ def limited_nodes(net: Network) -> Bool[np.ndarray, " nodes"]:
     return np.asarray(live_phases(net))
 
 
-@jax.jit
+@staged()
 def live_phases(net: Network) -> Bool[Array, " nodes"]:
     """`limited_nodes`, in a form that works on a traced network."""
-    grid, scored = lax.stop_gradient(net.grid), jnp.asarray(net.labels.scored)
+    grid, scored = lax.stop_gradient(net.grid), xp.asarray(net.labels.scored)
     if not isinstance(grid, MultiphaseGrid):
         return scored if grid.outage is None else scored & ~grid.outage.dead
 
@@ -37,21 +36,21 @@ def live_phases(net: Network) -> Bool[Array, " nodes"]:
         p, q = as_float64(injections)
         solver = MultiphaseSolver(grid.in_float64(), p[:, 0], q[:, 0], Varied())
         squared = (solver.open_circuit**2).sum(axis=1)
-        return as_float32(jnp.broadcast_to(squared, (len(squared), p.shape[1])))
+        return as_float32(xp.broadcast_to(squared, (len(squared), p.shape[1])))
 
     light_load = lax.stop_gradient((0.02 * net.p[None], 0.02 * net.q[None]))
     squared = map_scenarios(squared_voltages, grid, light_load, len(scored), float64=True)
     return scored & ~(squared[0] < NEUTRAL_VM**2)
 
 
-@jax.jit
+@staged(ANY_SIZE)
 def judged_voltages(net: Network, solution: Solution) -> Float[Array, "*batch nodes"]:
     """What limits apply to: `vm`, but to the next phase where a section has no ground."""
     if not isinstance(net.grid, MultiphaseGrid):
         return solution.vm
-    voltage, reference = solution.vm * jnp.exp(1j * solution.va), net.grid.reference
+    voltage, reference = solution.vm * xp.exp(1j * solution.va), net.grid.reference
     across = magnitude(voltage - voltage.at[..., reference].get(mode="clip")) / 3**0.5
-    return jnp.where(reference < len(net.nodes), across, solution.vm)
+    return xp.where(reference < len(net.nodes), across, solution.vm)
 
 
 def judged_names(net: Network) -> list[str]:

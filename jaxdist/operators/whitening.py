@@ -10,13 +10,12 @@ the normal equations, and it costs O(n).
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxdist.kernels import sweeps
+from jaxdist.kernels.arrays import lax, xp
 from jaxdist.kernels.block_tree import BusTree
-from jaxdist.kernels.small_matrices import inverse_root
+from jaxdist.kernels.small_matrices import inner_products, inverse_root
 from jaxdist.operators.data import Scenarios
 from jaxdist.operators.tree_map import TreeMap
 
@@ -45,10 +44,18 @@ class Whitening(eqx.Module):
     ridge_weight: Float[Array, "blocks k features"]
 
     def changes(self, z: Changes) -> Changes:
-        total = jnp.einsum("bkij,bkj->bki", self.from_sphere, z)
-        above = jnp.einsum("bkl,blj->bkj", self.transfer, sweeps.of_parent(self.buses.tree, total))
-        own = total - jnp.einsum("bij,bkj->bki", self.overlap, above)
-        return self.used * jnp.einsum("bij,bkj->bki", self.from_white, own)
+        total = xp.einsum("bkij,bkj->bki", self.from_sphere, z)
+        above = xp.einsum("bkl,blj->bkj", self.transfer, sweeps.of_parent(self.buses.tree, total))
+        own = total - xp.einsum("bij,bkj->bki", self.overlap, above)
+        return self.used * xp.einsum("bij,bkj->bki", self.from_white, own)
+
+    def changes_transposed(self, changes: Changes) -> Changes:
+        own = xp.einsum("bij,bki->bkj", self.from_white, self.used * changes)
+        above = xp.einsum(
+            "bkl,bkj->blj", self.transfer, xp.einsum("bij,bki->bkj", self.overlap, own)
+        )
+        total = own - sweeps.sum_of_children(self.buses.tree, above)
+        return xp.einsum("bkij,bki->bkj", self.from_sphere, total)
 
     def penalty(self, changes: Changes) -> Float[Array, ""]:
         """The ridge that holds the parameters near their starting values."""
@@ -57,7 +64,7 @@ class Whitening(eqx.Module):
 
 def features(tree_map: TreeMap, scenarios: Scenarios) -> Float[Array, "blocks features scenarios"]:
     flows = 2 * tree_map.subtree_flows((scenarios.p.T, scenarios.q.T))
-    return jnp.concatenate([flows, jnp.ones_like(flows[:, :1])], axis=1)
+    return xp.concatenate([flows, xp.ones_like(flows[:, :1])], axis=1)
 
 
 def whiten(
@@ -72,8 +79,8 @@ def whiten(
     """For the loss Σ_nodes weights mean(error²), plus the squared errors of weighted `probes`."""
     buses, tree, k = tree_map.buses, tree_map.buses.tree, tree_map.buses.k
     dtype, count = features.dtype, features.shape[-1]
-    identity = jnp.eye(2 * k + 1, dtype=dtype)
-    chosen = jnp.array([trained.d_r] * k + [trained.d_x] * k + [trained.gamma], dtype)
+    identity = xp.eye(2 * k + 1, dtype=dtype)
+    chosen = xp.array([trained.d_r] * k + [trained.d_x] * k + [trained.gamma], dtype)
     transfer = tree_map.down[:, :k, :k]
     own = buses.to_blocks(weights * tree_map.readout[:, 0] ** 2)
     gain = (transfer**2).swapaxes(1, 2)
@@ -81,39 +88,39 @@ def whiten(
     active = buses.to_blocks(buses.fed) & (below > 1e-9 * own.max())
 
     # Unmetered nodes are not in the loss, so only the ridge constrains their lines.
-    usual = jnp.where((buses.fed & (weights == 0)).any(), 5e-5, 5e-6)
+    usual = xp.where((buses.fed & (weights == 0)).any(), 5e-5, 5e-6)
     ridge_size = usual if regularization is None else regularization
     size = (features[:, :-1] ** 2).mean(axis=(1, 2))
-    size = jnp.where(size > 0, size, 1)[:, None].repeat(2 * k + 1, axis=1)
-    ridge = jnp.maximum(ridge_size, 200 * jnp.finfo(dtype).eps) * size.at[:, -1].set(1)
+    size = xp.where(size > 0, size, 1)[:, None].repeat(2 * k + 1, axis=1)
+    ridge = xp.maximum(ridge_size, 200 * xp.finfo(dtype).eps) * size.at[:, -1].set(1)
     ridge = ridge.at[:, -1].multiply(_OFFSET_RIDGE)
     # Nearly collinear flows can buy a sliver of loss with slopes many times a line's impedance,
     # which ruins the model off the training set. So a change also costs relative to that.
     impedance = (tree_map.drop[:, :k] ** 2).sum(axis=2).max(axis=1) / 4
-    impedance = jnp.maximum(impedance, jnp.median(impedance))
+    impedance = xp.maximum(impedance, xp.median(impedance))
     effect_of_doubling = impedance * below.max(axis=1)
     relative = (
         _RELATIVE_RIDGE
         * ridge_size
         * first_loss
-        / jnp.where(effect_of_doubling > 0, effect_of_doubling, jnp.inf)
+        / xp.where(effect_of_doubling > 0, effect_of_doubling, xp.inf)
     )
     ridge = ridge.at[:, :-1].add(relative[:, None])
     ridge_weight = below[..., None] * ridge[:, None]
 
     if probes is not None:
-        features = jnp.concatenate([features, count**0.5 * probes], axis=2)
+        features = xp.concatenate([features, count**0.5 * probes], axis=2)
     features, ridge, below, own = lax.stop_gradient((features * chosen[:, None], ridge, below, own))
-    gram = jnp.einsum("bis,bjs->bij", features, features) / count
+    gram = inner_products(features, features) / count
     gram += (ridge + (1 - chosen) * size)[:, None] * identity
     to_white = inverse_root(gram)
     white = to_white @ features
-    overlap = jnp.einsum("bis,bjs->bij", white, sweeps.of_parent(tree, white)) / count
+    overlap = inner_products(white, sweeps.of_parent(tree, white)) / count
     # What a child cannot undo of a change at its parent still costs at all nodes below it.
     unexplained = identity - overlap.swapaxes(1, 2) @ overlap
-    passed = jnp.einsum("bkl,bl->bk", lax.stop_gradient(gain), below)
+    passed = xp.einsum("bkl,bl->bk", lax.stop_gradient(gain), below)
     cost = sweeps.sum_of_children(tree, passed[..., None, None] * unexplained[:, None])
-    cost += (own + 200 * jnp.finfo(dtype).eps * below + ~active)[..., None, None] * identity
+    cost += (own + 200 * xp.finfo(dtype).eps * below + ~active)[..., None, None] * identity
     from_sphere = inverse_root(cost).swapaxes(-1, -2) * active[..., None, None]
     used = active[..., None] * chosen
     return Whitening(

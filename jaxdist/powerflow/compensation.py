@@ -10,12 +10,10 @@ matrix I + d R. In this form its entries are near 1, however large a regulator's
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxdist.kernels.arrays import lax, xp
 from jaxdist.kernels.cluster_response import real_matrices
 from jaxdist.kernels.schedule import rows
 from jaxdist.kernels.sparse_lu import Pairs, SparseLU, as_complex, as_pairs
@@ -37,22 +35,22 @@ class EntryChanges(eqx.Module):
 
     def __init__(self, data: MultiphaseData, varied: Varied) -> None:
         element, count = data.pin_element[data.entry_pin], len(varied.rows)
-        slots = jnp.full(len(data.tap), count).at[np.array(varied.rows, int)].set(jnp.arange(count))
+        slots = xp.full(len(data.tap), count).at[np.array(varied.rows, int)].set(xp.arange(count))
         self.slot, turns = slots[element], (data.tap_at_import / data.tap)[element]
         is_tap = self.slot < len(varied.taps)
-        self.linear = jnp.where(is_tap, turns * data.y_tap[0], data.y_closed - data.y_open)
+        self.linear = xp.where(is_tap, turns * data.y_tap[0], data.y_closed - data.y_open)
         self.quadratic = turns**2 * data.y_tap[1]
         self.own_taps = data.tap[np.array(varied.taps, int)]
 
     def strengths(self, changes: Changes) -> Changes:
         """The d of each setting."""
         taps, own = changes[: len(self.own_taps)], self.own_taps[:, None]
-        return jnp.concatenate([-taps / (own + taps), changes[len(taps) :]])
+        return xp.concatenate([-taps / (own + taps), changes[len(taps) :]])
 
     def __call__(self, changes: Changes, entries: Array | slice = slice(None)) -> Array:
         """What the settings add to some entries, `(*entries, chunk)`."""
-        none = jnp.zeros((1, changes.shape[1]), changes.dtype)
-        d = jnp.concatenate([self.strengths(changes), none])[self.slot[entries]]
+        none = xp.zeros((1, changes.shape[1]), changes.dtype)
+        d = xp.concatenate([self.strengths(changes), none])[self.slot[entries]]
         return d * (self.linear[entries][..., None] + (2 + d) * self.quadratic[entries][..., None])
 
 
@@ -76,26 +74,25 @@ class Compensation(eqx.Module):
         places = np.r_[tapped, adjustable.places(varied.capacitors)]
         pins, windings = adjustable.pins[places], len(tapped)
         slot = varied.slots(tuple(adjustable.owners[place] for place in places))
-        row = jnp.full(len(data.pin_node), len(pins)).at[pins].set(jnp.arange(len(pins)))
+        row = xp.full(len(data.pin_node), len(pins)).at[pins].set(xp.arange(len(pins)))
 
         def pin_rows(values: Array) -> Array:
-            empty = jnp.zeros((len(pins), size), values.dtype)
+            empty = xp.zeros((len(pins), size), values.dtype)
             return empty.at[row[data.entry_pin], data.entry_node].add(values, mode="drop")
 
-        voltage = jax.nn.one_hot(data.pin_node[pins], size, dtype=entries.linear.dtype)
+        voltage = (data.pin_node[pins, None] == xp.arange(size)).astype(entries.linear.dtype)
         current = pin_rows(entries.linear + entries.quadratic)
         # First the current sources of all pins, and then the voltage sources of the windings.
-        probe = jnp.concatenate([current, voltage[:windings]])
-        drive = jnp.concatenate([voltage, current[:windings]])
-        self.slot = jnp.asarray(np.r_[slot, slot[:windings]])
+        probe = xp.concatenate([current, voltage[:windings]])
+        drive = xp.concatenate([voltage, current[:windings]])
+        self.slot = xp.asarray(np.r_[slot, slot[:windings]])
         response = as_complex(factors.solve(as_pairs(drive.T)))
         # A winding's current also depends directly on the sources in series with it.
-        direct = pin_rows(entries.quadratic)[:, data.pin_node[pins[:windings]]]
+        direct = pin_rows(entries.quadratic).at[:, data.pin_node[pins[:windings]]].get(mode="clip")
         direct *= slot[:, None] == slot[:windings]
         self.coupling = (probe @ response).at[: len(pins), len(pins) :].add(-direct)
         self.at_no_load = as_pairs(probe @ as_complex(open_circuit))
-        conjugate = as_pairs(probe.T.conj())
-        (adjoint,) = jax.linear_transpose(factors.solve, conjugate)(conjugate)
+        adjoint = factors.solve_transposed(as_pairs(probe.T.conj()))
         self.from_ports = real_matrices(across_ports(data.port_nodes, as_complex(adjoint).conj()).T)
         self.to_ports = real_matrices(-across_ports(data.port_nodes, response))
         self.to_nodes = real_matrices(-response)
@@ -113,7 +110,7 @@ class Sources(eqx.Module):
         self.shared, self.changes = shared, changes
         self.strength = shared.entries.strengths(changes)[shared.slot, None]
         d, coupling = lax.stop_gradient((self.strength[:, 0], shared.coupling.T[..., None]))
-        identity = jnp.eye(len(d), dtype=d.dtype)[..., None]
+        identity = xp.eye(len(d), dtype=d.dtype)[..., None]
         self.inverse = _inverse(identity + d * coupling.real, d * coupling.imag)
 
     def rise(self, current: Pairs | None, *, at_ports: bool) -> Pairs:
@@ -146,7 +143,7 @@ def _total(terms: Array) -> Array:
 
 def _times(matrix: Array, pairs: Pairs) -> Pairs:
     chunk = pairs.shape[-1]
-    flat = jnp.matmul(matrix, pairs.reshape(matrix.shape[1], chunk), precision="highest")
+    flat = xp.matmul(matrix, pairs.reshape(matrix.shape[1], chunk), precision="highest")
     return flat.reshape(-1, 2, chunk)
 
 
@@ -167,7 +164,7 @@ def _inverse(real: Array, imaginary: Array) -> tuple[Array, Array]:
     size = len(real)
 
     def with_factors(at: Array | int, real: Array, imaginary: Array) -> _Elimination:
-        unit, at = (jnp.arange(size) == at)[:, None], jnp.minimum(at, size - 1)
+        unit, at = (xp.arange(size) == at)[:, None], xp.minimum(at, size - 1)
         c, d, a, b = real[at, at], imaginary[at, at], real[at] + unit, imaginary[at]
         per_pivot = 1 / (c * c + d * d)
         row = (a * c + b * d) * per_pivot, (b * c - a * d) * per_pivot

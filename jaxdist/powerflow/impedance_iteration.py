@@ -9,10 +9,9 @@ from collections.abc import Callable
 from functools import partial
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxdist.kernels.arrays import lax, xp
 from jaxdist.kernels.cluster_response import ClusterResponse
 from jaxdist.kernels.schedule import rows
 from jaxdist.kernels.sparse_lu import Pairs, SparseLU, as_blocks, as_complex, as_pairs
@@ -50,15 +49,15 @@ class ImpedanceSolver(Solver):
         self.newton = MeshedSolver(data, topology)
         plan, size = topology.elimination, len(topology.start)
         self.free = ~self.newton.fixed[:, :1, None]
-        source = jnp.zeros(size, self.newton.matrix.dtype).at[data.source]
+        source = xp.zeros(size, self.newton.matrix.dtype).at[data.source]
         self.source_voltage = as_pairs(
-            source.set(data.source_vm * jnp.exp(1j * data.source_va))[:, None]
+            source.set(data.source_vm * xp.exp(1j * data.source_va))[:, None]
         )
-        self.slots = jnp.where(
+        self.slots = xp.where(
             self.free[plan.row, 0, 0], self.newton.matrix, plan.row == plan.column
         )
         self.impedance = ClusterResponse(
-            topology.clusters, plan, self.slots, size, jnp.arange(size)[None]
+            topology.clusters, plan, self.slots, size, xp.arange(size)[None]
         )
         self.no_load = lax.stop_gradient(self.impedance(self.source_voltage))
 
@@ -71,7 +70,7 @@ class ImpedanceSolver(Solver):
         return 32
 
     def start(self, p: Injection) -> Pairs:
-        return jnp.broadcast_to(rectangular(self.newton.guess[..., None]), (len(p), 2, p.shape[1]))
+        return xp.broadcast_to(rectangular(self.newton.guess[..., None]), (len(p), 2, p.shape[1]))
 
     def _currents(self, p: Injection, q: Injection, u: Pairs) -> Pairs:
         real, imaginary = u[:, 0], u[:, 1]
@@ -85,7 +84,7 @@ class ImpedanceSolver(Solver):
     def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
         quick = contract(
             lambda u: self.no_load + self.impedance(self._currents(p, q, u)),
-            jnp.broadcast_to(self.no_load, (len(p), 2, p.shape[1])),
+            xp.broadcast_to(self.no_load, (len(p), 2, p.shape[1])),
             stopping,
         )
 
@@ -107,7 +106,7 @@ class ImpedanceSolver(Solver):
             .add(at_to)
         )
         mismatch = as_pairs(drawn) - self._currents(p, q, unknowns)
-        return jnp.where(self.free, mismatch, unknowns - self.source_voltage)
+        return xp.where(self.free, mismatch, unknowns - self.source_voltage)
 
     def linear_solvers(
         self, p: Injection, q: Injection, unknowns: Pairs, reused: tuple[Array, ...]
@@ -116,8 +115,8 @@ class ImpedanceSolver(Solver):
         slopes = local_slopes(partial(self._currents, p, q), unknowns)
 
         def factored(right: Pairs) -> Pairs:
-            matrix = jnp.broadcast_to(as_blocks(self.slots), (len(self.slots), 2, 2, p.shape[1]))
-            matrix = matrix.at[: len(p)].add(-jnp.stack(slopes, axis=2))
+            matrix = xp.broadcast_to(as_blocks(self.slots), (len(self.slots), 2, 2, p.shape[1]))
+            matrix = matrix.at[: len(p)].add(-xp.stack(slopes, axis=2))
             return SparseLU(self.newton.admittance.plan, matrix, len(p)).solve(right)
 
         return LinearSolvers(
@@ -129,10 +128,8 @@ class ImpedanceSolver(Solver):
 
     def results(self, p: Injection, q: Injection, unknowns: Pairs) -> Results:
         real, imaginary = unknowns[:, 0], unknowns[:, 1]
-        vm = jnp.sqrt(real**2 + imaginary**2)
-        return self.newton.admittance.results(
-            as_complex(unknowns), vm, jnp.arctan2(imaginary, real)
-        )
+        vm = xp.sqrt(real**2 + imaginary**2)
+        return self.newton.admittance.results(as_complex(unknowns), vm, xp.arctan2(imaginary, real))
 
 
 Map = Callable[[Pairs], Pairs]
@@ -146,12 +143,12 @@ def _invert(impedance: Map, slopes: Map, factored: Map, right: Pairs) -> Pairs:
     """Solve x = impedance(right + slopes(x)), to a tolerance relative to impedance(right)."""
     first = impedance(right)
     scale = largest(first)
-    scale = jnp.where(scale > 0, scale, 1)
+    scale = xp.where(scale > 0, scale, 1)
     first /= scale
     quick = contract(lambda x: first + impedance(slopes(x)), first, _DERIVATIVE_STOPPING)
     found = quick.state * scale
     return lax.cond(
         quick.converged.all(),
         lambda: found,
-        lambda: jnp.where(quick.converged, found, factored(right)),
+        lambda: xp.where(quick.converged, found, factored(right)),
     )

@@ -1,9 +1,7 @@
 """Checks on what users pass to solvers and models."""
 
-import math
 import warnings
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -11,7 +9,8 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxdist.errors import FLOAT64_ADVICE, JaxdistError, JaxdistWarning, UnsupportedError, listing
-from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.arrays import to_device
+from jaxdist.kernels.programs import ALWAYS, as_rows, is_concrete, staged
 from jaxdist.network.balanced import BalancedGrid
 from jaxdist.network.network import Network
 
@@ -33,11 +32,10 @@ def injections(net: Network, p: ArrayLike | None, q: ArrayLike | None) -> tuple[
 def per_port(net: Network, name: str, values: ArrayLike | None) -> Array:
     if values is None:
         return getattr(net, name)
-    if not isinstance(values, jax.Array):
-        try:
-            values = jnp.asarray(values.to_numpy() if hasattr(values, "to_numpy") else values)
-        except (TypeError, ValueError) as error:
-            raise JaxdistError(f"{name} must be an array of numbers: {error}") from error
+    try:
+        values = to_device(values.to_numpy() if hasattr(values, "to_numpy") else values)
+    except (TypeError, ValueError) as error:
+        raise JaxdistError(f"{name} must be an array of numbers: {error}") from error
     ports = len(net.ports)
     if values.shape[-1:] != (ports,):
         hint = " Transpose it: scenarios come first." if values.shape[:1] == (ports,) else ""
@@ -50,11 +48,11 @@ def per_port(net: Network, name: str, values: ArrayLike | None) -> Array:
     return values
 
 
-def flatten(p: Array, q: Array, dtype: DTypeLike) -> tuple[Array, Array, tuple[int, ...]]:
-    """Both as `(scenarios, ports)`, and the batch shape that they had."""
-    p, q = jnp.broadcast_arrays(p.astype(dtype), q.astype(dtype))
-    shape = (math.prod(p.shape[:-1]), p.shape[-1])
-    return p.reshape(shape), q.reshape(shape), p.shape[:-1]
+@staged(ALWAYS)
+def as_table(p: Array, q: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Both as `(scenarios, ports)`."""
+    shape = jnp.broadcast_shapes(p.shape, q.shape)[:-1]
+    return as_rows(p, shape, dtype), as_rows(q, shape, dtype)
 
 
 def require_float64(net: Network, what: str) -> None:

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from jaxdist.kernels.arrays import xp
 from jaxdist.network.balanced import RadialTopology
 from jaxdist.network.balanced_data import BalancedData
 from jaxdist.powerflow.phasors import safe_sqrt
@@ -45,21 +45,21 @@ def node_shunts(data: BalancedData, size: int) -> Complex[Array, " nodes"] | Non
     if data.live_end is None or data.charging is None:
         return data.shunt
     hanging = data.hanging_admittance()
-    total = jnp.zeros(size, hanging.dtype) if data.shunt is None else data.shunt
+    total = xp.zeros(size, hanging.dtype) if data.shunt is None else data.shunt
     return total.at[data.from_node].add(hanging[:, 0]).at[data.to_node].add(hanging[:, 1])
 
 
 def equivalent_lines(data: BalancedData, topology: RadialTopology) -> Lines:
     tree, line, backward = topology.tree, topology.line, topology.backward
     z = data.r + 1j * data.x
-    ratio = jnp.ones_like(z) if data.ratio is None else data.ratio
+    ratio = xp.ones_like(z) if data.ratio is None else data.ratio
     ratio_squared = (ratio * ratio.conj()).real
     # Seen from its to end, a branch is the same transformer with its impedance referred across.
-    turns = jnp.where(backward, ratio, 1 / ratio)
-    z = jnp.where(backward, z * ratio_squared, z)
-    charging = jnp.zeros((len(z), 2), z.dtype) if data.charging is None else data.charging
+    turns = xp.where(backward, ratio, 1 / ratio)
+    z = xp.where(backward, z * ratio_squared, z)
+    charging = xp.zeros((len(z), 2), z.dtype) if data.charging is None else data.charging
     at_from, at_to = charging[:, 0] / ratio_squared, charging[:, 1]
-    at_parent, at_child = jnp.where(backward, at_to, at_from), jnp.where(backward, at_from, at_to)
+    at_parent, at_child = xp.where(backward, at_to, at_from), xp.where(backward, at_from, at_to)
 
     def of_lead(values: Array) -> Array:
         return values.at[topology.lead].get(mode="fill", fill_value=0)
@@ -68,27 +68,27 @@ def equivalent_lines(data: BalancedData, topology: RadialTopology) -> Lines:
         return values.at[line].get(mode="fill", fill_value=1)
 
     def per_line(values: Array) -> Array:
-        return jnp.zeros(tree.size, z.dtype).at[line].add(values, mode="drop")
+        return xp.zeros(tree.size, z.dtype).at[line].add(values, mode="drop")
 
     line_turns = of_lead(turns)
     if topology.has_parallel:
         # Unlike taps drive a circulating current, which acts as a shunt at each end.
-        y = 1 / (z + jnp.where(z == 0, _SHORT, 0))
+        y = 1 / (z + xp.where(z == 0, _SHORT, 0))
         excess = (turns / of_line(line_turns)).real - 1
-        excess = jnp.where(jnp.abs(excess) < 4 * jnp.finfo(excess.dtype).eps, 0, excess)
+        excess = xp.where(xp.abs(excess) < 4 * xp.finfo(excess.dtype).eps, 0, excess)
         total = per_line(y * (1 + excess))
-        line_z = jnp.where(total == 0, 0, 1 / jnp.where(total == 0, 1, total))
+        line_z = xp.where(total == 0, 0, 1 / xp.where(total == 0, 1, total))
         share, circulating = y * of_line(line_z), y * excess
-        gain = jnp.abs(of_line(line_turns)) ** 2
+        gain = xp.abs(of_line(line_turns)) ** 2
         extra_parent, extra_child = circulating * (1 + excess) * gain, -circulating
     else:
-        line_z, share = of_lead(z), jnp.ones_like(z)
-        circulating = extra_parent = extra_child = jnp.zeros_like(z)
+        line_z, share = of_lead(z), xp.ones_like(z)
+        circulating = extra_parent = extra_child = xp.zeros_like(z)
 
     shunt = node_shunts(data, tree.size)
     may_circulate = topology.has_parallel and data.ratio is not None
     if shunt is not None or data.charging is not None or may_circulate:
-        above = jnp.zeros(tree.size, z.dtype)
+        above = xp.zeros(tree.size, z.dtype)
         above = above.at[tree.parent].add(per_line(at_parent + extra_parent), mode="drop")
         own = 0 if shunt is None else shunt[tree.order]
         shunt = own + above + per_line(at_child + extra_child)
@@ -99,12 +99,12 @@ def equivalent_lines(data: BalancedData, topology: RadialTopology) -> Lines:
 
     def ends(at_child_end: Array) -> EndCurrent:
         a, b = (
-            jnp.where(data.closed, jnp.where(at_child_end, child, parent), 0)
+            xp.where(data.closed, xp.where(at_child_end, child, parent), 0)
             for parent, child in zip(parent_end, child_end, strict=True)
         )
         return EndCurrent(a, b)
 
-    source_v = jnp.zeros(tree.size, data.r.dtype).at[tree.position[data.source]]
+    source_v = xp.zeros(tree.size, data.r.dtype).at[tree.position[data.source]]
     return Lines(
         line_z, line_turns, source_v.set(data.source_vm**2), shunt, ends(backward), ends(~backward)
     )
@@ -124,9 +124,9 @@ def balanced_results(
 ) -> Results:
     """Add the currents. `flows` holds p and q at the from end, and then at the to end."""
     p_from, q_from, p_to, q_to = flows
-    squared, share = (p_from**2 + q_from**2) / vm[data.from_node] ** 2, jnp.zeros_like(p_from)
+    squared, share = (p_from**2 + q_from**2) / vm[data.from_node] ** 2, xp.zeros_like(p_from)
     if data.current_limit is not None:
-        per_limit = 1 / jnp.where(data.current_limit > 0, data.current_limit, jnp.inf).T[..., None]
+        per_limit = 1 / xp.where(data.current_limit > 0, data.current_limit, xp.inf).T[..., None]
         at_to = (p_to**2 + q_to**2) / vm[data.to_node] ** 2
-        share = safe_sqrt(jnp.maximum(squared * per_limit[0] ** 2, at_to * per_limit[1] ** 2))
+        share = safe_sqrt(xp.maximum(squared * per_limit[0] ** 2, at_to * per_limit[1] ** 2))
     return Results(vm, va, *flows, safe_sqrt(squared), losses, squared, share)

@@ -3,11 +3,9 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxdist.kernels.arrays import lax, xp
 from jaxdist.kernels.elimination import Elimination
 from jaxdist.kernels.schedule import rows
 from jaxdist.kernels.sparse_lu import SparseLU, as_complex, as_pairs, block
@@ -53,26 +51,26 @@ class Admittance(eqx.Module):
         require_wide_matrix(data.r)
         self.data, self.plan = data, topology.elimination
         z = data.r + 1j * data.x
-        size = jnp.abs(lax.stop_gradient(z))
-        typical = jnp.nan_to_num(jnp.nanmedian(jnp.where(size > 0, size, jnp.nan)), nan=0.01)
-        z = z + jnp.where(size < _SHORT * typical, 1j * _SHORT * typical, 0)
-        self.series = jnp.where(data.closed, 1 / z, 0)
-        self.turns = jnp.ones_like(z) if data.ratio is None else 1 / data.ratio
-        charging = jnp.zeros((len(z), 2), z.dtype) if data.charging is None else data.charging
-        self.charging = jnp.where(data.closed[:, None], charging, 0)
+        size = xp.abs(lax.stop_gradient(z))
+        typical = xp.nan_to_num(xp.nanmedian(xp.where(size > 0, size, xp.nan)), nan=0.01)
+        z = z + xp.where(size < _SHORT * typical, 1j * _SHORT * typical, 0)
+        self.series = xp.where(data.closed, 1 / z, 0)
+        self.turns = xp.ones_like(z) if data.ratio is None else 1 / data.ratio
+        charging = xp.zeros((len(z), 2), z.dtype) if data.charging is None else data.charging
+        self.charging = xp.where(data.closed[:, None], charging, 0)
         shunt = node_shunts(data, len(topology.start))
-        self.shunt = jnp.zeros(len(topology.start), z.dtype) if shunt is None else shunt
+        self.shunt = xp.zeros(len(topology.start), z.dtype) if shunt is None else shunt
 
     def entries(self, *, shunts: bool = True) -> Complex[Array, " 4*branches"]:
         """The entries ff, ft, tf and tt of every branch."""
         y, turns, charging = self.series, self.turns, self.charging * shunts
         from_from = (y + charging[:, 0]) * turns * turns.conj()
-        return jnp.concatenate([from_from, -y * turns.conj(), -y * turns, y + charging[:, 1]])
+        return xp.concatenate([from_from, -y * turns.conj(), -y * turns, y + charging[:, 1]])
 
     def matrix(self, *, shunts: bool = True) -> Complex[Array, " slots"]:
         """The bus admittance matrix, in the slots of the elimination."""
         entries = self.entries(shunts=shunts)
-        slots = jnp.zeros(len(self.plan.row), entries.dtype).at[self.plan.entry_slot].add(entries)
+        slots = xp.zeros(len(self.plan.row), entries.dtype).at[self.plan.entry_slot].add(entries)
         return slots.at[: len(self.shunt)].add(self.shunt * shunts)
 
     def end_currents(self, voltage: Complex[Array, "nodes chunk"]) -> tuple[Array, Array]:
@@ -99,9 +97,9 @@ class Admittance(eqx.Module):
 
 def fixed_unknowns(data: BalancedData, size: int) -> tuple[Bool[Array, "nodes 2"], Array]:
     """Which of each node's (angle, magnitude) are given, and their values."""
-    fixed = jnp.zeros((size, 2), bool).at[data.source].set(True)
-    values = jnp.stack([data.source_va, data.source_vm], axis=1)
-    given = jnp.tile(jnp.array([0.0, 1.0], values.dtype), (size, 1)).at[data.source].set(values)
+    fixed = xp.zeros((size, 2), bool).at[data.source].set(True)
+    values = xp.stack([data.source_va, data.source_vm], axis=1)
+    given = xp.tile(xp.array([0.0, 1.0], values.dtype), (size, 1)).at[data.source].set(values)
     if data.held is not None and data.held_vm is not None:
         fixed, given = fixed.at[data.held, 1].set(True), given.at[data.held, 1].set(data.held_vm)
     return fixed, given
@@ -109,13 +107,13 @@ def fixed_unknowns(data: BalancedData, size: int) -> tuple[Bool[Array, "nodes 2"
 
 def rectangular(polar: State) -> Float[Array, "nodes 2 chunk"]:
     """The voltages as (real, imaginary) pairs."""
-    return rows(jnp.cos(polar[:, 0]), jnp.sin(polar[:, 0])) * jnp.exp(polar[:, 1:])
+    return rows(xp.cos(polar[:, 0]), xp.sin(polar[:, 0])) * xp.exp(polar[:, 1:])
 
 
 def pin(plan: Elimination, matrix: Array, fixed: Bool[Array, "nodes 2 #chunk"]) -> SparseLU:
     """Factor block equations in which each fixed unknown's row is replaced by the identity's."""
-    matrix = jnp.where(fixed[plan.row][:, :, None], 0, matrix)
-    identity = fixed[:, :, None] * jnp.eye(2, dtype=matrix.dtype)[:, :, None]
+    matrix = xp.where(fixed[plan.row][:, :, None], 0, matrix)
+    identity = fixed[:, :, None] * xp.eye(2, dtype=matrix.dtype)[:, :, None]
     return SparseLU(plan, matrix.at[: len(fixed)].add(identity), len(fixed))
 
 
@@ -142,22 +140,22 @@ class MeshedSolver(Solver):
         self.admittance = Admittance(data, topology)
         self.matrix = self.admittance.matrix()
         self.fixed, given = fixed_unknowns(data, len(topology.start))
-        self.given = given.at[:, 1].set(jnp.log(given[:, 1]))
-        guess = jnp.stack([topology.start.imag, topology.start.real], axis=1)
-        self.guess = lax.stop_gradient(jnp.where(self.fixed, self.given, guess))
+        self.given = given.at[:, 1].set(xp.log(given[:, 1]))
+        guess = xp.stack([topology.start.imag, topology.start.real], axis=1)
+        self.guess = lax.stop_gradient(xp.where(self.fixed, self.given, guess))
 
     @property
     def footprint(self) -> int:
         return 4 * len(self.matrix)
 
     def start(self, p: Injection) -> State:
-        return jnp.broadcast_to(self.guess[..., None], (len(p), 2, p.shape[1]))
+        return xp.broadcast_to(self.guess[..., None], (len(p), 2, p.shape[1]))
 
     def _at_nodes(self, state: State) -> _NodeValues:
         admittance, data = self.admittance, self.admittance.data
-        voltage = jnp.exp(lax.complex(state[:, 1], state[:, 0]))
+        voltage = xp.exp(lax.complex(state[:, 1], state[:, 0]))
         at_from, at_to = admittance.end_powers(voltage)
-        drawn = admittance.shunt.conj()[:, None] * jnp.exp(2 * state[:, 1])
+        drawn = admittance.shunt.conj()[:, None] * xp.exp(2 * state[:, 1])
         return _NodeValues(
             voltage, drawn.at[data.from_node].add(at_from).at[data.to_node].add(at_to)
         )
@@ -166,9 +164,9 @@ class MeshedSolver(Solver):
         """The ports' power at these voltages, and its derivative in the squared voltage."""
         power, shares = rows(p, q), self.admittance.data.zip_shares
         if shares is None:
-            return ZipFactor(power, jnp.zeros_like(power))
-        impedance, current = jnp.moveaxis(shares, 2, 1)[..., None]
-        factor = zip_factor(impedance, current, jnp.exp(2 * state[:, 1:]))
+            return ZipFactor(power, xp.zeros_like(power))
+        impedance, current = xp.moveaxis(shares, 2, 1)[..., None]
+        factor = zip_factor(impedance, current, xp.exp(2 * state[:, 1:]))
         return ZipFactor(power * factor.value, power * factor.slope)
 
     def _mismatch(self, p: Injection, q: Injection, state: State) -> State:
@@ -181,26 +179,26 @@ class MeshedSolver(Solver):
         if data.held is None or data.held_q is None:
             return holding
         p, q, state = lax.stop_gradient((p, q, state))
-        released = jnp.abs(state[data.held, 1] - self.given[data.held, 1:]) > 1e-11
+        released = xp.abs(state[data.held, 1] - self.given[data.held, 1:]) > 1e-11
         generated = self._mismatch(p, q, state)[data.held, 1]
         lowest, highest = data.held_q[:, :1], data.held_q[:, 1:]
-        nearest = jnp.where(generated - lowest < highest - generated, lowest, highest)
+        nearest = xp.where(generated - lowest < highest - generated, lowest, highest)
         return self._releasing(holding, released, nearest)
 
     def _all_holding(self) -> _Holding:
-        return _Holding(self.fixed[..., None], jnp.zeros_like(self.given)[..., None])
+        return _Holding(self.fixed[..., None], xp.zeros_like(self.given)[..., None])
 
     def _releasing(self, holding: _Holding, released: Array, limit: Array) -> _Holding:
         shape, held = (*self.fixed.shape, released.shape[1]), self.admittance.data.held
-        fixed, generated = (jnp.broadcast_to(part, shape) for part in holding)
+        fixed, generated = (xp.broadcast_to(part, shape) for part in holding)
         return _Holding(
             fixed.at[held, 1].set(fixed[held, 1] & ~released),
-            generated.at[held, 1].add(jnp.where(released, limit, 0)),
+            generated.at[held, 1].add(xp.where(released, limit, 0)),
         )
 
     def _equations(self, p: Injection, q: Injection, state: State, holding: _Holding) -> State:
         mismatch = self._mismatch(p, q, state) - holding.generated
-        return jnp.where(holding.fixed, state - self.given[..., None], mismatch)
+        return xp.where(holding.fixed, state - self.given[..., None], mismatch)
 
     def residual(self, p: Injection, q: Injection, unknowns: State) -> State:
         return self._equations(p, q, unknowns, self.held_at(p, q, unknowns))
@@ -211,7 +209,7 @@ class MeshedSolver(Solver):
         coupling = voltage[plan.row] * (self.matrix[:, None] * voltage[plan.column]).conj()
         by_angle = 1j * (-coupling).at[: len(drawn)].add(drawn)
         if self.admittance.data.zip_shares is not None:
-            drawn -= as_complex(2 * jnp.exp(2 * state[:, 1:]) * self.injected(p, q, state).slope)
+            drawn -= as_complex(2 * xp.exp(2 * state[:, 1:]) * self.injected(p, q, state).slope)
         by_log = coupling.at[: len(drawn)].add(drawn)
         matrix = block(by_angle.real, by_log.real, by_angle.imag, by_log.imag)
         return pin(plan, matrix, holding.fixed)
@@ -224,22 +222,22 @@ class MeshedSolver(Solver):
             step = self.jacobian_at(p, q, state, holding).solve(equations)
             size = largest(step)
             # A step of radians leaves the branch of solutions that the grid can operate on.
-            new = state - step / jnp.maximum(size, 1)
-            size = jnp.where(size < 20, size, jnp.inf)
+            new = state - step / xp.maximum(size, 1)
+            size = xp.where(size < 20, size, xp.inf)
             if data.held is None or data.held_q is None:
                 return Iterate(new, size, holding)
             # As in MATPOWER: once solved, every generator past a limit stays at it for good.
             generated = self._mismatch(p, q, new)[data.held, 1]
-            limit = jnp.clip(generated, data.held_q[:, :1], data.held_q[:, 1:])
+            limit = xp.clip(generated, data.held_q[:, :1], data.held_q[:, 1:])
             solved = size <= max(stopping.tolerance, 1e-6)
-            past = solved & holding.fixed[data.held, 1] & (jnp.abs(generated - limit) > 1e-9)
+            past = solved & holding.fixed[data.held, 1] & (xp.abs(generated - limit) > 1e-9)
             return Iterate(
-                new, jnp.where(past.any(axis=0), 1, size), self._releasing(holding, past, limit)
+                new, xp.where(past.any(axis=0), 1, size), self._releasing(holding, past, limit)
             )
 
         if data.held_q is not None:  # the loop's carry must have its full shape from the start
-            none = jnp.zeros((len(data.held_q), p.shape[1]), bool)
-            holding = self._releasing(holding, none, jnp.zeros(()))
+            none = xp.zeros((len(data.held_q), p.shape[1]), bool)
+            holding = self._releasing(holding, none, xp.zeros(()))
         return iterate(newton, self.start(p), stopping, holding)
 
     def linear_solvers(
@@ -248,9 +246,9 @@ class MeshedSolver(Solver):
         jacobian = self.jacobian_at(p, q, unknowns, self.held_at(p, q, unknowns))
         return LinearSolvers(
             lambda _, right: jacobian.solve(right),
-            lambda _, right: jax.linear_transpose(jacobian.solve, right)(right)[0],
+            lambda _, right: jacobian.solve_transposed(right),
         )
 
     def results(self, p: Injection, q: Injection, unknowns: State) -> Results:
-        vm, va = jnp.exp(unknowns[:, 1]), wrapped(unknowns[:, 0])
+        vm, va = xp.exp(unknowns[:, 1]), wrapped(unknowns[:, 0])
         return self.admittance.results(self._at_nodes(unknowns).voltage, vm, va)

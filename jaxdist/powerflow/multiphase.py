@@ -10,10 +10,9 @@ from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from jaxdist.kernels.arrays import lax, xp
 from jaxdist.kernels.cluster_response import ClusterResponse, real_matrices
 from jaxdist.kernels.schedule import rows
 from jaxdist.kernels.sparse_lu import Pairs, SparseLU, as_blocks, as_complex, as_pairs
@@ -53,9 +52,9 @@ def _factor(
     port_y: Complex[Array, " ports"],
 ) -> SparseLU:
     size, plan = len(grid.dead), grid.elimination
-    far = jnp.where(grid.data.port_nodes[1] < size, port_y, 0)
-    entries = jnp.concatenate([element_y, port_y, -far, -far, far])
-    slots = jnp.zeros(len(plan.row), entries.dtype).at[plan.entry_slot].add(entries)
+    far = xp.where(grid.data.port_nodes[1] < size, port_y, 0)
+    entries = xp.concatenate([element_y, port_y, -far, -far, far])
+    slots = xp.zeros(len(plan.row), entries.dtype).at[plan.entry_slot].add(entries)
     return SparseLU(plan, as_blocks(slots.at[:size].add(grid.dead)), size, series)
 
 
@@ -94,8 +93,8 @@ class MultiphaseSolver(Solver):
         nominal = lax.complex(-p, q) / data.load.rated**2
         # Ports keep some admittance where nothing else ties a node down.
         floating = grid.floating.at[data.port_nodes].get(mode="fill", fill_value=False).any(axis=0)
-        nominal = jnp.where(floating & (nominal == 0), 1e-3, nominal)
-        self.y0 = lax.stop_gradient(nominal * jnp.where(floating, 1, _NOMINAL_SHARE))
+        nominal = xp.where(floating & (nominal == 0), 1e-3, nominal)
+        self.y0 = lax.stop_gradient(nominal * xp.where(floating, 1, _NOMINAL_SHARE))
         factors = _factor(grid, self.entries, self.series, self.y0)
         self.open_circuit = factors.solve(as_pairs(data.source_currents()[:, None]))
         self.clustered = self.compensation = None
@@ -109,7 +108,7 @@ class MultiphaseSolver(Solver):
                     grid.clusters, grid.elimination, slots, nodes, data.port_nodes
                 )
             return
-        unit = as_pairs(jnp.eye(ports, dtype=self.y0.dtype))
+        unit = as_pairs(xp.eye(ports, dtype=self.y0.dtype))
         at_nodes = as_complex(factors.solve(into_nodes(data.port_nodes, nodes, unit)))
         self.response = _ResponseTables(
             real_matrices(at_nodes),
@@ -133,7 +132,7 @@ class MultiphaseSolver(Solver):
         voltage = across_ports(self.grid.data.port_nodes, self.open_circuit)
         if isinstance(self.compensation, Sources):
             voltage += self.compensation.rise(None, at_ports=True)
-        return jnp.broadcast_to(voltage, (len(p), 2, p.shape[1]))
+        return xp.broadcast_to(voltage, (len(p), 2, p.shape[1]))
 
     def _currents(self, p: Injection, q: Injection, u: Pairs) -> Pairs:
         """The currents i(u) + y0 u: what the ports inject beyond their share of the matrix."""
@@ -177,7 +176,7 @@ class MultiphaseSolver(Solver):
     def resume(self, p: Injection, q: Injection, state: Pairs, stopping: Stopping) -> Outcome:
         outcome = _relax(partial(self._mismatch, p, q, self.start(p)), state, stopping)
         # With no port at all, a singular matrix would otherwise pass unnoticed.
-        nonsingular = jnp.isfinite(self.open_circuit).all()
+        nonsingular = xp.isfinite(self.open_circuit).all()
         return outcome._replace(converged=outcome.converged & nonsingular)
 
     def linear_solvers(
@@ -206,20 +205,20 @@ class MultiphaseSolver(Solver):
 
     def impedances(self, ports: Array, share: Array) -> Float[Array, " devices"]:
         """About how far the voltage of each device rises per unit of its own current."""
-        device = jnp.arange(len(ports))[:, None]
-        weights = jnp.zeros((len(self.y0), len(ports))).at[ports, device].add(share)
+        device = xp.arange(len(ports))[:, None]
+        weights = xp.zeros((len(self.y0), len(ports))).at[ports, device].add(share)
         across = as_complex(across_ports(self.grid.data.port_nodes, self.open_circuit))
-        current = weights * across / jnp.maximum(jnp.abs(across), 1e-9)
+        current = weights * across / xp.maximum(xp.abs(across), 1e-9)
         rise = as_complex(self.for_values()._shared_rise(as_pairs(current), at_ports=True))
-        return jnp.abs((current.conj() * rise).sum(axis=0))
+        return xp.abs((current.conj() * rise).sum(axis=0))
 
     def results(self, p: Injection, q: Injection, unknowns: Pairs) -> Results:
         data = self.grid.data
         pairs = self._at_nodes(p, q, unknowns)
         vm = safe_sqrt(pairs[:, 0] ** 2 + pairs[:, 1] ** 2)
-        va = jnp.arctan2(pairs[:, 1], jnp.where(vm == 0, 1, pairs[:, 0]))
+        va = xp.arctan2(pairs[:, 1], xp.where(vm == 0, 1, pairs[:, 0]))
         voltage = as_complex(pairs)
-        current = jnp.zeros((len(data.pin_node), p.shape[1]), voltage.dtype)
+        current = xp.zeros((len(data.pin_node), p.shape[1]), voltage.dtype)
         entries = self.entries[:, None]
         if isinstance(sources := self.compensation, Sources):
             entries += sources.shared.entries(sources.changes)
@@ -228,17 +227,17 @@ class MultiphaseSolver(Solver):
         power = voltage.at[data.pin_node].get(mode="fill", fill_value=0) * current.conj()
 
         def per_branch(values: Array, at_from: bool) -> Array:
-            branch = jnp.where((data.pin_terminal == 0) == at_from, data.pin_branch, 2**30)
-            total = jnp.zeros((self.grid.branch_count, p.shape[1]), values.dtype)
+            branch = xp.where((data.pin_terminal == 0) == at_from, data.pin_branch, 2**30)
+            total = xp.zeros((self.grid.branch_count, p.shape[1]), values.dtype)
             return total.at[branch].add(values, mode="drop")
 
         at_from, at_to = per_branch(power, True), per_branch(power, False)
         sent = per_branch(current, True)
         flows = at_from.real, at_from.imag, at_to.real, at_to.imag
         losses = (at_from + at_to).real.sum(axis=0)
-        squared, share = sent.real**2 + sent.imag**2, jnp.zeros_like(at_from.real)
+        squared, share = sent.real**2 + sent.imag**2, xp.zeros_like(at_from.real)
         if data.pin_limit is not None:
-            limit = jnp.where(data.pin_limit > 0, data.pin_limit, jnp.inf)[:, None]
+            limit = xp.where(data.pin_limit > 0, data.pin_limit, xp.inf)[:, None]
             by_pin = (current.real / limit) ** 2 + (current.imag / limit) ** 2
             share = safe_sqrt(share.at[data.pin_branch].max(by_pin, mode="drop"))
         return Results(vm, va, *flows, safe_sqrt(squared), losses, squared, share)
@@ -257,17 +256,17 @@ def _relax(residual: Callable[[Pairs], Pairs], start: Pairs, stopping: Stopping)
         swinging = lax.cond(
             slow.any(), lambda: slow & ((change * last.residual).sum((0, 1)) < 0), lambda: slow
         )
-        length = jnp.where(swinging, jnp.maximum(0.7 * last.step_length, 0.05), last.step_length)
+        length = xp.where(swinging, xp.maximum(0.7 * last.step_length, 0.05), last.step_length)
         return Iterate(x - length * change, size, _Damping(change, size, length))
 
-    ones = jnp.ones(start.shape[-1], start.dtype)
-    return iterate(step, start, stopping, _Damping(jnp.zeros_like(start), ones, ones))
+    ones = xp.ones(start.shape[-1], start.dtype)
+    return iterate(step, start, stopping, _Damping(xp.zeros_like(start), ones, ones))
 
 
 def _invert(contraction: Callable[[Pairs], Pairs], right: Pairs) -> Pairs:
     """Solve x = right + contraction(x), to a tolerance relative to the right side."""
     scale = largest(right)
-    scale = jnp.where(scale > 0, scale, 1)
+    scale = xp.where(scale > 0, scale, 1)
     unit = right / scale
     outcome = _relax(lambda x: x - unit - contraction(x), unit, _DERIVATIVE_STOPPING)
-    return jnp.where(outcome.converged, outcome.state * scale, jnp.nan)
+    return xp.where(outcome.converged, outcome.state * scale, xp.nan)

@@ -1,15 +1,15 @@
 """Magnitudes of voltages between phases, with derivatives that stay finite at zero."""
 
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Int
+
+from jaxdist.kernels.arrays import lax, xp
+from jaxdist.kernels.programs import ALWAYS, staged
 
 
 def safe_sqrt(values: Array) -> Array:
     """The square root, with a zero derivative at zero."""
     zero = values == 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, values)))
+    return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, values)))
 
 
 def magnitude(values: Array) -> Array:
@@ -23,23 +23,29 @@ def between(first: Array, second: Array) -> Array:
     ground. The phasors themselves tell which it is.
     """
     one, other = lax.stop_gradient((first, second))
-    larger, smaller = jnp.maximum(abs(one), abs(other)), jnp.minimum(abs(one), abs(other))
+    larger, smaller = xp.maximum(abs(one), abs(other)), xp.minimum(abs(one), abs(other))
     split_phase = (one * other.conj()).real < -0.94 * larger * smaller
-    nominal = jnp.where(smaller > 0.4 * larger, jnp.where(split_phase, 2, 3**0.5), 1)
+    nominal = xp.where(smaller > 0.4 * larger, xp.where(split_phase, 2, 3**0.5), 1)
     return magnitude(first - second) / nominal.astype(larger.dtype)
 
 
-@jax.jit
+@staged(ALWAYS)
 def line_to_line(vm: Array, va: Array, pairs: Int[ArrayLike, "pairs 2"]) -> Array:
-    ends = (vm * jnp.exp(1j * va))[..., pairs]
-    return between(ends[..., 0], ends[..., 1])
+    ends = (vm * xp.exp(1j * va))[..., pairs]
+    return between(ends[..., 0], ends[..., 1]).astype(vm.dtype)
 
 
-@jax.jit
+@staged(ALWAYS)
 def unbalance(vm: Array, va: Array, triples: Int[ArrayLike, "buses 3"]) -> Array:
     """The negative sequence over the positive one, whichever way the phases turn."""
-    phases = (vm * jnp.exp(1j * va))[..., triples]
-    turn = jnp.exp(2j * jnp.pi / 3 * jnp.arange(3)).astype(phases.dtype)
+    phases = (vm * xp.exp(1j * va))[..., triples]
+    turn = xp.exp(2j * xp.pi / 3 * xp.arange(3)).astype(phases.dtype)
     one, other = (magnitude((phases * by).sum(axis=-1)) for by in (turn, turn.conj()))
-    larger = jnp.maximum(one, other)
-    return jnp.minimum(one, other) / jnp.where(larger == 0, 1, larger)
+    larger = xp.maximum(one, other)
+    return xp.minimum(one, other) / xp.where(larger == 0, 1, larger)
+
+
+@staged(ALWAYS)
+def no_unbalance(vm: Array) -> Array:
+    """Zero, or NaN where the power flow failed."""
+    return 0 * vm

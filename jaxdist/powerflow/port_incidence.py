@@ -1,7 +1,8 @@
 """From the nodes of a multiphase grid to its ports, and back."""
 
-import jax.numpy as jnp
 from jaxtyping import Array
+
+from jaxdist.kernels.arrays import xp
 
 
 def across_ports(port_nodes: Array, voltage: Array) -> Array:
@@ -11,5 +12,5 @@ def across_ports(port_nodes: Array, voltage: Array) -> Array:
 
 
 def into_nodes(port_nodes: Array, size: int, current: Array) -> Array:
-    total = jnp.zeros((size, *current.shape[1:]), current.dtype).at[port_nodes[0]].add(current)
+    total = xp.zeros((size, *current.shape[1:]), current.dtype).at[port_nodes[0]].add(current)
     return total.at[port_nodes[1]].add(-current, mode="drop") if len(port_nodes) == 2 else total

@@ -1,16 +1,29 @@
 """The compiled program behind `solve`. It holds no labels, so networks of one size share it."""
 
 import math
-from functools import partial
+import operator
+from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from jaxdist.kernels.arrays import evaluating_on_host, lax, on_host, xp
 from jaxdist.kernels.batching import map_scenarios
+from jaxdist.kernels.devices import over_cores
 from jaxdist.kernels.precision import as_float32, as_float64
+from jaxdist.kernels.programs import (
+    MOST_FOR_QUICK_CALLS,
+    VOLTAGES_WORTH_A_PROGRAM,
+    as_rows,
+    block_size,
+    bound_program,
+    in_blocks,
+    is_eager,
+    staged,
+)
+from jaxdist.kernels.schedule import Schedule, chosen_schedule
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.balanced import BalancedGrid, RadialTopology
 from jaxdist.network.controls import Controls
@@ -31,6 +44,9 @@ from jaxdist.powerflow.settings import Layout, own_settings, settings_of
 from jaxdist.powerflow.solution import Results
 from jaxdist.powerflow.tap_changers import TapChangerSolver
 
+_WIDENED_CHUNK = 1024  # large, since in float32 each chunk factors the matrix again
+_MOST_FACTORED_ON_HOST = 200_000  # numbers in the network, which NumPy factors in about 0.1 s
+
 
 class Circuit(NamedTuple):
     """The arrays of a network. `controls` holds those that are to act."""
@@ -48,7 +64,7 @@ class Circuit(NamedTuple):
     def must_be_widened(self) -> bool:
         """Whether it is in float32, which cannot hold the admittance matrix that it needs."""
         has_matrix = self.grid.is_multiphase or bool(self.grid.why_not_radial)
-        return has_matrix and self.grid.data.r.dtype != jnp.float64
+        return has_matrix and self.grid.data.r.dtype != xp.float64
 
     def in_float64(self) -> "Circuit":
         grid = self.grid.in_float64() if isinstance(self.grid, MultiphaseGrid) else self.grid
@@ -67,7 +83,7 @@ class Batch(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         per_port = (x.shape[:-1] for x in (self.p, self.q, self.generation) if x is not None)
-        return jnp.broadcast_shapes(*per_port, *(x.shape for x in self.settings.values()))
+        return xp.broadcast_shapes(*per_port, *(x.shape for x in self.settings.values()))
 
 
 class Request(NamedTuple):
@@ -77,6 +93,72 @@ class Request(NamedTuple):
     controlled: bool
     in_turn: bool = False  # whether each scenario's controls start where the last one's ended
     wanted: tuple[str, ...] | None = None  # by default the fields of a `Solution`
+
+
+def execute(circuit: Circuit, batch: Batch, request: Request) -> dict[str, Array]:
+    """`run`, but an eager call takes any number of scenarios from one program."""
+    shape, dtype = batch.shape, circuit.grid.data.r.dtype
+    if not is_eager((circuit, batch)) or 0 in shape:
+        return run(circuit, batch, request)
+    # One program with all results serves every caller, until the others cost more than compiling.
+    few = math.prod(shape) * request.nodes < VOLTAGES_WORTH_A_PROGRAM
+    compiled_for = request._replace(wanted=None) if few else request
+
+    def wanted(fields: dict[str, Array]) -> dict[str, Array]:
+        return {name: fields[name] for name in request.wanted or fields}
+
+    if not shape:
+        return wanted(
+            bound_program(_solve, (None, circuit, compiled_for), MOST_FOR_QUICK_CALLS)(batch)
+        )
+    with evaluating_on_host():
+        p, q, generation = jax.tree.map(
+            lambda values: as_rows(values, shape, dtype), (batch.p, batch.q, batch.generation)
+        )
+        settings = {row: as_rows(x, shape, dtype, 0) for row, x in batch.settings.items()}
+    solver = None if circuit.must_be_widened else shared_solver(circuit, request.layout.varied)
+    size = block_size(request.nodes, _WIDENED_CHUNK if solver is None else solver.fewest_in_a_chunk)
+    program = bound_program(_solve, (solver, circuit, compiled_for))
+    rows = Batch(p, q, settings, generation)
+    fields = in_blocks(lambda block: wanted(program(block)), rows, shape, size)
+    return fields if request.wanted else over_cores(fields, shape[0])
+
+
+def _solve(given: tuple[Solver | None, Circuit, Request], batch: Batch) -> dict[str, Array]:
+    solver, circuit, request = given
+    if solver is None:
+        return run(circuit, batch, request)
+    return run_with(solver, circuit, batch, request)
+
+
+def shared_solver(circuit: Circuit, varied: Varied) -> Solver:
+    """`make_solver`. Eager calls remember the last few, since a network never changes."""
+    circuit = circuit._replace(controls=None)
+    if not is_eager(circuit):
+        return make_solver(circuit, varied)
+    if on_host() or not all(isinstance(leaf, Array) for leaf in jax.tree.leaves(circuit)):
+        return _staged_solver(circuit, varied)  # NumPy's arrays can change
+    return _remembered_solver(_SameArrays(circuit), varied, chosen_schedule())
+
+
+@dataclass(frozen=True, eq=False)
+class _SameArrays:
+    """Equal only for the very same network."""
+
+    circuit: Circuit
+
+    def __hash__(self) -> int:
+        return id(self.circuit.grid)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _SameArrays) and all(
+            map(operator.is_, self.circuit, other.circuit)
+        )
+
+
+@lru_cache(maxsize=2)
+def _remembered_solver(key: _SameArrays, varied: Varied, _: Schedule | None) -> Solver:
+    return _staged_solver(key.circuit, varied)
 
 
 @partial(jax.jit, static_argnames="request")
@@ -91,8 +173,9 @@ def run(circuit: Circuit, batch: Batch, request: Request) -> dict[str, Array]:
         return {name: values.T for name, values in as_float32(fields).items()}
 
     now, footprint = flattened(circuit, batch, varied), 10 * request.nodes
-    # Large chunks, since each one factors the matrix again.
-    return _shaped(map_scenarios(widened, circuit, now, footprint, 1024, float64=True), batch)
+    return _shaped(
+        map_scenarios(widened, circuit, now, footprint, _WIDENED_CHUNK, float64=True), batch
+    )
 
 
 def run_with(solver: Solver, circuit: Circuit, batch: Batch, request: Request) -> dict[str, Array]:
@@ -107,10 +190,10 @@ def _shaped(fields: dict[str, Array], batch: Batch) -> dict[str, Array]:
 
 def _solved(solver: Solver, circuit: Circuit, now: Scenario, request: Request) -> dict[str, Array]:
     grid, (varied, reported), stopping = circuit.grid, request.layout, request.stopping
-    hunting = jnp.zeros(now.p.shape[0], bool)
+    hunting = xp.zeros(now.p.shape[0], bool)
     outage = grid.outage if isinstance(grid, BalancedGrid) else None
     if outage is not None:
-        now = now._replace(p=jnp.where(outage.dead, 0, now.p), q=jnp.where(outage.dead, 0, now.q))
+        now = now._replace(p=xp.where(outage.dead, 0, now.p), q=xp.where(outage.dead, 0, now.q))
     if circuit.controls is not None:
         laws = make_laws(solver, circuit, varied)
         search = settling.settle_in_turn if request.in_turn else settling.settle
@@ -137,29 +220,25 @@ def flattened(circuit: Circuit, batch: Batch, varied: Varied) -> Scenario:
     """Everything with one axis of scenarios, which comes first."""
     shape, dtype = batch.shape, circuit.grid.data.r.dtype
 
-    def rows(values: Array) -> Array:
-        whole = jnp.broadcast_to(values, (*shape, values.shape[-1]))
-        return whole.reshape(math.prod(shape), values.shape[-1])
-
     return Scenario(
-        rows(batch.p.astype(dtype)),
-        rows(batch.q.astype(dtype)),
-        None if batch.generation is None else rows(batch.generation.astype(dtype)),
+        as_rows(batch.p, shape, dtype),
+        as_rows(batch.q, shape, dtype),
+        None if batch.generation is None else as_rows(batch.generation, shape, dtype),
         settings_of(circuit.grid, varied, batch.settings, shape),
-        rows(directions(circuit) if batch.in_reverse is None else batch.in_reverse),
+        as_rows(directions(circuit) if batch.in_reverse is None else batch.in_reverse, shape, bool),
     )
 
 
 def directions(circuit: Circuit) -> Array:
     """Which regulators are in reverse in the network's own state."""
     regulators = None if circuit.controls is None else circuit.controls.regulators
-    return jnp.zeros(0, bool) if regulators is None else regulators.in_reverse
+    return xp.zeros(0, bool) if regulators is None else regulators.in_reverse
 
 
 def _loading(circuit: Circuit, results: Results) -> Float[Array, "scenarios branches"]:
-    rating = lax.stop_gradient(jnp.where(circuit.rating > 0, circuit.rating, jnp.inf))
+    rating = lax.stop_gradient(xp.where(circuit.rating > 0, circuit.rating, xp.inf))
     by_power = safe_sqrt(results.p_from**2 + results.q_from**2) / rating
-    return jnp.where(circuit.grid.current_limited(), results.loading, by_power)
+    return xp.where(circuit.grid.current_limited(), results.loading, by_power)
 
 
 def make_solver(circuit: Circuit, varied: Varied) -> Solver:
@@ -168,7 +247,7 @@ def make_solver(circuit: Circuit, varied: Varied) -> Solver:
         return MultiphaseSolver(grid, circuit.p, circuit.q, varied)
     grid = grid.energized()
     if varied.rows:
-        return TapChangerSolver(grid, jnp.array(varied.rows))
+        return TapChangerSolver(grid, xp.array(varied.rows))
     if isinstance(grid.topology, RadialTopology):
         return RadialSolver(grid.data, grid.topology)
     if grid.topology.clusters is not None and not grid.holds_voltage:
@@ -176,6 +255,9 @@ def make_solver(circuit: Circuit, varied: Varied) -> Solver:
     if grid.holds_voltage and not grid.has_reactive_limits and grid.data.zip_shares is None:
         return ChordSolver(grid.data, grid.topology)
     return MeshedSolver(grid.data, grid.topology)
+
+
+_staged_solver = staged(_MOST_FACTORED_ON_HOST)(make_solver)
 
 
 def make_laws(solver: Solver | None, circuit: Circuit, varied: Varied) -> Laws:
@@ -187,8 +269,8 @@ def make_laws(solver: Solver | None, circuit: Circuit, varied: Varied) -> Laws:
         data = grid.data
         entries = Entries(data.entry_node, data.admittances(), EntryChanges(data, varied))
     if (held := controls.generators) is not None:
-        impedance = jnp.ones(len(held.names))
+        impedance = xp.ones(len(held.names))
         if isinstance(solver, MultiphaseSolver):
             impedance = lax.stop_gradient(solver.impedances(held.ports, held.share))
-            impedance = jnp.maximum(impedance * held.meter.scale[:, 0] ** 2, 1e-9)
+            impedance = xp.maximum(impedance * held.meter.scale[:, 0] ** 2, 1e-9)
     return Laws(controls, varied, own_settings(grid, varied), entries, impedance)

@@ -16,11 +16,10 @@ from functools import partial
 from typing import Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxdist.kernels import sweeps
+from jaxdist.kernels.arrays import lax, xp
 from jaxdist.kernels.schedule import take
 from jaxdist.network.balanced import RadialTopology
 from jaxdist.network.balanced_data import BalancedData
@@ -108,7 +107,7 @@ class RadialSolver(Solver):
 
     def __init__(self, data: BalancedData, topology: RadialTopology) -> None:
         data = topology.equivalent(data)
-        blank = {name: jnp.zeros_like(getattr(data, name)) for name in ("r", "x", "source_vm")}
+        blank = {name: xp.zeros_like(getattr(data, name)) for name in ("r", "x", "source_vm")}
         self.data, self.topology = dataclasses.replace(data, **blank), topology  # type: ignore[arg-type]
         lines = equivalent_lines(data, topology)
         self.turns = lines.turns
@@ -118,7 +117,7 @@ class RadialSolver(Solver):
         self.a = (lines.turns * lines.turns.conj()).real[:, None]
         self.source_v = lines.source_v[:, None]
         if data.ratio is None and len(data.source) == 1:
-            no_load_v = jnp.broadcast_to(data.source_vm**2, self.a.shape)
+            no_load_v = xp.broadcast_to(data.source_vm**2, self.a.shape)
         else:
             gain = self.a[:, None, None]
             no_load_v = sweeps.propagate(topology.tree, gain, self.source_v[:, None])[:, 0]
@@ -141,7 +140,7 @@ class RadialSolver(Solver):
         return True
 
     def start(self, p: Injection) -> Array:
-        return jnp.broadcast_to(self.no_load_v, p.shape)
+        return xp.broadcast_to(self.no_load_v, p.shape)
 
     def _line(
         self, i: Array, below: Sequence[Array], p: Array, q: Array, v: Array
@@ -189,7 +188,7 @@ class RadialSolver(Solver):
             upward = sweeps.sweep_up(tree, up, tables.up, passed=4)
             (steps,) = sweeps.sweep_down(tree, down, tables.down, passed=1)
             new = v + steps[:-1]
-            size = largest(jnp.where(new > 0, steps[:-1], jnp.inf))
+            size = largest(xp.where(new > 0, steps[:-1], xp.inf))
             return Iterate(new, size, _SweepTables(upward, (steps,)))
 
         tables = _SweepTables(sweeps.empty_tables(6, p), sweeps.empty_tables(1, p))
@@ -209,7 +208,7 @@ class RadialSolver(Solver):
         up = partial(self.flows_of, p=p[tree.order], q=q[tree.order], v=state)
         tables = sweeps.sweep_up(tree, up, sweeps.empty_tables(8, p), passed=4)
         P, Q, dP, dQ = (table[:-1] for table in tables[4:])
-        return Completed(jnp.stack([state, P, Q]), reused=(dP, dQ))
+        return Completed(xp.stack([state, P, Q]), reused=(dP, dQ))
 
     def residual(self, p: Injection, q: Injection, unknowns: Unknowns) -> Unknowns:
         tree, r, x = self.topology.tree, self.r, self.x
@@ -226,7 +225,7 @@ class RadialSolver(Solver):
             P + p - g * v - sweeps.sum_of_children(tree, P + r * current),
             Q + q - b * v - sweeps.sum_of_children(tree, Q + x * current),
         )
-        return jnp.stack(equations)
+        return xp.stack(equations)
 
     def slopes(self, unknowns: Unknowns, reused: tuple[Array, ...]) -> LineSlopes:
         r, x, (v, P, Q), (dP, dQ) = self.r, self.x, unknowns, reused
@@ -258,7 +257,7 @@ class RadialSolver(Solver):
             tables = sweeps.sweep_up(tree, up, sweeps.empty_tables(5, v), passed=2)
             aP, aQ, step = (table[:-1] for table in tables[2:])
             dv = sweeps.propagate(tree, gain, step[:, None])[:, 0]
-            return jnp.stack([dv, aP + dP * dv, aQ + dQ * dv])
+            return xp.stack([dv, aP + dP * dv, aQ + dQ * dv])
 
         def transposed(_: object, stacked: Unknowns) -> Unknowns:
             right = tuple(stacked)
@@ -276,7 +275,7 @@ class RadialSolver(Solver):
                 )
 
             of_P, of_Q, of_v = sweeps.sweep_down(tree, down, sweeps.empty_tables(3, v), passed=2)
-            return jnp.stack([of_v[:-1], of_P[:-1], of_Q[:-1]])
+            return xp.stack([of_v[:-1], of_P[:-1], of_Q[:-1]])
 
         return LinearSolvers(solve, transposed)
 
@@ -284,9 +283,9 @@ class RadialSolver(Solver):
         tree, data, r, x = self.topology.tree, self.data, self.r, self.x
         v, P, Q = unknowns
         in_phase, across = v + r * P + x * Q, x * P - r * Q
-        offset = jnp.angle(jnp.where(self.turns == 0, 1, self.turns))
+        offset = xp.angle(xp.where(self.turns == 0, 1, self.turns))
         offset = offset.at[tree.position[data.source]].set(data.source_va)
-        step = offset[:, None] - jnp.arctan2(across, in_phase)
+        step = offset[:, None] - xp.arctan2(across, in_phase)
         va = sweeps.propagate(tree, None, step[:, None])[:, 0]
 
         p_from, q_from = self.end_power(unknowns, 0)
@@ -298,12 +297,12 @@ class RadialSolver(Solver):
         if (couplings := self.topology.couplings) is not None:
             p_from = couplings.folded(couplings.with_detours(p_from, p_to))
             q_from = couplings.folded(couplings.with_detours(q_from, q_to))
-            p_to = jnp.where(couplings.ideal[:, None], -p_from, p_to)
-            q_to = jnp.where(couplings.ideal[:, None], -q_from, q_to)
+            p_to = xp.where(couplings.ideal[:, None], -p_from, p_to)
+            q_to = xp.where(couplings.ideal[:, None], -q_from, q_to)
         v = v[tree.position]
         losses += dangling_losses(data, v)
         flows = p_from, q_from, p_to, q_to
-        return balanced_results(data, jnp.sqrt(v), wrapped(va)[tree.position], flows, losses)
+        return balanced_results(data, xp.sqrt(v), wrapped(va)[tree.position], flows, losses)
 
     def end_power(self, unknowns: Unknowns, side: Literal[0, 1]) -> tuple[Array, Array]:
         """The active and reactive power into every branch, at its from (0) or to (1) side."""
@@ -312,16 +311,16 @@ class RadialSolver(Solver):
         r, x, end = take(self.r, line), take(self.x, line), self.ends[side]
         at_parent = (self.topology.backward == side)[:, None]
         if self.shunt is None and data.ratio is None and not self.topology.has_parallel:
-            current = jnp.where(data.closed[:, None], (P * P + Q * Q) / v, 0)
-            sign = jnp.where(at_parent, 1, -1) * data.closed[:, None]
+            current = xp.where(data.closed[:, None], (P * P + Q * Q) / v, 0)
+            sign = xp.where(at_parent, 1, -1) * data.closed[:, None]
             return sign * P + at_parent * r * current, sign * Q + at_parent * x * current
         # Phasors in the frame where the child's voltage is real.
-        child = jnp.sqrt(v)
+        child = xp.sqrt(v)
         arriving = lax.complex(P, -Q) / child
-        turns = jnp.where(data.closed, take(self.turns, line), 1)[:, None]
+        turns = xp.where(data.closed, take(self.turns, line), 1)[:, None]
         parent = (child + lax.complex(r, x) * arriving) / turns
         current = end.per_line_current * arriving + end.per_parent_voltage * parent
-        power = jnp.where(at_parent, parent, child) * current.conj()
+        power = xp.where(at_parent, parent, child) * current.conj()
         if self.hanging is not None:
             node = tree.position[(data.from_node, data.to_node)[side]]
             power += self.hanging[:, side].conj() * unknowns[0][node]

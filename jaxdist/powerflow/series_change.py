@@ -3,10 +3,9 @@
 import dataclasses
 
 import equinox as eqx
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxdist.kernels.arrays import lax, xp
 from jaxdist.kernels.small_matrices import inverse
 from jaxdist.kernels.sparse_lu import Pairs, as_complex, as_pairs
 from jaxdist.network.multiphase_data import MultiphaseData
@@ -26,15 +25,15 @@ class SeriesChange(eqx.Module):
 
     def __init__(self, data: MultiphaseData) -> None:
         lines, k, _ = data.r.shape
-        line, row, column = jnp.unravel_index(data.entry_series, data.r.shape)
+        line, row, column = xp.unravel_index(data.entry_series, data.r.shape)
         own = (data.entry_sign > 0) & (row == column)
         terminal = data.pin_terminal[data.entry_pin]
-        place = jnp.where(own, line, lines), terminal, row
+        place = xp.where(own, line, lines), terminal, row
         closed = data.closed[data.pin_element[data.entry_pin]]
-        weight = (1 - 2 * terminal) * closed * jnp.sqrt(jnp.abs(lax.stop_gradient(data.entry_sign)))
-        self.pin = jnp.zeros((lines, 2, k), jnp.int32).at[place].set(data.entry_pin, mode="drop")
-        self.node = jnp.minimum(data.pin_node[self.pin], len(data.node_bus) - 1)
-        self.weight = jnp.zeros((lines, 2, k)).at[place].set(weight, mode="drop")
+        weight = (1 - 2 * terminal) * closed * xp.sqrt(xp.abs(lax.stop_gradient(data.entry_sign)))
+        self.pin = xp.zeros((lines, 2, k), xp.int32).at[place].set(data.entry_pin, mode="drop")
+        self.node = xp.minimum(data.pin_node[self.pin], len(data.node_bus) - 1)
+        self.weight = xp.zeros((lines, 2, k)).at[place].set(weight, mode="drop")
         y = inverse(data.r + 1j * data.x)
         self.y = y - lax.stop_gradient(y)
 
@@ -46,7 +45,7 @@ class SeriesChange(eqx.Module):
 
     def __call__(self, pairs: Pairs) -> Pairs:
         voltage = as_complex(pairs)
-        return as_pairs(jnp.zeros_like(voltage).at[self.node].add(self.into_pins(voltage)))
+        return as_pairs(xp.zeros_like(voltage).at[self.node].add(self.into_pins(voltage)))
 
 
 def other_admittances(data: MultiphaseData) -> Complex[Array, " entries"]:

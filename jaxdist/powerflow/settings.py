@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdist.errors import JaxdistError, UnsupportedError
-from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.arrays import to_device, xp
+from jaxdist.kernels.programs import is_concrete
 from jaxdist.network.adjustable import Varied, check_tap
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.network import Grid, Network
@@ -42,7 +42,7 @@ def given_settings(
             if row in values:
                 raise JaxdistError(f"{argument} names {name} twice.")
             try:
-                values[row] = jnp.asarray(value, net.p.dtype)
+                values[row] = to_device(value, net.p.dtype)
             except (TypeError, ValueError) as error:
                 raise JaxdistError(f"{argument}[{name!r}] must be numbers: {error}") from error
             (check_tap if kind == "transformer" else _check_state)(name, values[row])
@@ -78,15 +78,15 @@ def own_settings(grid: Grid, which: Varied) -> Float[Array, " settings"]:
     states = data.closed[np.array(which.capacitors, int)].astype(data.r.dtype)
     if data.tap is None:
         return states
-    return jnp.concatenate([data.tap[np.array(which.taps, int)], states])
+    return xp.concatenate([data.tap[np.array(which.taps, int)], states])
 
 
 def settings_of(
     grid: Grid, which: Varied, values: Mapping[int, Array], batch: tuple[int, ...]
 ) -> Float[Array, "scenarios settings"]:
     """The network's own settings in every scenario, but for those in `values`."""
-    settings = jnp.broadcast_to(own_settings(grid, which), (*batch, len(which.rows)))
+    settings = xp.broadcast_to(own_settings(grid, which), (*batch, len(which.rows)))
     if values:
-        given = jnp.stack([jnp.broadcast_to(value, batch) for value in values.values()], axis=-1)
+        given = xp.stack([xp.broadcast_to(value, batch) for value in values.values()], axis=-1)
         settings = settings.at[..., which.slots(tuple(values))].set(given)
     return settings.reshape(math.prod(batch), len(which.rows))

@@ -106,7 +106,7 @@ class Solution(eqx.Module):
         0.02 is the usual limit of 2%. On a balanced network it is 0.
         """
         if self.labels.is_balanced:
-            return 0 * self.vm
+            return phasors.no_unbalance(self.vm)
         return phasors.unbalance(self.vm, self.va, self.labels.three_phase_buses.nodes)
 
     @property

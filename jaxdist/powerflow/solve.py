@@ -2,20 +2,21 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdist.errors import JaxdistError, JaxdistWarning, listing
-from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.programs import is_concrete, is_eager, run_on_host
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs, settings
-from jaxdist.powerflow.implicit import Stopping
-from jaxdist.powerflow.program import Batch, Circuit, Request, make_solver, run, run_with
+from jaxdist.powerflow.implicit import Solver, Stopping
+from jaxdist.powerflow.program import Batch, Circuit, Request, execute, run_with, shared_solver
 from jaxdist.powerflow.settings import ByName
 from jaxdist.powerflow.solution import Solution
 
@@ -68,7 +69,7 @@ def solve(
     circuit, batch, request = prepare(
         net, p, q, taps, capacitors, controls, generation, tolerance, max_iterations
     )
-    solution = _solution(net, request, run(circuit, batch, request))
+    solution = _solution(net, request, execute(circuit, batch, request))
     if is_concrete(solution.converged) and not np.asarray(solution.converged).all():
         inputs.warn_of_mistakes(
             net, batch.p, batch.q
@@ -76,12 +77,20 @@ def solve(
     return solution
 
 
+def solve_in_batch(net: Network, p: Array, q: Array) -> Solution:
+    """`solve` for one scenario. An eager call shares the program for batches."""
+    if not is_eager((net, p, q)):
+        return solve(net, p, q)
+    solution = solve(net, np.asarray(p)[None], np.asarray(q)[None])
+    return run_on_host(jax.tree.map, lambda values: values[0], solution)
+
+
 def solve_magnitudes(
     net: Network, p: npt.ArrayLike | None, q: npt.ArrayLike | None, controls: bool = False
 ) -> tuple[Array, Array]:
     """`vm` and `converged` alone, which outside `jit` saves the time and memory of the rest."""
     circuit, batch, request = prepare(net, p, q, controls=controls)
-    fields = run(circuit, batch, request._replace(wanted=("vm", "converged")))
+    fields = execute(circuit, batch, request._replace(wanted=("vm", "converged")))
     return fields["vm"], fields["converged"]
 
 
@@ -97,15 +106,22 @@ def prepare_solver(net: Network) -> Callable[[Array, Array], Solution]:
         A function of `p` and `q` that gives `solve(net, p, q)`, without its warnings.
     """
     circuit, _, request = prepare(net, None, None)
-    if circuit.must_be_widened:
-        return partial(solve, net)
-    solver = make_solver(circuit, Varied())
+    solver = None if circuit.must_be_widened else shared_solver(circuit, Varied())
+    return _Prepared(net, solver, request)
 
-    def solve_prepared(p: Array, q: Array) -> Solution:
+
+class _Prepared(eqx.Module):
+    net: Network
+    solver: Solver | None  # None in float32, where each chunk factors its own matrix
+    request: Request = eqx.field(static=True)
+
+    def __call__(self, p: Array, q: Array) -> Solution:
+        net, request = self.net, self.request
+        if self.solver is None:
+            return solve(net, p, q)
+        circuit = Circuit(net.grid, net.p, net.q, net.rating, None)
         batch = Batch(*inputs.injections(net, p, q), {})
-        return _solution(net, request, run_with(solver, circuit, batch, request))
-
-    return solve_prepared
+        return _solution(net, request, run_with(self.solver, circuit, batch, request))
 
 
 def prepare(

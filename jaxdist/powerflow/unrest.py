@@ -1,12 +1,10 @@
 """Which frozen controls would move, in solutions that were found without them."""
 
-from functools import partial
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
+from jaxdist.kernels.arrays import to_device, xp
+from jaxdist.kernels.programs import ANY_SIZE, staged
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.network import Network
 from jaxdist.powerflow.controls import settling
@@ -23,7 +21,7 @@ def restless_controls(net: Network, p: ArrayLike, q: ArrayLike, solution: Soluti
     if controls is None or not controls.groups:
         return []
     circuit = Circuit(net.grid, net.p, net.q, net.rating, controls)
-    batch = Batch(jnp.asarray(p), jnp.asarray(q), {})
+    batch = Batch(to_device(p), to_device(q), {})
     moves = _moves(circuit, batch, solution.vm, solution.va, controls.varied)
     found = [
         name
@@ -34,13 +32,13 @@ def restless_controls(net: Network, p: ArrayLike, q: ArrayLike, solution: Soluti
     return list(dict.fromkeys(found))
 
 
-@partial(jax.jit, static_argnames="varied")
+@staged(ANY_SIZE)
 def _moves(
     circuit: Circuit, batch: Batch, vm: Array, va: Array, varied: Varied
 ) -> dict[str, Bool[Array, " controls"]]:
     laws = make_laws(None, circuit, varied)
     given = settling.transposed(flattened(circuit, batch, varied))
-    voltage = (vm * jnp.exp(1j * va)).reshape(-1, vm.shape[-1]).T
-    solved = jnp.isfinite(voltage).all(axis=0)
+    voltage = (vm * xp.exp(1j * va)).reshape(-1, vm.shape[-1]).T
+    solved = xp.isfinite(voltage).all(axis=0)
     moves = laws.would_move(given, voltage, _INVERTER_MOVE, _VOLTAGE_MOVE)
     return {kind: (moving & solved).any(axis=1) for kind, moving in moves.items()}

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array
+
+from jaxdist.kernels.arrays import xp
 
 
 class ZipFactor(NamedTuple):
@@ -14,5 +15,5 @@ class ZipFactor(NamedTuple):
 
 
 def zip_factor(impedance: Array, current: Array, v: Array) -> ZipFactor:
-    vm = jnp.sqrt(v)
+    vm = xp.sqrt(v)
     return ZipFactor(1 + impedance * (v - 1) + current * (vm - 1), impedance + current / (2 * vm))

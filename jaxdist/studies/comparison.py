@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -18,11 +17,12 @@ from jaxdist.applications.decisions import evaluate_decisions
 from jaxdist.applications.dispatch_result import DispatchResult
 from jaxdist.applications.dispatch_task import DispatchTask
 from jaxdist.errors import UnsupportedError, unknown
+from jaxdist.kernels.arrays import to_device
 from jaxdist.models.catalogue import shipped_models
 from jaxdist.models.dense_regression import DenseRegression
 from jaxdist.models.model import Model
 from jaxdist.network.network import Network
-from jaxdist.operators.data import Scenarios
+from jaxdist.operators.data import Scenarios, mean_injections
 from jaxdist.operators.parameters import count_parameters
 from jaxdist.operators.prediction import Predictor
 from jaxdist.powerflow.solve import solve_magnitudes
@@ -193,14 +193,13 @@ class _Bench:
         self, net: Network, train: Scenarios, test: Scenarios, others: dict[str, Scenarios]
     ) -> None:
         self.test, self.others = test, others
-        self.p, self.q = train.p.mean(axis=0), train.q.mean(axis=0)
+        self.p, self.q = mean_injections(train)
         self.slopes = SlopeCheck(net, self.p, self.q)
         sweep = np.outer(_LEVELS, net.p), np.outer(_LEVELS, net.q)
         self.swept = np.asarray(solve_magnitudes(net, *sweep)[0])
-        # One batch for both, since each new shape is compiled again.
         steps = self.slopes.p, self.slopes.q
         self.probes = [
-            jnp.asarray(np.vstack(parts), net.p.dtype) for parts in zip(sweep, steps, strict=True)
+            to_device(np.vstack(parts), net.p.dtype) for parts in zip(sweep, steps, strict=True)
         ]
 
     def measure(self, model: Predictor, build_s: float) -> tuple[dict[str, float], np.ndarray]:
@@ -211,7 +210,7 @@ class _Bench:
         for kind, data in self.others.items():
             other = evaluate(model, data)
             row |= {f"{kind}_mean": float(other.mean), f"{kind}_max": float(other.max)}
-        if errors.neutral_max > 0:
+        if float(errors.neutral_max) > 0:
             row |= {
                 "neutral_mean": float(errors.neutral_mean),
                 "neutral_max": float(errors.neutral_max),

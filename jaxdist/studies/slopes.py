@@ -1,9 +1,9 @@
 """How far a model's slopes are from the exact solver's."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxdist.kernels.arrays import to_device
 from jaxdist.network.network import Network
 from jaxdist.operators.linearization import exact_changes
 from jaxdist.operators.slope_target import probe_directions
@@ -19,7 +19,7 @@ class SlopeCheck:
     def __init__(self, net: Network, p: Array, q: Array) -> None:
         by_p, by_q = probe_directions(len(net.ports), net.p.dtype)
         self.nodes = limited_nodes(net)
-        self.exact = np.asarray(exact_changes(net, p, q, (jnp.asarray(by_p), jnp.asarray(by_q)))).T[
+        self.exact = np.asarray(exact_changes(net, p, q, (to_device(by_p), to_device(by_q)))).T[
             :, self.nodes
         ]
         change = np.finfo(net.p.dtype).eps ** (1 / 3)  # of the squared voltage, in each step

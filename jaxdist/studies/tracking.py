@@ -107,7 +107,7 @@ def track(
         raise JaxdistError("Give both p and q or neither, update_every >= 1, and noise >= 0.")
     if p is None:
         p, q, _sun = synthetic_day(net, seed=seed)
-    p, q, _ = inputs.flatten(*inputs.injections(net, p, q), net.p.dtype)
+    p, q = inputs.as_table(*inputs.injections(net, p, q), net.p.dtype)
     exact = solve(net, p, q)
     if len(p) < 2 or not exact.converged.all():
         failed = listing(np.flatnonzero(~exact.converged)) or "none"

@@ -3,15 +3,15 @@
 import math
 from typing import cast
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxdist.errors import JaxdistError
+from jaxdist.kernels.arrays import to_device
 from jaxdist.models.calibrated import Calibrated, without_bands
 from jaxdist.models.model import Model
 from jaxdist.network.network import Network
 from jaxdist.operators.data import Scenarios, scored_nodes
-from jaxdist.operators.prediction import Predictor, magnitude
+from jaxdist.operators.prediction import Predictor
 from jaxdist.training.evaluate import squared_voltages
 
 
@@ -31,7 +31,9 @@ def calibrate(model: Predictor, scenarios: Scenarios, probability: float = 0.99)
     scored_nodes(model, scenarios)
     if not 0 < probability < 1:
         raise JaxdistError(f"probability is {probability}; give one between 0 and 1, as in 0.99.")
-    errors = np.asarray(scenarios.vm - magnitude(squared_voltages(model, scenarios)))
+    errors = np.asarray(scenarios.vm) - np.sqrt(
+        np.maximum(np.asarray(squared_voltages(model, scenarios)), 0)
+    )
     if not np.isfinite(errors).all():
         raise JaxdistError("Bands need a true and a predicted voltage at every node; some are NaN.")
     errors = np.random.default_rng(0).permutation(errors)
@@ -47,8 +49,8 @@ def calibrate(model: Predictor, scenarios: Scenarios, probability: float = 0.99)
     below, above = middle - low + floor, high - middle + floor
     scores = np.maximum((middle - sizing) / below, (sizing - middle) / above).max(axis=1)
     width = np.sort(scores)[rank - 1]
-    lower = jnp.asarray(middle - width * below, errors.dtype)
-    upper = jnp.asarray(middle + width * above, errors.dtype)
+    lower = to_device(middle - width * below, errors.dtype)
+    upper = to_device(middle + width * above, errors.dtype)
     # A plain function can have bands too; it has no network.
     net = cast(Network, getattr(model, "net", None))
     return Calibrated(net, cast(Model, model), lower, upper, float(probability))

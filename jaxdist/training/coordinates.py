@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxdist.errors import JaxdistError
+from jaxdist.kernels.arrays import to_device, xp
+from jaxdist.kernels.programs import ALWAYS, ANY_SIZE, NEVER, staged
 from jaxdist.models.model import Model
 from jaxdist.operators.data import Scenarios
 from jaxdist.operators.fitting import FitSpace, FitTask, entry_weights
@@ -68,12 +69,13 @@ class Coordinates(eqx.Module):
         }
 
     def to_model(self, variables: Variables) -> Predictor:
-        values = {
-            name: self.origin[name] + self.scale[name] * variable
-            for name, variable in variables.plain.items()
-        }
-        model = with_parameters(self.model, values)
+        model = with_parameters(self.model, _values(self.origin, self.scale, variables.plain))
         return model if variables.own is None else self.space.moved(model, variables.own)
+
+
+@staged(ANY_SIZE)
+def _values(origin: dict[str, Array], scale: dict[str, Array], plain: Values) -> dict[str, Array]:
+    return {name: origin[name] + scale[name] * variable for name, variable in plain.items()}
 
 
 def objective(
@@ -85,7 +87,6 @@ def objective(
     return value / coordinates.loss_size + coordinates.space.penalty(model, variables.own), value
 
 
-@eqx.filter_jit
 def choose_coordinates(
     model: Predictor, trained: dict[str, Array], task: FitTask, loss: Loss, *, always_scaled: bool
 ) -> Coordinates:
@@ -96,49 +97,62 @@ def choose_coordinates(
     """
     space = model.fit_space(task) if isinstance(model, Model) else None
     if space is None and not always_scaled:
-        zeros, ones = jax.tree.map(jnp.zeros_like, trained), jax.tree.map(jnp.ones_like, trained)
-        return Coordinates(model, zeros, ones, FitSpace(), jnp.ones(()))
+        zeros, ones = (_filled(trained, dict.fromkeys(trained, value)) for value in (0, 1))
+        return Coordinates(model, zeros, ones, FitSpace(), to_device(1.0))
     space, scenarios = space or FitSpace(), task.scenarios
-    weights = entry_weights(loss.node_weights, scenarios.vm)
     predicted = squared_voltages(model, scenarios)
-    error = jnp.where(weights > 0, predicted - scenarios.vm**2, 0)
-    error_size = jnp.sqrt((weights * error**2).sum()) + jnp.finfo(error.dtype).eps
-    loss_size = jnp.abs(loss.of(predicted, scenarios)) + jnp.finfo(error.dtype).eps ** 2
+    # A user's loss is JAX code, which NumPy cannot evaluate.
+    sizes = _compiled_sizes if callable(loss.kind) else _staged_sizes
+    error_size, loss_size = sizes(predicted, scenarios, loss)
     steps = space.step_sizes(trained)
-    unsized = {name: trained[name] for name, step in steps.items() if step is None}
-    scale = _by_curvature(model, unsized, scenarios, weights, error_size)
-    scale |= {
-        name: jnp.full_like(trained[name], step) for name, step in steps.items() if step is not None
-    }
+    scale = _filled(trained, {name: step for name, step in steps.items() if step is not None})
+    if unsized := {name: trained[name] for name, step in steps.items() if step is None}:
+        scale |= _by_curvature(model, unsized, scenarios, loss.node_weights, error_size)
     return Coordinates(model, {name: trained[name] for name in steps}, scale, space, loss_size)
 
 
+@staged(ALWAYS)
+def _filled(like: Values, values: Mapping[str, ArrayLike]) -> dict[str, Array]:
+    return {name: xp.full_like(like[name], value) for name, value in values.items()}
+
+
+def _sizes(predicted: Array, scenarios: Scenarios, loss: Loss) -> tuple[Array, Array]:
+    """The root mean square error of v, and the loss."""
+    weights = entry_weights(loss.node_weights, scenarios.vm)
+    error = xp.where(weights > 0, predicted - scenarios.vm**2, 0)
+    eps = xp.finfo(error.dtype).eps
+    return xp.sqrt((weights * error**2).sum()) + eps, xp.abs(loss.of(predicted, scenarios)) + eps**2
+
+
+_staged_sizes, _compiled_sizes = staged(ANY_SIZE)(_sizes), staged(NEVER)(_sizes)
+
+
+@staged(NEVER)
 def _by_curvature(
     model: Predictor,
     trained: dict[str, Array],
     scenarios: Scenarios,
-    weights: Array,
+    node_weights: Array,
     error_size: Array,
 ) -> dict[str, Array]:
     """Steps from the diagonal of the Gauss-Newton matrix, estimated with random probes."""
-    if not trained:
-        return {}
+    weights = entry_weights(node_weights, scenarios.vm)
     _, pull_back = jax.vjp(
         lambda values: squared_voltages(with_parameters(model, values), scenarios), trained
     )
 
     def probe(key: Array) -> dict[str, Array]:
         return pull_back(
-            jnp.sqrt(weights) * jax.random.rademacher(key, weights.shape, weights.dtype)
+            xp.sqrt(weights) * jax.random.rademacher(key, weights.shape, weights.dtype)
         )[0]
 
     probes = jax.lax.map(probe, jax.random.split(jax.random.key(0), _PROBES))
     scale = {}
     for name, values in probes.items():
-        slope = jnp.sqrt((values**2).mean(axis=0))
-        typical = jnp.sqrt((slope**2).mean())
-        typical = jnp.where(typical > 0, typical, 1)
-        scale[name] = error_size / jnp.where(
-            slope > 1e-6 * typical, jnp.maximum(slope, 1e-3 * typical), typical
+        slope = xp.sqrt((values**2).mean(axis=0))
+        typical = xp.sqrt((slope**2).mean())
+        typical = xp.where(typical > 0, typical, 1)
+        scale[name] = error_size / xp.where(
+            slope > 1e-6 * typical, xp.maximum(slope, 1e-3 * typical), typical
         )
     return scale

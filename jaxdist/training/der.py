@@ -1,21 +1,21 @@
 """Scenarios like real operation: a shared load level, sunshine, and inverters."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxdist.errors import JaxdistError
-from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.arrays import to_device, xp
+from jaxdist.kernels.programs import ALWAYS, is_concrete, staged
+from jaxdist.kernels.random_numbers import draw
 from jaxdist.network.labels import as_list
 from jaxdist.network.network import Network
 from jaxdist.network.places import find_nodes, held_ports, port_ends
 from jaxdist.operators.data import Scenarios
-from jaxdist.training.scenarios import check_request, from_injections, scaled_devices
+from jaxdist.training.scenarios import check_request, device_slots, from_injections, scaled_devices
 
 Interval = tuple[float, float]
 
@@ -81,24 +81,27 @@ def der(
     site_of_port = _every_second_load(net) if sites is None else _named_sites(net, sites)
     if rating_kva is not None:
         rating_kva = _checked_ratings(net, site_of_port, rating_kva)
-    p, q = _draw(key, net, site_of_port, rating_kva, ranges, count)
+    # One draw for all: a shared column, then one for each device or site.
+    columns = 1 + len(net.ports) + device_slots(net)[1]
+    draws = draw(jax.random.uniform, key, (3, count, columns), net.p.dtype)
+    p, q = _injections(net, draws, site_of_port, rating_kva, ranges)
     return from_injections(net, p, q, controls=controls)
 
 
 def _port_loads(net: Network) -> Float[Array, " ports"]:
     """The apparent power of the loads at each port."""
     shares = net.device_shares()
-    size = jnp.where(shares.is_load & (shares.p < 0), jnp.hypot(shares.p, shares.q), 0)
-    return jnp.zeros_like(net.p).at[shares.port].add(size)
+    size = xp.where(shares.is_load & (shares.p < 0), xp.hypot(shares.p, shares.q), 0)
+    return xp.zeros_like(net.p).at[shares.port].add(size)
 
 
-@jax.jit
+@staged(ALWAYS)
 def _every_second_load(net: Network) -> Int[Array, " ports"]:
     """Each port's site, or -1. It is JAX code, so that a traced network can have scenarios."""
     loads, load_of_port = net.labels.loads
-    consumes = jnp.zeros(len(loads), net.p.dtype).at[load_of_port].add(_port_loads(net)) > 0
-    before = jnp.cumsum(consumes) - 1
-    return jnp.where(consumes & (before % 2 == 0), before // 2, -1)[load_of_port]
+    consumes = xp.zeros(len(loads), net.p.dtype).at[load_of_port].add(_port_loads(net)) > 0
+    before = xp.cumsum(consumes) - 1
+    return xp.where(consumes & (before % 2 == 0), before // 2, -1)[load_of_port]
 
 
 def _named_sites(net: Network, sites: Iterable[object]) -> Int[Array, " ports"]:
@@ -118,11 +121,11 @@ def _named_sites(net: Network, sites: Iterable[object]) -> Int[Array, " ports"]:
         if (site_of_port[ports] >= 0).any():
             raise JaxdistError(f"Site {name} shares a port with an earlier one; name each once.")
         site_of_port[ports] = site
-    return jnp.asarray(site_of_port)
+    return to_device(site_of_port)
 
 
 def _checked_ratings(net: Network, site_of_port: Array, rating_kva: ArrayLike) -> Array:
-    given = jnp.asarray(rating_kva, net.p.dtype)
+    given = to_device(rating_kva, net.p.dtype)
     if is_concrete((given, site_of_port)):
         sites, host = int(np.max(np.asarray(site_of_port), initial=-1)) + 1, np.asarray(given)
         if host.shape not in ((), (sites,)) or not (np.isfinite(host) & (host >= 0)).all():
@@ -134,38 +137,31 @@ def _checked_ratings(net: Network, site_of_port: Array, rating_kva: ArrayLike) -
 
 def _port_ratings(net: Network, site_of_port: Array, rating_kva: Array | None) -> Array:
     """The rating of the PV at each port, per unit."""
-    at_site, site = site_of_port >= 0, jnp.maximum(site_of_port, 0)
+    at_site, site = site_of_port >= 0, xp.maximum(site_of_port, 0)
 
     def site_total(values: Array) -> Array:
-        return jnp.zeros_like(net.p).at[site].add(jnp.where(at_site, values, 0))[site]
+        return xp.zeros_like(net.p).at[site].add(xp.where(at_site, values, 0))[site]
 
     if rating_kva is None:
         load = _port_loads(net)
-        mean_load = load.sum() / jnp.maximum((load > 0).sum(), 1)
-        return 2 * at_site * jnp.where(site_total(load) > 0, load, mean_load)
-    share = at_site / jnp.maximum(site_total(jnp.ones_like(net.p)), 1)
+        mean_load = load.sum() / xp.maximum((load > 0).sum(), 1)
+        return 2 * at_site * xp.where(site_total(load) > 0, load, mean_load)
+    share = at_site / xp.maximum(site_total(xp.ones_like(net.p)), 1)
     return share * (rating_kva[site] if rating_kva.ndim else rating_kva) / (1e3 * net.base_mva)
 
 
-@partial(jax.jit, static_argnames="count")
-def _draw(
-    key: PRNGKeyArray,
-    net: Network,
-    site_of_port: Array,
-    rating_kva: Array | None,
-    ranges: _Ranges,
-    count: int,
+@staged(ALWAYS)
+def _injections(
+    net: Network, draws: Array, site_of_port: Array, rating_kva: Array | None, ranges: _Ranges
 ) -> tuple[Array, Array]:
     shares, rating = net.device_shares(), _port_ratings(net, site_of_port, rating_kva)
-    # One draw for all: a shared column, then one for each device or site.
-    draws = jax.random.uniform(key, (3, count, 1 + len(shares.p)), net.p.dtype)
     shared, own = draws[..., :1], draws[..., 1:]
 
     def within(ends: Interval, share: Array) -> Array:
         return ends[0] + (ends[1] - ends[0]) * share
 
     level, sun = within(ranges.level, shared[0]), within(ranges.sun, shared[1])
-    factors = jnp.where(
+    factors = xp.where(
         ~shares.is_load & ~held_ports(net)[shares.port],
         sun * within(ranges.sun_spread, own[0])[:, shares.slot],
         level * within(ranges.load_spread, own[0])[:, shares.slot],
@@ -175,4 +171,5 @@ def _draw(
     reactive = (
         within(ranges.reactive, shared[2]) + within(ranges.reactive_spread, own[2])[:, site_of_port]
     )
+    rating = rating.astype(p.dtype)
     return p + active * rating, q + reactive * rating

@@ -4,12 +4,12 @@ from collections.abc import Iterable
 from typing import NamedTuple, cast
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdist.errors import JaxdistError
-from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.arrays import xp
+from jaxdist.kernels.programs import ALWAYS, is_concrete, staged
 from jaxdist.operators.data import NEUTRAL_VM, Scenarios, scored_nodes
 from jaxdist.operators.prediction import Predictor, magnitude
 
@@ -34,9 +34,9 @@ class Errors(eqx.Module):
     neutral_max: Float[Array, ""] | float = 0.0
 
     def __repr__(self) -> str:
-        if is_concrete(self.mean) and jnp.ndim(self.mean) == 0:
+        if is_concrete(self.mean) and xp.ndim(self.mean) == 0:
             text = f"mean {self.mean:.3g} p.u., max {self.max:.3g} p.u."
-            if self.neutral_max > 0:
+            if float(self.neutral_max) > 0:
                 text += f"; on neutrals {self.neutral_mean:.3g} and {self.neutral_max:.3g} p.u."
             return f"Errors({text})"
         return f"Errors(mean={self.mean}, max={self.max})"
@@ -72,34 +72,35 @@ def evaluate(model: Predictor, scenarios: Scenarios | Iterable[Scenarios]) -> Er
 
 def squared_voltages(model: Predictor, scenarios: Scenarios) -> Float[Array, "scenarios nodes"]:
     predicted = model(scenarios.p, scenarios.q)
-    if jnp.shape(predicted) != scenarios.vm.shape:
+    if xp.shape(predicted) != scenarios.vm.shape:
         raise JaxdistError(
-            f"{type(model).__name__} returned shape {jnp.shape(predicted)} for injections of shape "
+            f"{type(model).__name__} returned shape {xp.shape(predicted)} for injections of shape "
             f"{scenarios.p.shape}; it must return {scenarios.vm.shape}, a value for every node."
         )
     return predicted
 
 
-@jax.jit
-def _tally(predicted: Array, vm: Array, scored: Array, totals: _Totals | None) -> _Totals:
-    known = scored & ~jnp.isnan(vm)
-    error = jnp.where(known, jnp.abs(magnitude(predicted) - jnp.nan_to_num(vm)), 0)
+@staged(ALWAYS)
+def _tally(predicted: Array, vm: Array, scored: np.ndarray, totals: _Totals | None) -> _Totals:
+    known = scored & ~xp.isnan(vm)
+    vm = xp.where(known, vm, 0)
+    error = xp.where(known, xp.abs(magnitude(predicted) - vm), 0)
     total, largest, count, vm_sum = totals or (0, 0, 0, 0)
     counted = known.sum(axis=0, dtype=error.dtype)
     return _Totals(
         total + error.sum(axis=0),
-        jnp.maximum(largest, error.max(axis=0)),
+        xp.maximum(largest, error.max(axis=0)),
         count + counted,
-        vm_sum + jnp.where(known, vm, 0).sum(axis=0),
+        vm_sum + vm.sum(axis=0),
     )
 
 
-@jax.jit
+@staged(ALWAYS)
 def _summarize(total: Array, largest: Array, count: Array, vm_sum: Array) -> Errors:
     phase = vm_sum >= NEUTRAL_VM * count
     neutral = ~phase & (vm_sum > 1e-9 * count)
     mean = total.sum(where=phase) / count.sum(where=phase)
-    worst = jnp.where(jnp.isnan(mean), jnp.nan, largest.max(where=phase, initial=0))
-    neutral_mean = total.sum(where=neutral) / jnp.maximum(count.sum(where=neutral), 1)
+    worst = xp.where(xp.isnan(mean), xp.nan, largest.max(where=phase, initial=0))
+    neutral_mean = total.sum(where=neutral) / xp.maximum(count.sum(where=neutral), 1)
     neutral_max = largest.max(where=neutral, initial=0)
-    return Errors(mean, worst, total / jnp.maximum(count, 1), largest, neutral_mean, neutral_max)
+    return Errors(mean, worst, total / xp.maximum(count, 1), largest, neutral_mean, neutral_max)

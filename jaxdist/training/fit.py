@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxdist.errors import JaxdistError, UnsupportedError, unknown
-from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.arrays import to_device
+from jaxdist.kernels.programs import is_concrete
 from jaxdist.models.calibrated import without_bands
 from jaxdist.models.model import Model, with_training_range
 from jaxdist.network.labels import as_list
@@ -24,6 +25,7 @@ from jaxdist.training.coordinates import Bounds
 from jaxdist.training.descent import Plan, Sampler
 from jaxdist.training.iterative import Problem, run_optax, run_tnc
 from jaxdist.training.losses import Loss, LossFunction
+from jaxdist.training.progress import reporting
 
 if TYPE_CHECKING:
     import optax
@@ -127,7 +129,8 @@ def fit(
     if isinstance(method, str) and isinstance(start, Model) and start.fits_directly(method):
         if not parameters(start):
             refuse_options(type(start).__name__, "It has its own way to fit.", **needs_optimizer)
-        result = start.fit_directly(task)
+        with reporting(progress is True, "fitting", None):
+            result = start.fit_directly(task)
         start = result.model
     if result is None or any(option is not None for option in needs_optimizer.values()):
         problem = Problem(start, parameters(start, chosen), bounds or {}, goal, task)
@@ -187,7 +190,7 @@ def _node_weights(
     scored = scored_nodes(model, data)
     if weights is not None and jnp.shape(weights) != scored.shape:
         raise JaxdistError(f"weights has shape {jnp.shape(weights)}; give one for each node.")
-    result = jnp.asarray(scored if weights is None else scored * weights, data.vm.dtype)
+    result = to_device(scored if weights is None else scored * to_device(weights), data.vm.dtype)
     if is_concrete((result, data, model)):
         host, vm = np.asarray(result), np.asarray(data.vm)
         if not ((host >= 0) & np.isfinite(host)).all():

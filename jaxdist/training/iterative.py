@@ -3,11 +3,10 @@
 import itertools
 from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxdist.kernels.arrays import to_device
 from jaxdist.kernels.tnc import TNC
 from jaxdist.models.model import with_training_range
 from jaxdist.operators.data import Scenarios
@@ -46,12 +45,12 @@ class _Start(NamedTuple):
 
 
 def run_tnc(problem: Problem, plan: Plan) -> FitResult[Predictor]:
-    coordinates, variables, box = _begin(problem, always_scaled=True)
     data, counter = problem.task.scenarios, itertools.count(1)
     eps = float(np.finfo(data.vm.dtype).eps)
     # SciPy takes Hessian products by differences of gradients, with steps set by `accuracy`.
     options = {"ftol": max(1e-11, eps), "xtol": 0, "gtol": 1e-7, "accuracy": max(1e-10, 100 * eps)}
     with reporting(plan.progress, "fitting", None) as report:
+        coordinates, variables, box = _begin(problem, always_scaled=True)
 
         def watch(at: Variables) -> None:
             if plan.progress:
@@ -60,7 +59,7 @@ def run_tnc(problem: Problem, plan: Plan) -> FitResult[Predictor]:
         solver = TNC(objective, plan.steps, options=options, callback=watch, has_aux=True)
         bounds = Variables(box.lower, None), Variables(box.upper, None)
         variables, state = solver.run(variables, coordinates, problem.loss, data, bounds=bounds)
-    history = jnp.asarray(np.array(state.aux_history))
+    history = to_device(np.array(state.aux_history))
     return FitResult(_end(problem, coordinates, variables), history, reached_minimum(state))
 
 
@@ -70,12 +69,12 @@ def run_optax(
     data: Scenarios | Sampler,
     plan: Plan,
 ) -> FitResult[Predictor]:
-    start = _begin(problem, always_scaled=False)
     with reporting(plan.progress, "fitting", plan.steps) as report:
+        start = _begin(problem, always_scaled=False)
         found = descend(optimizer, *start, problem.loss, data, plan, report)
-    checks = None if plan.validation is None else jnp.asarray(found.validation_history)
+    checks = None if plan.validation is None else to_device(found.validation_history)
     model = with_training_range(_end(problem, start.coordinates, found.variables), found.seen)
-    return FitResult(model, jnp.asarray(found.history), found.converged, checks)
+    return FitResult(model, to_device(found.history), found.converged, checks)
 
 
 def _begin(problem: Problem, *, always_scaled: bool) -> _Start:
@@ -89,7 +88,7 @@ def _begin(problem: Problem, *, always_scaled: bool) -> _Start:
 
 
 def _end(problem: Problem, coordinates: Coordinates, variables: Variables) -> Predictor:
-    values = _values(coordinates, variables, list(problem.trained))
+    values = parameters(coordinates.to_model(variables), list(problem.trained))
     # Rounding in the change of coordinates can step over a bound.
     return with_parameters(problem.model, _within_bounds(problem, values))
 
@@ -98,9 +97,6 @@ def _within_bounds(problem: Problem, values: dict[str, Array]) -> dict[str, Arra
     if not problem.bounds:
         return values
     lower, upper = parameter_bounds(problem.model, values, problem.bounds)
-    return {k: jnp.clip(v, lower[k], upper[k]).astype(v.dtype) for k, v in values.items()}
-
-
-@eqx.filter_jit
-def _values(coordinates: Coordinates, variables: Variables, names: list[str]) -> dict[str, Array]:
-    return parameters(coordinates.to_model(variables), names)
+    return {
+        k: to_device(np.clip(np.asarray(v), lower[k], upper[k]), v.dtype) for k, v in values.items()
+    }

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 
 import equinox as eqx
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxdist.errors import JaxdistError, unknown
+from jaxdist.kernels.arrays import lax, xp
 from jaxdist.operators.data import Scenarios
 from jaxdist.operators.fitting import entry_weights
 from jaxdist.operators.prediction import Predictor, magnitude
@@ -35,25 +34,25 @@ class Loss(eqx.Module):
         return self.of(squared_voltages(model, scenarios), scenarios)
 
     def of(self, predicted: Float[Array, "scenarios nodes"], scenarios: Scenarios) -> Array:
-        weights, vm = entry_weights(self.node_weights, scenarios.vm), jnp.nan_to_num(scenarios.vm)
+        weights, vm = entry_weights(self.node_weights, scenarios.vm), xp.nan_to_num(scenarios.vm)
         if callable(self.kind):
-            estimate = jnp.where(weights > 0, magnitude(predicted), vm)
+            estimate = xp.where(weights > 0, magnitude(predicted), vm)
             value = self.kind(estimate, vm)
-            if jnp.ndim(value):
+            if xp.ndim(value):
                 raise JaxdistError(f"The loss must return one number, not shape {value.shape}.")
             return value
         error = predicted - vm**2 if self.kind == "squared" else magnitude(predicted) - vm
-        error = jnp.where(weights > 0, error, 0)
+        error = xp.where(weights > 0, error, 0)
         if self.side:
             power = 0.5 if self.kind == "squared" else 1
-            error = error * jnp.where(self.side * error < 0, _WRONG_SIDE**power, 1)
+            error = error * xp.where(self.side * error < 0, _WRONG_SIDE**power, 1)
         if self.kind == "squared":
             return (weights * error**2).sum()
-        tiny = jnp.finfo(error.dtype).eps
+        tiny = xp.finfo(error.dtype).eps
         if self.kind == "absolute":
             # Rounded off near zero, where a Newton method needs curvature.
             rounding = 1e-3 * (weights * error**2).sum() + tiny**2
-            return (weights * jnp.sqrt(error**2 + rounding)).sum()
+            return (weights * xp.sqrt(error**2 + rounding)).sum()
         error = error * weights / weights.max()
-        largest = lax.stop_gradient(jnp.abs(error).max()) + tiny
+        largest = lax.stop_gradient(xp.abs(error).max()) + tiny
         return largest * (((error / largest) ** _WORST_POWER).sum() + 1e-30) ** (1 / _WORST_POWER)

@@ -13,9 +13,10 @@ def reporting(
         yield progress or (lambda *_: None)
         return
     from rich.console import Console
-    from rich.progress import Progress
+    from rich.progress import Progress, TimeElapsedColumn
 
-    with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
+    columns = *Progress.get_default_columns(), TimeElapsedColumn()  # it moves while compiling too
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
         task = bar.add_task(title, total=total)
 
         def report(done: int, loss: float | None = None) -> None:

@@ -7,23 +7,21 @@ evaluation skip.
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxdist import limits
 from jaxdist.errors import JaxdistError, JaxdistWarning
-from jaxdist.kernels.tracing import is_concrete
+from jaxdist.kernels.arrays import to_device, xp
+from jaxdist.kernels.programs import ALWAYS, is_concrete, staged
+from jaxdist.kernels.random_numbers import Distribution, draw
 from jaxdist.network.devices import DeviceShares
 from jaxdist.network.network import Network
 from jaxdist.operators.data import Scenarios
 from jaxdist.powerflow import inputs
 from jaxdist.powerflow.solve import solve_magnitudes
-
-Draw = Callable[[PRNGKeyArray, tuple[int, int], np.dtype], Array]
 
 
 class NoSolutionError(JaxdistError):
@@ -98,13 +96,18 @@ def scaled(
     Returns:
         The injections with their exact voltages.
     """
-    factors = jnp.asarray(factors, net.p.dtype)
-    factors = factors.reshape(-1, 1) if factors.ndim < 2 else factors
-    if factors.shape[1:] not in ((1,), net.p.shape):
+    factors = to_device(factors, net.p.dtype)
+    if factors.shape[1:] not in ((), (1,), net.p.shape):
         raise JaxdistError(
             f"factors has shape {factors.shape}; give (scenarios,) or (scenarios, {len(net.p)})."
         )
-    return from_injections(net, factors * net.p, factors * net.q, controls=controls)
+    return from_injections(net, *_times(factors, net.p, net.q), controls=controls)
+
+
+@staged(ALWAYS)
+def _times(factors: Array, p: Array, q: Array) -> tuple[Array, Array]:
+    factors = factors.reshape(-1, 1) if factors.ndim < 2 else factors
+    return factors * p, factors * q
 
 
 def high_load(net: Network, count: int = 30, *, controls: bool = False) -> Scenarios:
@@ -147,7 +150,7 @@ def from_injections(
     """
     p, q = inputs.injections(net, p, q)
     if p.ndim != 2 or p.shape != q.shape:
-        p, q, _ = inputs.flatten(p, q, net.p.dtype)
+        p, q = inputs.as_table(p, q, net.p.dtype)
     vm, converged = solve_magnitudes(net, p, q, controls)
     if is_concrete(converged) and not (kept := np.asarray(converged)).all():
         failure = f"{(~kept).sum():,} of {len(kept):,} scenarios did not converge"
@@ -155,7 +158,7 @@ def from_injections(
         if not kept.any():
             raise NoSolutionError(f"{failure}. {cause}")
         warnings.warn(f"{failure} and are left out. {cause}", JaxdistWarning, stacklevel=2)
-        p, q, vm = (jnp.asarray(np.asarray(values)[kept]) for values in (p, q, vm))
+        p, q, vm = (to_device(np.asarray(values)[kept]) for values in (p, q, vm))
     return Scenarios(p, q, vm, labels=net.labels)
 
 
@@ -196,33 +199,43 @@ def _random(
     net: Network,
     count: int,
     key: PRNGKeyArray,
-    draw: Draw,
+    distribution: Distribution,
     start: float,
     width: float,
     controls: bool,
 ) -> Scenarios:
     check_request(net, count, key)
-    return from_injections(net, *_draw(key, net, start, width, draw, count), controls=controls)
+    first, further = device_slots(net)
+    draws = [draw(distribution, key, (count, first), net.p.dtype)]
+    if further:  # drawn apart, so that further devices leave the draws of the others as they are
+        draws.append(draw(distribution, jax.random.fold_in(key, 1), (count, further), net.p.dtype))
+    return from_injections(net, *_injections(net, draws, start, width), controls=controls)
 
 
-@partial(jax.jit, static_argnames=("draw", "count"))
-def _draw(
-    key: PRNGKeyArray, net: Network, start: float, width: float, draw: Draw, count: int
+@staged(ALWAYS)
+def _injections(
+    net: Network, draws: list[Array], start: float, width: float
 ) -> tuple[Array, Array]:
     shares = net.device_shares()
-    draws = draw(key, (count, shares.first_slots), net.p.dtype)
-    if further := shares.slots - shares.first_slots:
-        # Drawn apart, so that further devices leave the draws of the others as they are.
-        draws = jnp.hstack([draws, draw(jax.random.fold_in(key, 1), (count, further), net.p.dtype)])
-    return scaled_devices(shares, (start + width * draws)[:, shares.slot], len(net.ports))
+    factors = xp.take(start + width * xp.hstack(draws), shares.slot, axis=1)
+    return scaled_devices(shares, factors, len(net.ports))
 
 
+def device_slots(net: Network) -> tuple[int, int]:
+    """How many devices come first at their ports, and how many further ones there are."""
+    further = net.further_devices
+    return len(net.labels.loads[0]), 0 if further is None else len(further.port)
+
+
+@staged(ALWAYS)
 def scaled_devices(
     shares: DeviceShares, factors: Float[Array, "scenarios entries"], ports: int
 ) -> tuple[Array, Array]:
     """p and q at the ports, with each device's share times its factor."""
     p, q = (
         values[:, :ports].at[:, shares.port[ports:]].add(values[:, ports:])
+        if len(shares.p) > ports
+        else values
         for values in (factors * shares.p, factors * shares.q)
     )
     return p, q

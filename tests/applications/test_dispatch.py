@@ -18,7 +18,6 @@ def quadratic(dp, dq):
 
 
 @pytest.mark.parametrize("name", ["case33bw", "case141", "ieee123", "case33bw, meshed"])
-@pytest.mark.exhaustive_cases("case141", "case33bw, meshed")
 def test_it_agrees_with_slsqp(name, feeder):
     net = feeder(name)
     task = jd.sunny_task(net, 16, key=KEY, ratings=False, vmax=1.02 if "meshed" in name else 1.05)
@@ -161,7 +160,6 @@ def test_a_model_trained_on_its_decisions_costs_little_and_holds_the_limits(feed
     assert_gradient(cost, np.asarray(fitted.model.gamma), step=1e-7, rtol=1e-3)
 
 
-@pytest.mark.exhaustive
 def test_scenarios_in_which_nothing_binds_do_not_blunt_the_first_fit(feeder):
     net = feeder("case141")
     train, test = (jd.sunny_task(net, 128, key=key, ratings=False) for key in (KEY, OTHER_KEY))

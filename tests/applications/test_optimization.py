@@ -70,7 +70,6 @@ def test_hosting_capacity_solves_problem_15():
 
 
 @pytest.mark.parametrize("name", ["ieee123", "case33bw, meshed"])
-@pytest.mark.exhaustive_cases("ieee123")
 def test_the_refinement_holds_in_the_exact_power_flow(name, feeder):
     net = feeder("case33bw").switch(close=[33, 37]) if "meshed" in name else feeder(name)
     rating = net.rating if net.is_multiphase else 0.5
@@ -106,7 +105,6 @@ def test_node_capacity_matches_bisection_on_pandapower(feeder):
 
 
 @pytest.mark.usefixtures("optimized")
-@pytest.mark.exhaustive
 def test_the_online_controller_beats_both_baselines(feeder):
     net = feeder("ieee123")
     result = jd.volt_var(net, jd.synthetic_day(net, 2880))

@@ -1,23 +1,46 @@
+import os
 import sys
 
 import jax
 import pytest
 
-from jaxdist.cli.cache import keep_compilations
+from jaxdist.cli import cache
 from tests.helpers import run_python
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs XDG_CACHE_HOME")
 
 
-def test_a_second_command_compiles_nothing_new(tmp_path):
+def test_the_cache_is_used_and_mends_itself(tmp_path):
     def solve():
-        code = "from jaxdist.cli.main import main; main()"
+        code = "import sys; sys.stderr = sys.stdout; from jaxdist.cli.main import main; main()"
         settings = {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
         printed = run_python(code, "solve", "case22", "--json", **settings, JAXDIST_NO_CACHE="")
-        return printed, sorted(tmp_path.rglob("*-cache"))
+        assert "Warning" not in printed
+        entries = {path: path.stat() for path in tmp_path.rglob("*-cache")}
+        return {path: (status.st_size, status.st_mtime_ns) for path, status in entries.items()}
 
     first = solve()
-    assert first[1] and solve() == first
+    assert first
+    for path, (size, _) in first.items():
+        os.truncate(path, size // 2)
+    mended = solve()
+    assert mended.keys() == first.keys()
+    assert all(mended[path][0] > 0.9 * size for path, (size, _) in first.items())
+    assert solve() == mended
+
+
+def test_the_entries_used_longest_ago_go(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_MOST_BYTES", 25)
+    for name, written, read in (
+        ("a-cache", 1, 9),
+        ("b-cache", 5, 5),
+        ("c-cache", 7, 7),
+        ("a-atime", 9, 9),
+    ):
+        (tmp_path / name).write_bytes(bytes(10))
+        os.utime(tmp_path / name, (read, written))
+    cache._trim(tmp_path)
+    assert sorted(os.listdir(tmp_path)) == ["a-cache", "c-cache"]
 
 
 def test_when_no_cache_is_kept(tmp_path, monkeypatch):
@@ -28,7 +51,7 @@ def test_when_no_cache_is_kept(tmp_path, monkeypatch):
 
     def kept():
         changed.clear()
-        keep_compilations()
+        cache.keep_compilations()
         return bool(changed)
 
     assert not kept()  # the tests have given JAX a cache of their own

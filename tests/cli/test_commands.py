@@ -125,7 +125,6 @@ def test_fit_and_export(command, tmp_path):
     assert "30 training and 10 other" in command("fit", "case33bw", "--profiles", "loads.csv")
 
 
-@pytest.mark.exhaustive
 def test_compare_and_reproduce(command, monkeypatch):
     text = command("compare", DATA / "small_case.m", "--train", 40, "--test", 40, "--plot")
     assert text.count("LinDistFlow") == 4 and "ParameterizedLinearPowerFlow" in text
@@ -168,7 +167,6 @@ def test_compare_ranks_a_users_models(command, monkeypatch, tmp_path):
 
 
 @pytest.mark.usefixtures("optimized")
-@pytest.mark.exhaustive
 def test_topologies(command):
     study = command("topologies", "case33bw", "--test", 500, "--json", "--plot")
     assert len(study["cross"]) == 35 and study["configurations"][1] == {

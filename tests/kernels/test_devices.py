@@ -14,7 +14,6 @@ START = """
 """
 
 
-@pytest.mark.exhaustive
 def test_sharded_scenarios_give_the_same_results():
     run_python(
         START
@@ -73,7 +72,6 @@ def test_use_all_cores_must_come_first():
         jd.use_all_cores(3)
 
 
-@pytest.mark.exhaustive
 def test_two_processes_fit_what_one_does(feeder, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

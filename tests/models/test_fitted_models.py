@@ -39,14 +39,12 @@ def sets(feeder):
 @pytest.mark.parametrize(
     "name", ["case33bw", "case69", "case33bw, meshed", "ieee13", "ieee34", "ieee123", "four_wire"]
 )
-@pytest.mark.exhaustive_cases("case69", "ieee34", "ieee123", "four_wire")
 def test_the_tangent_reaches_the_affine_floor(name, kind, sets):
     net, train, test, floor = sets(name, kind)
     assert jd.evaluate(jd.fit(jd.FittedTangent(net), train).model, test).mean <= 1.2 * floor
 
 
 @pytest.mark.parametrize("name", ["case33bw", "case69", "case33bw, meshed"])
-@pytest.mark.exhaustive_cases("case69", "case33bw, meshed")
 def test_curved_models_go_below_the_floor(name, sets):
     net, train, test, floor = sets(name, "der")
     shares = {jd.SingleIndex: 0.5, jd.SecondOrderTaylor: 0.2, jd.DenseRegression: 1.4}
@@ -55,7 +53,6 @@ def test_curved_models_go_below_the_floor(name, sets):
 
 
 @pytest.mark.parametrize("name", ["tangled", "looped", "case14", "coupled", "features"])
-@pytest.mark.exhaustive_cases("looped", "features")
 def test_the_unfitted_tangent_has_the_exact_derivatives(name, feeder):
     net = feeder(name)
     model, step = jd.FittedTangent(net), np.random.default_rng(0).normal(size=(2, len(net.ports)))
@@ -90,7 +87,6 @@ def test_the_tangents_flows_and_losses_are_centred_on_the_data(sets):
 
 
 @pytest.mark.parametrize("name", ["coupled", "case14", "ieee123, meshed", "ieee37"])
-@pytest.mark.exhaustive_cases("ieee123", "ieee37")
 def test_the_tangents_program_is_sparse_and_is_the_model(name, feeder):
     net = feeder(name)
     model = jd.fit(jd.FittedTangent(net), jd.scenarios.uniform(net, 40, key=KEY)).model
@@ -145,7 +141,6 @@ def test_the_curves_rise_whatever_their_parameters(seed, sets):
 
 
 @pytest.mark.parametrize("name", ["tangled", "ieee13"])
-@pytest.mark.exhaustive_cases("ieee13")
 def test_the_second_order_model_errs_in_the_third_order(name, feeder):
     net = feeder(name)
     p = net.p * (0.7 + np.array([[0.004], [0.016]]))
@@ -197,7 +192,6 @@ def test_noisy_meters_with_gaps_correct_a_wrong_network(kind, sets):
 
 
 @pytest.mark.parametrize("kind", MODELS)
-@pytest.mark.exhaustive_cases("SecondOrderTaylor")
 def test_every_model_is_calibrated_differentiated_and_saved(kind, feeder, tmp_path):
     net = feeder("looped")
     data = jd.scenarios.der(net, 120, key=KEY)
@@ -244,7 +238,6 @@ def test_float32():
 
 
 @pytest.mark.parametrize("name", ["tangled", "looped"])
-@pytest.mark.exhaustive_cases("looped")
 def test_gradients_pass_through_the_tangents_constructor(name, feeder):
     net = feeder(name)
 

@@ -55,7 +55,6 @@ def test_optimized_model_and_its_sensitivities_are_equations_4_and_7(feeder):
 
 
 @pytest.mark.parametrize("name", ["case33bw", "tangled", "ieee13"])
-@pytest.mark.exhaustive_cases("ieee13")
 def test_autodiff_equals_the_analytic_sensitivities(name, feeder):
     net = feeder(name)
     model, data = perturbed(jd.OptimizedLinDistFlow(net)), jd.scenarios.normal(net, 20, key=KEY)

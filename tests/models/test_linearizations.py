@@ -17,7 +17,6 @@ def measure(net, p, q):
 
 
 @pytest.mark.parametrize("name", ["tangled", "looped", "features", "features, meshed"])
-@pytest.mark.exhaustive_cases("features, meshed")
 def test_models_are_exact_at_their_operating_point(name, feeder):
     net = feeder("features").switch(close="tie") if "meshed" in name else feeder(name)
     p, q = 0.7 * net.p, 0.9 * net.q
@@ -88,7 +87,6 @@ def test_taylor_is_the_tangent_with_held_voltages(feeder):
 
 
 @pytest.mark.parametrize("name", ["ieee13", "ieee37"])
-@pytest.mark.exhaustive_cases("ieee37")
 def test_models_with_losses_help_on_multiphase_feeders(name, feeder):
     net = feeder(name)
     data = jd.scenarios.uniform(net, 200, key=KEY)

@@ -19,7 +19,6 @@ def everything(net, p):
 
 
 @pytest.mark.parametrize("name", ["tangled", "case14", "ieee13"])
-@pytest.mark.exhaustive_cases("ieee13")
 def test_schedules_give_the_same_values_and_gradients(name, feeder):
     net = feeder(name)
     p = net.p * np.array([[0.5], [1.0]])
@@ -97,7 +96,6 @@ def test_an_accelerator_factors_a_long_meshed_chain_in_few_levels():
 
 
 @pytest.mark.parametrize("name", ["case33bw", "case14", "ieee13"])
-@pytest.mark.exhaustive_cases("case14")
 def test_solve_gradient_and_training_lower_for_cuda(name, feeder):
     net = feeder(name)
     model = jd.OptimizedLinDistFlow(net) if net.is_radial else jd.FirstOrderTaylor(net)
@@ -116,7 +114,6 @@ def test_solve_gradient_and_training_lower_for_cuda(name, feeder):
     assert cuda.count("stablehlo.scatter") > by_hand.count("stablehlo.scatter")
 
 
-@pytest.mark.exhaustive
 def test_float32():
     run_python("""
         import jax, numpy as np, pytest, jaxdist as jd
@@ -138,7 +135,6 @@ def test_float32():
 
 
 @pytest.mark.parametrize("name", ["ieee34", "looped"])
-@pytest.mark.exhaustive_cases("looped")
 def test_float32_with_an_admittance_matrix(name, feeder):
     def total(net, p):
         solution = jd.solve(net, p).fill_failed()

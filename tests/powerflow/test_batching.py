@@ -105,7 +105,6 @@ def test_solutions_summarize_and_convert(feeder):
 
 
 @pytest.mark.parametrize("name", ["case33bw", "looped", "ieee13"])
-@pytest.mark.exhaustive_cases("looped", "ieee13")
 def test_export_takes_a_symbolic_batch_size(name, feeder):
     net = feeder(name)
     tangent = jd.FittedTangent(net)

@@ -165,7 +165,6 @@ def test_bad_curves_are_refused(feeder):
 
 
 @pytest.mark.parametrize("looped", [False, True])
-@pytest.mark.exhaustive_cases("False")
 def test_pandapowers_tap_controllers(looped):
     grid = tapped_grid(looped)
     control.DiscreteTapControl(grid, 0, 1.0, 1.02)

@@ -30,7 +30,6 @@ def moved(solution):
         ("123Bus/IEEE123Master.dss", "76", 4.16, 2400),
     ],
 )
-@pytest.mark.exhaustive_cases("34Bus", "37Bus")
 def test_the_ieee_feeders_with_and_without_sun(master, pv_bus, kv, kw, feeders, tmp_path):
     pv = f"New Generator.pv bus1={pv_bus} kv={kv} kw={kw} kvar=0"
     path, net = circuit(tmp_path, pv, base=feeders / "opendss" / master)
@@ -42,7 +41,6 @@ def test_the_ieee_feeders_with_and_without_sun(master, pv_bus, kv, kw, feeders, 
         assert moved(solution)
 
 
-@pytest.mark.exhaustive
 def test_the_8500_node_feeder(feeders):
     path = feeders / "opendss/8500-Node/Master.dss"
     solution, same = compare(path, jd.load(path), levels=np.linspace(0.1, 1.3, 6))

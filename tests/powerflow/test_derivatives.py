@@ -41,7 +41,6 @@ def dot(first, second):
 
 
 @pytest.mark.parametrize("name", [*KINDS, "case33bw", "ieee123"])
-@pytest.mark.exhaustive_cases("ieee123")
 def test_gradients_match_finite_differences(name, feeder):
     value, origin = objective(feeder(name))
     both = jax.jit(jax.value_and_grad(value))
@@ -53,7 +52,6 @@ def test_gradients_match_finite_differences(name, feeder):
 
 
 @pytest.mark.parametrize("name", KINDS)
-@pytest.mark.exhaustive_cases("case14", "ieee13")
 def test_second_derivatives_match_finite_differences(name, feeder):
     value, origin = objective(feeder(name))
     along = direction(origin, 5)

@@ -17,7 +17,6 @@ def mixed():
 
 
 @pytest.mark.parametrize("name", ["case33bw", "case14", "ieee13"])
-@pytest.mark.exhaustive_cases("case14", "ieee13")
 def test_gradients_equal_those_without_the_failed_scenarios(name, feeder):
     net = feeder(name)
     if net.is_multiphase:  # its loads turn into impedances and never collapse

@@ -7,7 +7,6 @@ from jaxdist.studies.published import TAHERI
 from jaxdist.studies.reproduction import huang_rows, reproduce
 
 
-@pytest.mark.exhaustive
 def test_the_tables_of_taheri_et_al():
     rows, skipped = reproduce(["case33bw", "ieee37"])
     assert len(rows) == 16 and list(skipped) == ["ieee37"]
@@ -44,7 +43,6 @@ def test_the_tables_of_huang_et_al(feeder):
 
 
 @pytest.mark.usefixtures("optimized")
-@pytest.mark.exhaustive
 def test_the_online_model_tracks_a_day(feeder):
     net = feeder("ieee123")
     clean = jd.track(net)
@@ -78,7 +76,6 @@ def test_sensitivities_match_finite_differences(nodes, feeder):
         jd.sensitivities(net, nodes=["6755"])
 
 
-@pytest.mark.exhaustive
 def test_compare_takes_a_users_models(feeder):
     net = feeder("looped")
     data = jd.scenarios.scaled(net, np.linspace(0.2, 1, 40))

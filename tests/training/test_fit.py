@@ -64,7 +64,6 @@ def test_both_methods_reach_the_dense_least_squares_minimum(plain, data, best):
         ("ieee123", 0.0013),
     ],
 )
-@pytest.mark.exhaustive_cases("case533mt_hi", "ieee37", "ieee123")
 def test_random_set_errors(name, limit, feeder):
     net = feeder(name)
     train, test = (jd.scenarios.uniform(net, 4000, key=key) for key in (KEY, OTHER_KEY))
@@ -84,7 +83,6 @@ def test_collinear_loads_do_not_give_wild_slopes(feeder):
     assert jd.evaluate(model, jd.scenarios.from_injections(net, data.p, 0 * data.q)).max < 0.02
 
 
-@pytest.mark.exhaustive
 def test_lstsq_under_vmap_and_grad():
     net = jd.random_feeder(6)
     data, plain = jd.scenarios.uniform(net, 40, key=KEY), jd.OptimizedLinDistFlow(net)
@@ -143,7 +141,6 @@ def test_chosen_parameters_within_bounds(method, plain, data):
     assert squared_loss(model, data) < squared_loss(plain, data) / 5
 
 
-@pytest.mark.exhaustive
 def test_each_loss_wins_on_its_own_measure(plain, data, best):
     squared = jd.evaluate(best.model, data)
     assert jd.evaluate(jd.fit(plain, data, loss="worst").model, data).max < 0.8 * squared.max

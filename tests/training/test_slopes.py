@@ -21,7 +21,6 @@ def slope_errors(model, data):
 
 
 @pytest.mark.parametrize("name", ["case22", "case69", "case141", "ieee13", "ieee34", "ieee123"])
-@pytest.mark.exhaustive_cases("case22", "case141", "ieee34", "ieee123")
 def test_slopes_beat_lindistflow_at_little_cost(name, feeder):
     net = feeder(name)
     data, plain = jd.scenarios.uniform(net, 4200, key=KEY), jd.OptimizedLinDistFlow(net)
@@ -41,7 +40,6 @@ def test_slopes_beat_lindistflow_at_little_cost(name, feeder):
     ],
 )
 @pytest.mark.usefixtures("optimized")
-@pytest.mark.exhaustive_cases("case69-options2", "ieee13")
 def test_every_method_keeps_them(name, options, feeder):
     net = feeder(name)
     data, plain = jd.scenarios.uniform(net, 200, key=KEY), jd.OptimizedLinDistFlow(net)

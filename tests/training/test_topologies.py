@@ -21,7 +21,6 @@ def test_parameters_follow_their_lines(feeder):
         jd.carry_over(model, feeder("tangled"))
 
 
-@pytest.mark.exhaustive
 def test_multiphase_topologies_in_one_batch(feeder):
     nets = jd.radial_configurations(feeder("ieee123"), ["sw3", "sw7"])
     data = [jd.scenarios.uniform(net, 40, key=KEY) for net in nets]

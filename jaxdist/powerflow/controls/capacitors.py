@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxdist.kernels.arrays import xp
 from jaxdist.network.controls import CapacitorControls, Sensed
 from jaxdist.powerflow.controls.sensing import PerControl, Sensors, picked
 from jaxdist.powerflow.phasors import magnitude
@@ -35,23 +35,23 @@ def plan(
     bank = bank_of_step(controls)
     size = np.bincount(bank)[:, None]
     position = (np.arange(len(bank)) - np.searchsorted(bank, bank) + 1)[:, None]
-    last_on = jnp.zeros(has_opened.shape, int).at[bank].max(position * (steps > 0.5))
+    last_on = xp.zeros(has_opened.shape, int).at[bank].max(position * (steps > 0.5))
     closed = last_on > 0
 
     power = sensors.power(controls.terminal)
-    factor = jnp.where(power == 0, 1, jnp.abs(power.real) / jnp.where(power == 0, 1, abs(power)))
+    factor = xp.where(power == 0, 1, xp.abs(power.real) / xp.where(power == 0, 1, abs(power)))
     amperes = magnitude(sensors.currents(controls.terminal)) * controls.current_scale[..., None]
     sensed = controls.sensed[:, None]
     by_kind = {
         Sensed.VOLTAGE: sensors.reading(controls.meter),
         Sensed.CURRENT: picked(amperes, controls.current_scale != 0, controls.current_pick),
         Sensed.REACTIVE_POWER: power.imag,
-        Sensed.POWER_FACTOR: jnp.where(power.imag < 0, 2 - factor, factor),
+        Sensed.POWER_FACTOR: xp.where(power.imag < 0, 2 - factor, factor),
     }
-    value = jnp.select([sensed == kind for kind in by_kind], list(by_kind.values()))
+    value = xp.select([sensed == kind for kind in by_kind], list(by_kind.values()))
     # A high current or reactive power calls for the bank, but a low voltage or power factor does.
-    sign = jnp.where((sensed == Sensed.VOLTAGE) | (sensed == Sensed.POWER_FACTOR), -1, 1)
-    least = jnp.where(closed, controls.least_reactive[:, 1:], controls.least_reactive[:, :1])
+    sign = xp.where((sensed == Sensed.VOLTAGE) | (sensed == Sensed.POWER_FACTOR), -1, 1)
+    least = xp.where(closed, controls.least_reactive[:, 1:], controls.least_reactive[:, :1])
     wanted = sign * (value - controls.on_at[:, None]) > 0
     wanted &= (sensed != Sensed.POWER_FACTOR) | (power.imag > least)
     unwanted = sign * (value - controls.off_at[:, None]) < 0
@@ -59,8 +59,8 @@ def plan(
     voltage = sensors.reading(controls.override_meter)
     down = closed & (unwanted | (voltage > controls.override[:, 1:]))
     up = ~down & (last_on < size) & (wanted | ~closed & (voltage < controls.override[:, :1]))
-    new = jnp.where(down[bank] & (position == last_on[bank]), 0, steps)
-    new = jnp.where(up[bank] & (position == last_on[bank] + 1), 1, new)
+    new = xp.where(down[bank] & (position == last_on[bank]), 0, steps)
+    new = xp.where(up[bank] & (position == last_on[bank] + 1), 1, new)
     on_delay = controls.on_delay[:, None] + has_opened * controls.dead_time[:, None]
-    delay = jnp.select([down, up], [controls.off_delay[:, None], on_delay], jnp.inf)
+    delay = xp.select([down, up], [controls.off_delay[:, None], on_delay], xp.inf)
     return Plan(new, delay, down & (last_on == 1))

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxdist.kernels.arrays import xp
 from jaxdist.network.controls import Generators, Inverters
 from jaxdist.powerflow.controls.sensing import PerControl, Sensors, picked
 from jaxdist.powerflow.implicit import Injection
@@ -21,7 +21,7 @@ class Given(NamedTuple):
 
 def total(group: Inverters | Generators, values: Injection) -> PerControl:
     """The sum over each device's ports."""
-    return jnp.where(group.share[..., None] > 0, values[group.ports], 0).sum(axis=1)
+    return xp.where(group.share[..., None] > 0, values[group.ports], 0).sum(axis=1)
 
 
 def added(group: Inverters | Generators, values: Injection, change: PerControl) -> Injection:
@@ -30,13 +30,13 @@ def added(group: Inverters | Generators, values: Injection, change: PerControl) 
 
 def given(inverters: Inverters, p: Injection, q: Injection, generation: Injection | None) -> Given:
     own, at_ports = inverters.from_file[:, None], total(inverters, p)
-    generated = jnp.maximum(at_ports, 0) if generation is None else total(inverters, generation)
-    active = jnp.where(own, at_ports, generated)
+    generated = xp.maximum(at_ports, 0) if generation is None else total(inverters, generation)
+    active = xp.where(own, at_ports, generated)
     # The network's own p is what was left after the curves acted at import.
     at_import = inverters.p_at_import[:, None]
-    untouched = own & jnp.isclose(active, at_import, rtol=1e-12, atol=0)
-    withheld = jnp.where(untouched, inverters.available_at_import[:, None] - at_import, 0)
-    return Given(active, jnp.where(own, total(inverters, q), 0), active + withheld)
+    untouched = own & xp.isclose(active, at_import, rtol=1e-12, atol=0)
+    withheld = xp.where(untouched, inverters.available_at_import[:, None] - at_import, 0)
+    return Given(active, xp.where(own, total(inverters, q), 0), active + withheld)
 
 
 def outputs(
@@ -45,43 +45,43 @@ def outputs(
     """The p and q that the curves ask for at these voltages."""
     meter, rating = inverters.meter, inverters.rating[:, None]
     sizes = magnitude(sensors.phasors(meter))
-    sizes = jnp.where(inverters.from_file[:, None, None], sizes, sensors.per_nominal(meter))
+    sizes = xp.where(inverters.from_file[:, None, None], sizes, sensors.per_nominal(meter))
     voltage = picked(sizes, meter.scale != 0, meter.pick)
 
-    base = jnp.where(
+    base = xp.where(
         inverters.watt_base[:, None] > 0, inverters.watt_base[:, None], offered.available
     )
-    allowed = jnp.maximum(along(inverters.watt_curve, voltage), 0) * base
-    allowed = jnp.where(inverters.follows_watt[:, None], jnp.minimum(allowed, rating), rating)
-    p = jnp.where(offered.available < allowed, offered.available, allowed)
+    allowed = xp.maximum(along(inverters.watt_curve, voltage), 0) * base
+    allowed = xp.where(inverters.follows_watt[:, None], xp.minimum(allowed, rating), rating)
+    p = xp.where(offered.available < allowed, offered.available, allowed)
 
-    headroom, share = _rest_of(rating, p), jnp.clip(along(inverters.var_curve, voltage), -1, 1)
+    headroom, share = _rest_of(rating, p), xp.clip(along(inverters.var_curve, voltage), -1, 1)
     highest, lowest = inverters.reactive_limit[:, :1], -inverters.reactive_limit[:, 1:]
-    reference = jnp.where(share > 0, highest, -lowest)
-    q = share * jnp.where(inverters.of_headroom[:, None], headroom, reference)
-    scaled = offered.q * p / jnp.where(offered.p == 0, 1, offered.p)
-    q_without_curve = jnp.where(inverters.keeps_power_factor[:, None], scaled, offered.q)
-    q = jnp.clip(jnp.where(inverters.follows_var[:, None], q, q_without_curve), lowest, highest)
-    q = jnp.where(jnp.abs(offered.available) < inverters.least_p[:, None], 0, q)
+    reference = xp.where(share > 0, highest, -lowest)
+    q = share * xp.where(inverters.of_headroom[:, None], headroom, reference)
+    scaled = offered.q * p / xp.where(offered.p == 0, 1, offered.p)
+    q_without_curve = xp.where(inverters.keeps_power_factor[:, None], scaled, offered.q)
+    q = xp.clip(xp.where(inverters.follows_var[:, None], q, q_without_curve), lowest, highest)
+    q = xp.where(xp.abs(offered.available) < inverters.least_p[:, None], 0, q)
 
     too_much = (p * p + q * q > rating**2) & ~(inverters.of_headroom & inverters.follows_var)[
         :, None
     ]
     watts_first = inverters.watt_priority[:, None]
     return (
-        jnp.where(too_much & ~watts_first, _rest_of(rating, q), p),
-        jnp.where(too_much & watts_first, jnp.sign(q) * headroom, q),
+        xp.where(too_much & ~watts_first, _rest_of(rating, q), p),
+        xp.where(too_much & watts_first, xp.sign(q) * headroom, q),
     )
 
 
 def along(curve: Float[Array, "controls 2 points"], voltage: PerControl) -> PerControl:
     """Interpolate, as a sum of ramps, so that it is differentiable in the points too."""
     at, values = curve[:, 0, :, None], curve[:, 1, :, None]
-    width, past = jnp.diff(at, axis=1), voltage[:, None] - at[:, :-1]
-    ramp = jnp.where(past >= width, 1, jnp.maximum(past, 0) / jnp.where(width > 0, width, 1))
-    return values[:, 0] + (jnp.diff(values, axis=1) * ramp).sum(axis=1)
+    width, past = xp.diff(at, axis=1), voltage[:, None] - at[:, :-1]
+    ramp = xp.where(past >= width, 1, xp.maximum(past, 0) / xp.where(width > 0, width, 1))
+    return values[:, 0] + (xp.diff(values, axis=1) * ramp).sum(axis=1)
 
 
 def _rest_of(rating: Array, used: PerControl) -> PerControl:
     rest = rating**2 - used**2
-    return safe_sqrt(jnp.where(rest > 1e-14 * rating**2, rest, 0))
+    return safe_sqrt(xp.where(rest > 1e-14 * rating**2, rest, 0))

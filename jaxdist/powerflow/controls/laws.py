@@ -7,10 +7,10 @@ vector. Discrete taps and capacitors have *positions*.
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxdist.kernels.arrays import xp
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.controls import Controls
 from jaxdist.powerflow.controls import capacitors, inverters, regulators
@@ -100,7 +100,7 @@ class Laws(eqx.Module):
             parts = parts._replace(p=offered.p / rating, q=offered.q / rating)
         if (held := self.controls.generators) is not None:
             parts = parts._replace(held_q=inverters.total(held, given.q) * self._impedance)
-        return jnp.concatenate(parts)
+        return xp.concatenate(parts)
 
     @property
     def _impedance(self) -> Array:
@@ -108,7 +108,7 @@ class Laws(eqx.Module):
         return self.generator_impedance[:, None]
 
     def _split(self, outputs: Outputs) -> _Parts:
-        return _Parts(*jnp.split(outputs, np.cumsum(self._sizes)[:-1]))
+        return _Parts(*xp.split(outputs, np.cumsum(self._sizes)[:-1]))
 
     def applied(self, given: Scenario, outputs: Outputs) -> Scenario:
         parts, change = self._split(outputs), self._split(outputs - self.first_outputs(given))
@@ -132,13 +132,13 @@ class Laws(eqx.Module):
         if (held := self.controls.generators) is not None:
             lowest, highest = held.reactive_range.T[..., None] * self._impedance
             wanted = parts.held_q + 1 - sensors.reading(held.meter)
-            parts = parts._replace(held_q=jnp.clip(wanted, lowest, highest))
+            parts = parts._replace(held_q=xp.clip(wanted, lowest, highest))
         if self.controls.regulators is not None and self.has_continuous_taps:
             taps = regulators.continuous_tap(
                 self.controls.regulators, sensors, settings[self._tap_slots], given.in_reverse
             )
             parts = parts._replace(taps=taps[self._continuous])
-        return jnp.concatenate(parts)
+        return xp.concatenate(parts)
 
     def _plans(
         self, now: Move, voltage: Voltages
@@ -157,13 +157,13 @@ class Laws(eqx.Module):
         """One round: every discrete control samples, and those with the shortest delay act."""
         (settings, in_reverse, has_opened), (taps, banks) = now, self._plans(now, voltage)
         delays = [] if taps is None else [taps.tap_delay, taps.reversal_delay]
-        first = jnp.concatenate(delays + ([] if banks is None else [banks.delay])).min(axis=0)
+        first = xp.concatenate(delays + ([] if banks is None else [banks.delay])).min(axis=0)
 
         def acts(delay: Array) -> Array:
-            return (delay == first) & jnp.isfinite(delay)
+            return (delay == first) & xp.isfinite(delay)
 
         def with_rows(slots: np.ndarray, acting: Array, new: Array) -> Settings:
-            return settings.at[slots].set(jnp.where(acting, new, settings[slots]))
+            return settings.at[slots].set(xp.where(acting, new, settings[slots]))
 
         if taps is not None:
             settings = with_rows(self._tap_slots, acts(taps.tap_delay), taps.tap)
@@ -181,19 +181,19 @@ class Laws(eqx.Module):
         """For each kind of control, which ones are not at rest at these voltages."""
         taps, banks = self._plans(self.start(given), voltage)
         outputs = self.first_outputs(given)
-        step = self._split(jnp.abs(self.wanted_outputs(given, outputs, voltage) - outputs))
+        step = self._split(xp.abs(self.wanted_outputs(given, outputs, voltage) - outputs))
         moves = {
-            "inverters": jnp.maximum(step.p, step.q) > inverter_margin,
+            "inverters": xp.maximum(step.p, step.q) > inverter_margin,
             "generators": step.held_q > voltage_margin,
         }
         if taps is not None:
-            discrete = jnp.isfinite(jnp.minimum(taps.tap_delay, taps.reversal_delay))
+            discrete = xp.isfinite(xp.minimum(taps.tap_delay, taps.reversal_delay))
             moves["regulators"] = discrete.at[self._continuous].set(step.taps > voltage_margin)
         if banks is not None:
-            moves["capacitors"] = jnp.isfinite(banks.delay)
+            moves["capacitors"] = xp.isfinite(banks.delay)
         return moves
 
     def start(self, given: Scenario) -> Move:
         """The positions that a scenario starts from."""
         banks = 0 if self.controls.capacitors is None else len(self.controls.capacitors.names)
-        return Move(given.settings, given.in_reverse, jnp.zeros((banks, given.p.shape[1]), bool))
+        return Move(given.settings, given.in_reverse, xp.zeros((banks, given.p.shape[1]), bool))

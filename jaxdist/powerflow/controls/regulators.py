@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxdist.kernels.arrays import xp
 from jaxdist.network.controls import Regulators
 from jaxdist.powerflow.controls.sensing import PerControl, Sensors, phase_weights
 from jaxdist.powerflow.phasors import magnitude
@@ -33,7 +33,7 @@ class _Reading(NamedTuple):
 
 def _read(regulators: Regulators, sensors: Sensors, tap: PerControl, reverse: Flags) -> _Reading:
     def setting(pairs: Array) -> Array:
-        return jnp.where(reverse, pairs[:, 1:], pairs[:, :1])
+        return xp.where(reverse, pairs[:, 1:], pairs[:, :1])
 
     meter, limit = regulators.meter, regulators.limit[:, None]
     phasors = sensors.phasors(meter)
@@ -43,11 +43,11 @@ def _read(regulators: Regulators, sensors: Sensors, tap: PerControl, reverse: Fl
     voltage -= setting(regulators.magnitude_drop) * magnitude(current)
     backward = reverse & ~regulators.cogeneration[:, None]
     return _Reading(
-        jnp.where(backward, voltage / tap, voltage),
+        xp.where(backward, voltage / tap, voltage),
         setting(regulators.target),
         setting(regulators.band),
-        jnp.where(limit > 0, sensors.reading(regulators.local_meter) - limit, -jnp.inf),
-        regulators.tap_per_volt[:, None] * jnp.where(backward, -1, 1),
+        xp.where(limit > 0, sensors.reading(regulators.local_meter) - limit, -xp.inf),
+        regulators.tap_per_volt[:, None] * xp.where(backward, -1, 1),
     )
 
 
@@ -55,34 +55,34 @@ def plan(regulators: Regulators, sensors: Sensors, tap: PerControl, reverse: Fla
     """Outside its band, a regulator moves 70% of the steps that it needs, and at least one."""
     seen, increment = _read(regulators, sensors, tap, reverse), regulators.increment[:, None]
     error = seen.target - seen.voltage
-    needed = jnp.where(jnp.abs(error) > seen.band / 2, error, 0)
-    needed = jnp.where(seen.over_limit > 0, -seen.over_limit, needed) * seen.tap_per_volt
-    steps = jnp.where(
-        regulators.always_steps[:, None], jnp.sign(needed), jnp.round(needed / increment)
+    needed = xp.where(xp.abs(error) > seen.band / 2, error, 0)
+    needed = xp.where(seen.over_limit > 0, -seen.over_limit, needed) * seen.tap_per_volt
+    steps = xp.where(
+        regulators.always_steps[:, None], xp.sign(needed), xp.round(needed / increment)
     )
     to_neutral = reverse & regulators.to_neutral[:, None]
-    steps = jnp.where(to_neutral, jnp.round((1 - tap) / increment), steps)
+    steps = xp.where(to_neutral, xp.round((1 - tap) / increment), steps)
     # In this order, the products round as they do in OpenDSS when 70% is a whole number.
-    taken = jnp.floor(_SHARE_OF_THE_WAY * jnp.abs(steps * increment) / increment)
-    taken = jnp.sign(steps) * jnp.minimum(jnp.maximum(taken, 1), regulators.most_steps[:, None])
+    taken = xp.floor(_SHARE_OF_THE_WAY * xp.abs(steps * increment) / increment)
+    taken = xp.sign(steps) * xp.minimum(xp.maximum(taken, 1), regulators.most_steps[:, None])
     new = _within_range(regulators, tap + taken * increment)
 
-    urgency = 2 * jnp.abs(regulators.target[:, :1] - seen.voltage) / regulators.band[:, :1]
-    urgency = jnp.where(regulators.inverse_time[:, None], jnp.minimum(urgency, 10), 1)
-    delay = jnp.where(
+    urgency = 2 * xp.abs(regulators.target[:, :1] - seen.voltage) / regulators.band[:, :1]
+    urgency = xp.where(regulators.inverse_time[:, None], xp.minimum(urgency, 10), 1)
+    delay = xp.where(
         to_neutral, regulators.neutral_delay[:, None], regulators.delay[:, None] / urgency
     )
-    moves = (taken * (new - tap) > _ROUNDING) & ~jnp.array(regulators.continuous)[:, None]
+    moves = (taken * (new - tap) > _ROUNDING) & ~xp.array(regulators.continuous)[:, None]
 
     forward_power = -sensors.power(regulators.terminal).real
-    turned = jnp.where(reverse, forward_power, -forward_power) > regulators.reverse_power[:, None]
+    turned = xp.where(reverse, forward_power, -forward_power) > regulators.reverse_power[:, None]
     may_turn = (
-        regulators.reversible & (regulators.most_steps > 0) & ~jnp.array(regulators.continuous)
+        regulators.reversible & (regulators.most_steps > 0) & ~xp.array(regulators.continuous)
     )
     return Plan(
         new,
-        jnp.where(moves, delay, jnp.inf),
-        jnp.where(turned & may_turn[:, None], regulators.reverse_delay[:, None], jnp.inf),
+        xp.where(moves, delay, xp.inf),
+        xp.where(turned & may_turn[:, None], regulators.reverse_delay[:, None], xp.inf),
     )
 
 
@@ -91,10 +91,10 @@ def continuous_tap(
 ) -> PerControl:
     """A tap nearer to the one that holds the target. It equals `tap` once that is reached."""
     seen = _read(regulators, sensors, tap, reverse)
-    needed = jnp.minimum(seen.target - seen.voltage, -seen.over_limit)
+    needed = xp.minimum(seen.target - seen.voltage, -seen.over_limit)
     wanted = _within_range(regulators, tap + needed * seen.tap_per_volt)
-    return jnp.where(reverse & regulators.to_neutral[:, None], 1, wanted)
+    return xp.where(reverse & regulators.to_neutral[:, None], 1, wanted)
 
 
 def _within_range(regulators: Regulators, tap: PerControl) -> PerControl:
-    return jnp.clip(tap, regulators.tap_range[:, :1], regulators.tap_range[:, 1:])
+    return xp.clip(tap, regulators.tap_range[:, :1], regulators.tap_range[:, 1:])

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxdist.kernels.arrays import xp
 from jaxdist.network.controls import Meter, Pick, Terminal
 from jaxdist.powerflow.compensation import EntryChanges
 from jaxdist.powerflow.phasors import between, magnitude
@@ -44,9 +44,9 @@ class Sensors(NamedTuple):
     def currents(self, terminal: Terminal) -> PerPhase:
         """The currents into the element."""
         if self.entries is None:
-            return jnp.zeros_like(self.at(terminal.nodes))
+            return xp.zeros_like(self.at(terminal.nodes))
         node, admittance, changes = self.entries
-        used, entry = terminal.entries < len(node), jnp.minimum(terminal.entries, len(node) - 1)
+        used, entry = terminal.entries < len(node), xp.minimum(terminal.entries, len(node) - 1)
         adjusted = admittance[entry][..., None] + changes(self.changes, entry)
         return (used[..., None] * adjusted * self.voltage[node[entry]]).sum(axis=2)
 
@@ -58,10 +58,10 @@ class Sensors(NamedTuple):
 def phase_weights(sizes: Array, used: Bool[Array, "controls phases"], pick: Array) -> Array:
     """Each phase's part in a reading: equal ones for a mean, and otherwise one phase alone."""
     used, pick = used[..., None], pick[:, None, None]
-    rank = jnp.where(used, jnp.where(pick == Pick.SMALLEST, -sizes, sizes), -jnp.inf)
-    chosen = rank.argmax(axis=1, keepdims=True) == jnp.arange(sizes.shape[1])[:, None]
-    even = used / jnp.maximum(used.sum(axis=1, keepdims=True), 1)
-    return jnp.where(pick == Pick.MEAN, even, chosen).astype(sizes.dtype)
+    rank = xp.where(used, xp.where(pick == Pick.SMALLEST, -sizes, sizes), -xp.inf)
+    chosen = rank.argmax(axis=1, keepdims=True) == xp.arange(sizes.shape[1])[:, None]
+    even = used / xp.maximum(used.sum(axis=1, keepdims=True), 1)
+    return xp.where(pick == Pick.MEAN, even, chosen).astype(sizes.dtype)
 
 
 def picked(sizes: Array, used: Bool[Array, "controls phases"], pick: Array) -> PerControl:

@@ -59,7 +59,7 @@ class _Rounds(NamedTuple):
 
 def transposed(tree: Tree) -> Tree:
     """Swap between scenarios first, as callers have them, and last, as the laws have them."""
-    return jax.tree.map(jnp.transpose, tree)
+    return jax.tree.map(lambda values: values.T, tree)
 
 
 def settle(solver: Solver, laws: Laws, given: Scenario, nodes: int, stopping: Stopping) -> Rest:
