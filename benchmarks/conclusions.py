@@ -42,10 +42,13 @@ def conclusions(finished: Mapping[str, list[Row]]) -> str:
         )
     slower = [f"{row['peer']} on {row['feeder']}" for row in solved if row["speedup"] < 1]
     errors = [row for row in rows("accuracy.errors", False) if row["scenarios"] == "der"]
+    (main_job,) = rows("first_answers.job fit case33bw", False)
     points += [
         f"A first call compiles for {_span(row['compile_s'] for row in solved)} s, so any peer is "
         "quicker for a few solves."
         + (f" These peers are quicker in batches too: {'; '.join(slower)}." if slower else ""),
+        f"`jaxdist fit case33bw` takes {main_job['first_s']:.1f} s with an empty cache, which is "
+        f"{main_job['first_over_script']:.1f} times as long as a NumPy script for the same job.",
         "A solution with its gradient costs "
         f"{_span(row['gradient'] for row in rows('solvers.transformations'))} solves.",
         f"`dispatch` is {speed(rows('decisions.speed'))} times as fast as SLSQP in a loop.",

@@ -39,10 +39,20 @@ FITTED = ["case33bw", "case69", "case141", "ieee13", "ieee34", "ieee123"]
 DISPATCHED = ["case33bw", "case141", "ieee123"]
 COMMANDS = [
     "--help",
-    "fit case33bw",
     "compare case533mt_hi",
     "topologies case33bw",
     "solve case533mt_hi --profiles YEAR --out voltages.csv",
+]
+FIRST_JOBS = [
+    "fit case33bw",
+    "fit case69",
+    "fit 13Bus/IEEE13Nodeckt.dss",
+    "fit ieee123",
+    "fit ieee123 --model FittedTangent",
+    "compare case33bw",
+    "dispatch case33bw --profiles day.csv",
+    "capacity ieee123",
+    "README",
 ]
 # Title, whether to call use_all_cores, and the benchmarks.
 SECTIONS = [
@@ -68,6 +78,12 @@ SECTIONS = [
         True,
         [f"decisions.training {feeder}" for feeder in DISPATCHED],
     ),
+    ("First answers", False, [f"first_answers.job {job}" for job in FIRST_JOBS]),
+    (
+        "New batch sizes of `solve`, outside `jit`",
+        False,
+        [f"first_answers.batch_sizes {feeder}" for feeder in ("case33bw", "ieee123")],
+    ),
     ("Fitting 200 scenarios", False, ["fitting.least_squares"]),
     (
         "Growth, for 224 scenarios",
@@ -79,7 +95,6 @@ SECTIONS = [
         False,
         [
             "scale.million",
-            "scale.cached_command fit ieee13",
             "scale.large_feeder solve",
             "scale.large_feeder FittedTangent",
             "scale.large_feeder OptimizedLinDistFlow",

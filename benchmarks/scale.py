@@ -106,20 +106,6 @@ def command(*arguments: str) -> Iterator[Row]:
     yield min(rows, key=lambda row: row["seconds"])
 
 
-def cached_command(*words: str) -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        for state in ("empty", "filled"):
-            start = time.perf_counter()
-            subprocess.run(
-                [sys.executable, "-m", "jaxdist", *words],
-                check=True,
-                capture_output=True,
-                env=os.environ | {"XDG_CACHE_HOME": folder},
-            )
-            name = f"`jaxdist {' '.join(words)}`, with its cache {state}"
-            yield _job(name, start, peak_gigabytes(children=True))
-
-
 def _write_year(net: jd.Network, path: Path) -> None:
     """35,040 rows, with kW and kvar for every bus."""
     names = [f"{bus} {unit}" for unit in ("kW", "kvar") for bus in net.nodes]
