@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxdist.errors import JaxdistError, import_extra
+from jaxdist.linear.linear_form import LinearForm, LinearRows
 from jaxdist.models.calibrated import squared_limits
 from jaxdist.models.model import Model, linear_form_of
-from jaxdist.operators.linear_form import LinearForm, LinearRows
-from jaxdist.operators.voltage_limits import limited_nodes
+from jaxdist.powerflow.voltage_limits import limited_nodes
 
 if TYPE_CHECKING:
     from cvxpy import Constraint, Expression

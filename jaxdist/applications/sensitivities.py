@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxdist import limits
+from jaxdist.linear.operating_point import operating_point
 from jaxdist.network.network import Network
 from jaxdist.network.places import find_nodes
-from jaxdist.operators.point import operating_point
 from jaxdist.powerflow.solve import solve
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from jaxdist.errors import JaxdistError, listing, unknown
 from jaxdist.network.labels import as_list
 from jaxdist.network.network import Network
 from jaxdist.network.places import dead_nodes, find_nodes, node_buses, port_ends, references
-from jaxdist.operators.voltage_limits import limited_nodes
+from jaxdist.powerflow.voltage_limits import limited_nodes
 
 Connection = Literal["all-phases", "like-loads"]
 

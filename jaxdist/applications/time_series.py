@@ -15,11 +15,11 @@ from jaxdist.io.tables.delimited import numeric_lines, write_lines
 from jaxdist.io.tables.profiles import Profiles
 from jaxdist.network.controls import Controls
 from jaxdist.network.network import Network
-from jaxdist.operators.voltage_limits import check_band, limited_nodes
 from jaxdist.powerflow.inputs import require_float64
 from jaxdist.powerflow.program import directions, run
 from jaxdist.powerflow.settings import setting_names
 from jaxdist.powerflow.solve import prepare
+from jaxdist.powerflow.voltage_limits import check_band, limited_nodes
 from jaxdist.training.progress import reporting
 
 if TYPE_CHECKING:

@@ -12,13 +12,13 @@ from jaxdist import limits
 from jaxdist.applications.sites import loaded_buses, place_inverters
 from jaxdist.applications.synthetic import Day, synthetic_day
 from jaxdist.errors import JaxdistError
+from jaxdist.linear.operating_point import Measurement
 from jaxdist.models.lindistflow import LinDistFlow
 from jaxdist.models.online import OnlineLinDistFlow
 from jaxdist.network.network import Network
 from jaxdist.network.places import nodes_by_bus
-from jaxdist.operators.point import Measurement
-from jaxdist.operators.voltage_limits import limited_nodes
 from jaxdist.powerflow.solve import prepare_solver, solve_magnitudes
+from jaxdist.powerflow.voltage_limits import limited_nodes
 
 _PAPER_SITES = ("13", "29", "48", "50", "56", "60", "66", "79", "83", "95")
 

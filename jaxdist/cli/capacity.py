@@ -8,21 +8,20 @@ import typer
 import jaxdist as jd
 from jaxdist.cli import common
 from jaxdist.cli.common import Feeder, Json, Plot, Vmax, Vmin, print_json, print_table
-from jaxdist.cli.controls import Controls, hint_of_frozen
-from jaxdist.cli.hosting_common import (
+from jaxdist.cli.options import (
     Allowance,
+    Columns,
     Connection,
     ConnectionOption,
-    limit_causes,
-    print_broken,
-)
-from jaxdist.cli.table_options import (
-    Columns,
+    Controls,
     Interval,
     Profiles,
     Shapes,
     Sheet,
     Unit,
+    hint_of_frozen,
+    limit_causes,
+    print_broken,
     read_steps,
     table_options,
 )
@@ -61,7 +60,7 @@ def capacity(
         raise JaxdistError("Give only one of --load, --profiles and --shapes.")
     options = table_options(profiles, unit, columns, interval, sheet)
     common.start(plot, out, feeder, profiles)
-    from jaxdist.applications.node_capacity import injections_at_capacity
+    from jaxdist.applications.hosting.per_bus import injections_at_capacity
     from jaxdist.io.tables.delimited import csv_line, write_lines
 
     net = common.load(feeder, reactive_limits)

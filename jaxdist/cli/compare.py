@@ -20,10 +20,17 @@ from jaxdist.cli.common import (
     print_json,
     print_table,
 )
-from jaxdist.cli.controls import Controls
-from jaxdist.cli.model_choice import model_class
+from jaxdist.cli.options import (
+    Columns,
+    Controls,
+    Interval,
+    Profiles,
+    Sheet,
+    Unit,
+    model_class,
+    table_options,
+)
 from jaxdist.cli.status import doing
-from jaxdist.cli.table_options import Columns, Interval, Profiles, Sheet, Unit, table_options
 from jaxdist.cli.training_data import PvKva, PvSites, ScenarioKind
 from jaxdist.errors import unknown
 
@@ -133,7 +140,7 @@ def _sunny_task(
     """Voltage limits alone, since most models predict no flows."""
     import jax
 
-    from jaxdist.applications.dispatch_series import ports_at
+    from jaxdist.applications.dispatch.series import ports_at
 
     ports = None if sites is None else [ports_at(net, site) for site in common.split(sites) or ()]
     key = jax.random.key(seed + 2)

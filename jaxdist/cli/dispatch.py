@@ -8,14 +8,14 @@ import typer
 import jaxdist as jd
 from jaxdist.cli import common
 from jaxdist.cli.common import Feeder, Json, Plot, Vmax, Vmin, print_json, print_table
-from jaxdist.cli.controls import hint_of_frozen
-from jaxdist.cli.table_options import (
+from jaxdist.cli.options import (
     Columns,
     Interval,
     Profiles,
     Shapes,
     Sheet,
     Unit,
+    hint_of_frozen,
     read_steps,
     table_options,
 )

@@ -20,10 +20,18 @@ from jaxdist.cli.common import (
     print_json,
     print_table,
 )
-from jaxdist.cli.controls import Controls
-from jaxdist.cli.model_choice import default_class, model_class
+from jaxdist.cli.options import (
+    Columns,
+    Controls,
+    Interval,
+    Profiles,
+    Sheet,
+    Unit,
+    default_class,
+    model_class,
+    table_options,
+)
 from jaxdist.cli.status import doing
-from jaxdist.cli.table_options import Columns, Interval, Profiles, Sheet, Unit, table_options
 from jaxdist.cli.training_data import PvKva, PvSites, ScenarioKind
 
 

@@ -12,11 +12,12 @@ import typer
 import jaxdist as jd
 from jaxdist.cli import common
 from jaxdist.cli.common import Feeder, Json, Plot, Sites, Vmax, Vmin, print_json, print_table
-from jaxdist.cli.controls import Controls, hint_of_frozen
-from jaxdist.cli.hosting_common import (
+from jaxdist.cli.options import (
     Allowance,
     Connection,
     ConnectionOption,
+    Controls,
+    hint_of_frozen,
     limit_causes,
     print_broken,
 )
@@ -116,7 +117,7 @@ def _linear_results(
     net: "jd.Network", optimize: "Callable[..., jd.HostingResult]"
 ) -> tuple[dict[str, "jd.HostingResult"], str]:
     """What the linear models alone would have chosen, and why one of them could not."""
-    from jaxdist.applications.hosting import fit_for_hosting
+    from jaxdist.applications.hosting.joint import fit_for_hosting
 
     results = {}
     try:
@@ -133,7 +134,7 @@ def _summarize_hosting(
 ) -> dict[str, _HostingSummary]:
     import numpy as np
 
-    from jaxdist.operators.voltage_limits import judged_voltages, limited_nodes
+    from jaxdist.powerflow.voltage_limits import judged_voltages, limited_nodes
 
     limited, kilo = limited_nodes(net), 1e3 * net.base_mva
     return {

@@ -6,18 +6,7 @@ import warnings
 
 import typer
 
-from jaxdist.cli import (
-    applications,
-    cache,
-    capacity,
-    compare,
-    dispatch,
-    feeders,
-    fit,
-    hosting,
-    solve,
-    studies,
-)
+from jaxdist.cli import cache, capacity, compare, dispatch, feeders, fit, hosting, solve, studies
 from jaxdist.cli.status import showing_status
 from jaxdist.errors import JaxdistError, JaxdistWarning
 
@@ -40,8 +29,8 @@ for command in (
     hosting.hosting,
     capacity.capacity,
     dispatch.dispatch,
-    applications.volt_var,
-    applications.export,
+    studies.volt_var,
+    studies.export,
 ):
     app.command()(command)
 

@@ -20,7 +20,7 @@ def _judged(net: "jd.Network", solution: "jd.Solution") -> "tuple[np.ndarray, li
     """The voltages that limits apply to, with NaN where none does, and their places."""
     import numpy as np
 
-    from jaxdist.operators.voltage_limits import judged_names, judged_voltages, limited_nodes
+    from jaxdist.powerflow.voltage_limits import judged_names, judged_voltages, limited_nodes
 
     return np.where(limited_nodes(net), judged_voltages(net, solution), np.nan), judged_names(net)
 

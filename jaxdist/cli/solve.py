@@ -8,14 +8,15 @@ import typer
 import jaxdist as jd
 from jaxdist.cli import common, reports
 from jaxdist.cli.common import Feeder, Json, Plot, ReactiveLimits, Vmax, Vmin
-from jaxdist.cli.controls import Controls, hint_of_frozen
-from jaxdist.cli.table_options import (
+from jaxdist.cli.options import (
     Columns,
+    Controls,
     Interval,
     Profiles,
     Shapes,
     Sheet,
     Unit,
+    hint_of_frozen,
     read_steps,
     table_options,
 )
@@ -52,7 +53,7 @@ def solve(
         raise JaxdistError("--scale is for one solve; leave it out with --profiles or --shapes.")
     options = table_options(profiles, unit, columns, interval, sheet)
     common.start(plot, out, feeder, profiles)
-    from jaxdist.operators.voltage_limits import check_band
+    from jaxdist.powerflow.voltage_limits import check_band
 
     check_band(vmin, vmax)
     net = common.load(feeder, reactive_limits)

@@ -10,8 +10,7 @@ import typer
 
 import jaxdist as jd
 from jaxdist.cli import common
-from jaxdist.cli.controls import hint_of_frozen
-from jaxdist.cli.table_options import TableOptions
+from jaxdist.cli.options import TableOptions, hint_of_frozen
 from jaxdist.errors import JaxdistError
 
 

@@ -7,7 +7,7 @@ from typing import TypeVar
 import equinox as eqx
 import numpy as np
 
-from jaxdist.kernels.tree import host_array
+from jaxdist.linalg.tree import host_array
 from jaxdist.network.controls import Meter, Pick, Terminal
 
 Row = Mapping[str, object]

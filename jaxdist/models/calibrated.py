@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdist.errors import JaxdistError
+from jaxdist.linear.linear_form import LinearForm
+from jaxdist.linear.parameters import FIXED
+from jaxdist.linear.prediction import Injections, Predictor, Voltages, map_voltages
 from jaxdist.models.model import Model, linear_form_of
-from jaxdist.operators.fixed import FIXED
-from jaxdist.operators.linear_form import LinearForm
-from jaxdist.operators.prediction import Injections, Predictor, Voltages, map_voltages
-from jaxdist.operators.voltage_limits import check_band
+from jaxdist.powerflow.voltage_limits import check_band
 
 
 class Calibrated(Model):

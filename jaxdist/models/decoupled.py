@@ -2,17 +2,13 @@
 
 from jaxtyping import Array, Bool, Float
 
+from jaxdist.batching.arrays import xp
+from jaxdist.batching.programs import staged
+from jaxdist.batching.schedule import rows
 from jaxdist.errors import UnsupportedError
-from jaxdist.kernels.arrays import xp
-from jaxdist.kernels.programs import staged
-from jaxdist.kernels.schedule import rows
-from jaxdist.kernels.sparse_lu import SparseLU, block
-from jaxdist.models.model import Model
-from jaxdist.network.balanced import BalancedGrid, MeshedTopology, meshed_grid
-from jaxdist.network.balanced_data import BalancedData
-from jaxdist.network.network import Network
-from jaxdist.operators.fixed import Fixed
-from jaxdist.operators.prediction import (
+from jaxdist.linalg.sparse_lu import SparseLU, block
+from jaxdist.linear.parameters import Fixed
+from jaxdist.linear.prediction import (
     Chunk,
     Injections,
     Voltages,
@@ -20,10 +16,14 @@ from jaxdist.operators.prediction import (
     map_voltages,
     predict,
 )
-from jaxdist.operators.radial_circuit import radial_circuit
-from jaxdist.operators.tree_map import TreeMap, linearize
+from jaxdist.linear.radial_circuit import radial_circuit
+from jaxdist.linear.tree_map import TreeMap, linearize
+from jaxdist.models.model import Model
+from jaxdist.network.balanced import BalancedGrid, MeshedTopology, meshed_grid
+from jaxdist.network.balanced_data import BalancedData
+from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs
-from jaxdist.powerflow.meshed import Admittance, fixed_unknowns, pin
+from jaxdist.powerflow.solvers.polar_newton import Admittance, fixed_unknowns, pin
 
 
 class _Equations(Fixed):

@@ -5,13 +5,13 @@ from typing import Self
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdist.kernels.arrays import to_device
+from jaxdist.batching.arrays import to_device
+from jaxdist.fitting.ridge import Centre, blank_slopes, regression_data, ridge_fit
+from jaxdist.fitting.task import FitResult, FitTask, direct_result
+from jaxdist.linear.prediction import Injections, Voltages, checked_network, map_injections
+from jaxdist.models.bases import RegressionModel
 from jaxdist.models.model import AffineModel
-from jaxdist.models.regression_model import RegressionModel
 from jaxdist.network.network import Network
-from jaxdist.operators.fitting import FitResult, FitTask, direct_result
-from jaxdist.operators.prediction import Injections, Voltages, checked_network, map_injections
-from jaxdist.operators.regression import Centre, blank_slopes, regression_data, ridge_fit
 
 
 class DenseRegression(RegressionModel, AffineModel):

@@ -7,28 +7,26 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import sparse
 
+from jaxdist.batching.arrays import to_device, xp
+from jaxdist.batching.programs import ANY_SIZE, is_concrete, staged
 from jaxdist.errors import JaxdistError
-from jaxdist.kernels.arrays import to_device, xp
-from jaxdist.kernels.programs import ANY_SIZE, is_concrete, staged
-from jaxdist.models.model import AffineModel, SavedState, assembled, predicts_as
-from jaxdist.network.network import Network
-from jaxdist.operators.data import with_unmetered_solved
-from jaxdist.operators.fitting import (
+from jaxdist.fitting.data import with_unmetered_solved
+from jaxdist.fitting.task import (
     FitResult,
     FitTask,
     beyond_noise,
     direct_result,
     refuse_options,
 )
-from jaxdist.operators.linear_form import LinearForm, LinearRows
-from jaxdist.operators.linearization import (
+from jaxdist.linear.linear_form import LinearForm, LinearRows
+from jaxdist.linear.linearization import (
     Linearization,
     linearization_at,
     linearization_over,
     tangent_of,
 )
-from jaxdist.operators.parameters import parameters, with_parameters, with_saved_parameters
-from jaxdist.operators.prediction import (
+from jaxdist.linear.parameters import parameters, with_parameters, with_saved_parameters
+from jaxdist.linear.prediction import (
     Chunk,
     Flows,
     Injections,
@@ -36,7 +34,9 @@ from jaxdist.operators.prediction import (
     checked_network,
     predict,
 )
-from jaxdist.operators.tangent import Tangent
+from jaxdist.linear.tangent import Tangent
+from jaxdist.models.model import AffineModel, SavedState, assembled, predicts_as
+from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs
 
 # The flows and the ports' slopes are means over solved scenarios; more than this adds little.

@@ -2,12 +2,12 @@
 
 from jaxtyping import Array
 
-from jaxdist.models.point_model import PointModel
+from jaxdist.linear.impedance import Impedance
+from jaxdist.linear.operating_point import Measurement, operating_point
+from jaxdist.linear.prediction import Chunk, Injections, Voltages, predict
+from jaxdist.linear.radial_circuit import any_circuit
+from jaxdist.models.bases import PointModel
 from jaxdist.network.network import Network
-from jaxdist.operators.impedance import Impedance
-from jaxdist.operators.point import Measurement, operating_point
-from jaxdist.operators.prediction import Chunk, Injections, Voltages, predict
-from jaxdist.operators.radial_circuit import any_circuit
 
 
 class FixedPointLinearization(PointModel):

@@ -4,18 +4,18 @@ import dataclasses
 
 from jaxtyping import Array
 
-from jaxdist.kernels.arrays import xp
-from jaxdist.kernels.programs import ANY_SIZE, staged
+from jaxdist.batching.arrays import xp
+from jaxdist.batching.programs import ANY_SIZE, staged
+from jaxdist.linear.impedance import Impedance
+from jaxdist.linear.linear_form import LinearForm
+from jaxdist.linear.operating_point import Measurement, operating_point
+from jaxdist.linear.prediction import Chunk, Injections, Voltages, predict
+from jaxdist.linear.radial_circuit import RadialCircuit, any_circuit
+from jaxdist.linear.sparse_form import tree_form
+from jaxdist.linear.tree_map import linearize
+from jaxdist.models.bases import PointModel
 from jaxdist.models.model import AffineModel, predicts_as
-from jaxdist.models.point_model import PointModel
 from jaxdist.network.network import Network
-from jaxdist.operators.impedance import Impedance
-from jaxdist.operators.linear_form import LinearForm
-from jaxdist.operators.point import Measurement, operating_point
-from jaxdist.operators.prediction import Chunk, Injections, Voltages, predict
-from jaxdist.operators.radial_circuit import RadialCircuit, any_circuit
-from jaxdist.operators.sparse_form import tree_form
-from jaxdist.operators.tree_map import linearize
 
 
 class GeneralizedLinDistFlow(PointModel, AffineModel):

@@ -1,9 +1,9 @@
 """LinDistFlow (Baran and Wu), and on multiphase feeders LinDist3Flow (Gan and Low)."""
 
-from jaxdist.models.tree_model import TreeModel
+from jaxdist.linear.radial_circuit import radial_circuit
+from jaxdist.linear.tree_map import TreeMap, linearize
+from jaxdist.models.bases import TreeModel
 from jaxdist.network.network import Network
-from jaxdist.operators.radial_circuit import radial_circuit
-from jaxdist.operators.tree_map import TreeMap, linearize
 
 
 class LinDistFlow(TreeModel):

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from jaxdist.batching.arrays import xp
+from jaxdist.batching.programs import staged
+from jaxdist.batching.schedule import multiply
 from jaxdist.errors import JaxdistError
-from jaxdist.kernels import sweeps
-from jaxdist.kernels.arrays import xp
-from jaxdist.kernels.programs import staged
-from jaxdist.kernels.schedule import multiply
+from jaxdist.linalg import sweeps
+from jaxdist.linear.parameters import Fixed
+from jaxdist.linear.prediction import Chunk, Flows, Injections, Result, Voltages, predict
+from jaxdist.linear.radial_circuit import RadialCircuit, radial_circuit, with_driven_z
+from jaxdist.linear.tree_map import TreeMap, linearize
 from jaxdist.models.model import Model, SavedState
 from jaxdist.network.network import Network
-from jaxdist.operators.fixed import Fixed
-from jaxdist.operators.prediction import Chunk, Flows, Injections, Result, Voltages, predict
-from jaxdist.operators.radial_circuit import RadialCircuit, radial_circuit, with_driven_z
-from jaxdist.operators.tree_map import TreeMap, linearize
 
 
 class LossyDistFlow(Model):

@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxdist import limits
+from jaxdist.batching.arrays import to_device, xp
+from jaxdist.batching.programs import ALWAYS, is_concrete, staged
 from jaxdist.errors import JaxdistError, UnsupportedError
-from jaxdist.kernels.arrays import to_device, xp
-from jaxdist.kernels.programs import ALWAYS, is_concrete, staged
-from jaxdist.network.network import Network
-from jaxdist.operators.fitting import FitResult, FitSpace, FitTask
-from jaxdist.operators.linear_form import LinearForm, LinearRows
-from jaxdist.operators.parameters import count_parameters, parameters, with_parameters
-from jaxdist.operators.prediction import (
+from jaxdist.fitting.data import TrainingRange
+from jaxdist.fitting.task import FitResult, FitSpace, FitTask
+from jaxdist.linear.linear_form import LinearForm, LinearRows
+from jaxdist.linear.parameters import count_parameters, parameters, with_parameters
+from jaxdist.linear.prediction import (
     AnyPredictor,
     Injections,
     Voltages,
@@ -25,7 +25,7 @@ from jaxdist.operators.prediction import (
     magnitude,
     map_voltages,
 )
-from jaxdist.operators.training_range import TrainingRange
+from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs
 
 Built = TypeVar("Built", bound="Model")

@@ -6,17 +6,17 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
+from jaxdist.batching.arrays import to_device, xp
+from jaxdist.batching.programs import ANY_SIZE, is_concrete, staged
 from jaxdist.errors import JaxdistError
-from jaxdist.kernels.arrays import to_device, xp
-from jaxdist.kernels.programs import ANY_SIZE, is_concrete, staged
+from jaxdist.linear.operating_point import Measurement, operating_point
+from jaxdist.linear.parameters import fields_of
+from jaxdist.linear.prediction import Injections
+from jaxdist.linear.radial_circuit import RadialCircuit, radial_circuit, with_driven_z
+from jaxdist.linear.tree_map import TreeMap, branch_point, linearize
+from jaxdist.models.bases import TreeModel
 from jaxdist.models.model import SavedState
-from jaxdist.models.tree_model import TreeModel
 from jaxdist.network.network import Network
-from jaxdist.operators.fixed import fields_of
-from jaxdist.operators.point import Measurement, operating_point
-from jaxdist.operators.prediction import Injections
-from jaxdist.operators.radial_circuit import RadialCircuit, radial_circuit, with_driven_z
-from jaxdist.operators.tree_map import TreeMap, branch_point, linearize
 
 _MOST_UPDATED_ON_HOST = 50_000  # numbers; an update comes at every step, so it must stay within ms
 

@@ -5,22 +5,25 @@ from typing import Self
 
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.sparse.linalg import splu
 
+from jaxdist.batching.arrays import to_device, xp
+from jaxdist.batching.programs import ANY_SIZE, staged
 from jaxdist.errors import UnsupportedError
-from jaxdist.kernels.arrays import to_device, xp
-from jaxdist.kernels.programs import ANY_SIZE, staged
+from jaxdist.fitting.data import Scenarios
+from jaxdist.fitting.least_squares import LinearProblem
+from jaxdist.fitting.slope_penalty import choose_pull
+from jaxdist.fitting.slope_probes import Pair, SlopeTarget, slope_target
+from jaxdist.fitting.task import FitResult, FitSpace, FitTask, squared_error
+from jaxdist.fitting.whitening import Changes, Trained, Whitening
+from jaxdist.linear.parameters import with_parameters, with_saved_parameters
+from jaxdist.linear.prediction import AnyPredictor, Predictor
+from jaxdist.linear.radial_circuit import radial_circuit
+from jaxdist.linear.sparse_form import sparse_form
+from jaxdist.linear.tree_map import TreeMap, linearize
+from jaxdist.models.bases import TreeModel
 from jaxdist.models.model import SavedState, predicts_as
-from jaxdist.models.tree_model import TreeModel
 from jaxdist.network.network import Network
-from jaxdist.operators.fitting import FitResult, FitSpace, FitTask, squared_error
-from jaxdist.operators.least_squares import LinearProblem
-from jaxdist.operators.parameters import with_parameters, with_saved_parameters
-from jaxdist.operators.prediction import AnyPredictor, Predictor
-from jaxdist.operators.radial_circuit import radial_circuit
-from jaxdist.operators.slope_pull import choose_pull
-from jaxdist.operators.slope_target import Pair, SlopeTarget, slope_target
-from jaxdist.operators.tree_map import TreeMap, linearize
-from jaxdist.operators.whitening import Changes, Trained, Whitening
 
 PARAMETERS = ("d_r", "d_x", "gamma", "rho", "varrho")
 _MOST_ON_HOST = 200_000  # numbers in a model whose map is rebuilt in NumPy, at each prediction
@@ -223,3 +226,37 @@ def _fitted(
     rows = xp.where(buses.tree.depth[:, None, None] > 0, rows, physical.drop[:, : buses.k])
     biased = physical.through(-rho, -varrho, physical.v0 + gamma)
     return dataclasses.replace(biased, drop=physical.drop.at[:, : buses.k].set(rows))
+
+
+def analytic_gradient(model: OptimizedLinDistFlow, scenarios: Scenarios) -> dict[str, np.ndarray]:
+    """Differentiate the mean squared error of the squared voltages, without autodiff.
+
+    It uses SciPy's sparse solves with the incidence matrices, in place of the tree sweeps.
+
+    Args:
+        model: The model, at the parameters of interest.
+        scenarios: The data, with no gaps.
+
+    Returns:
+        The gradient by parameter name, each shaped like its parameter.
+    """
+    form, scored = sparse_form(model.tree_map()), model.net.labels.scored
+    up, down = splu(form.up.tocsc()), splu(form.down.tocsc())
+    power = np.hstack([scenarios.p + model.rho, scenarios.q + model.varrho]).T
+    flows = up.solve(form.inject @ power)  # A⁻ᵀ (p + ρ) and A⁻ᵀ (q + ϱ)
+    v = form.v0[:, None] + form.readout @ down.solve(form.drop @ flows)
+    error = (v - np.asarray(scenarios.vm).T ** 2) * scored[:, None]
+    error *= 2 / (scored.sum() * power.shape[1])  # (7a)
+    at_lines = down.solve(form.readout.T @ error, trans="T")  # A⁻ᵀ of the errors
+    by_bias = form.inject.T @ up.solve(form.drop.T @ at_lines.sum(axis=1), trans="T")  # (7e), (7f)
+
+    buses, nodes = model.physical.buses, len(scored)
+    mates = np.asarray(buses.node)[np.asarray(buses.slot) // buses.k]
+    by_line = []
+    for part in np.split(flows, 2):  # (7b), (7c)
+        padded = np.vstack([part, np.zeros(part.shape[1])])
+        gradient = 2 * np.einsum("ns,nks->nk", at_lines[:nodes], padded[mates])
+        by_line.append((gradient * np.asarray(buses.fed)[:, None]).reshape(model.d_r.shape))
+    rho, varrho = np.split(by_bias, 2)
+    gamma = error.sum(axis=1)  # (7d)
+    return {"d_r": by_line[0], "d_x": by_line[1], "gamma": gamma, "rho": rho, "varrho": varrho}

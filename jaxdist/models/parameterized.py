@@ -7,19 +7,18 @@ from typing import NamedTuple, Self
 import equinox as eqx
 from jaxtyping import Array
 
+from jaxdist.batching.arrays import to_device, xp
 from jaxdist.errors import JaxdistError, UnsupportedError
-from jaxdist.kernels.arrays import to_device, xp
+from jaxdist.fitting.gaussian_process import GaussianProcesses, fit_process, line_inputs
+from jaxdist.fitting.task import FitResult, FitTask, reached_minimum, refuse_options
+from jaxdist.linear.linear_form import LinearForm
+from jaxdist.linear.parameters import fields_of
+from jaxdist.linear.prediction import Chunk, Injections, Voltages, magnitude, predict
+from jaxdist.linear.radial_circuit import radial_circuit
+from jaxdist.linear.tree_map import TreeMap, linearize
 from jaxdist.models.model import Model, SavedState, with_training_range
 from jaxdist.models.optimized import OptimizedLinDistFlow
 from jaxdist.network.network import Network
-from jaxdist.operators.fitting import FitResult, FitTask, reached_minimum, refuse_options
-from jaxdist.operators.fixed import fields_of
-from jaxdist.operators.gaussian_process import GaussianProcesses
-from jaxdist.operators.linear_form import LinearForm
-from jaxdist.operators.prediction import Chunk, Injections, Voltages, magnitude, predict
-from jaxdist.operators.process_fit import fit_process, line_inputs
-from jaxdist.operators.radial_circuit import radial_circuit
-from jaxdist.operators.tree_map import TreeMap, linearize
 
 
 class ParameterizedLinearPowerFlow(Model):

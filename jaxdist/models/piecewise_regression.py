@@ -7,15 +7,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy.cluster.vq import kmeans, vq
 
+from jaxdist.batching.arrays import to_device, xp
 from jaxdist.errors import JaxdistError
-from jaxdist.kernels.arrays import to_device, xp
+from jaxdist.fitting.ridge import Centre, blank_slopes, regression_data, ridge_fit
+from jaxdist.fitting.task import FitResult, FitTask, direct_result
+from jaxdist.linear.parameters import Fixed
+from jaxdist.linear.prediction import Injections, Voltages, checked_network, map_injections
+from jaxdist.models.bases import RegressionModel
 from jaxdist.models.model import SavedState
-from jaxdist.models.regression_model import RegressionModel
 from jaxdist.network.network import Network
-from jaxdist.operators.fitting import FitResult, FitTask, direct_result
-from jaxdist.operators.fixed import Fixed
-from jaxdist.operators.prediction import Injections, Voltages, checked_network, map_injections
-from jaxdist.operators.regression import Centre, blank_slopes, regression_data, ridge_fit
 
 
 class _Clusters(Fixed):

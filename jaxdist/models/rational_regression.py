@@ -9,14 +9,8 @@ from typing import Self
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdist.kernels.arrays import to_device, xp
-from jaxdist.models.model import predicts_as
-from jaxdist.models.regression_model import RegressionModel
-from jaxdist.network.network import Network
-from jaxdist.operators.fitting import FitResult, FitTask, direct_result
-from jaxdist.operators.linear_form import LinearForm
-from jaxdist.operators.prediction import Injections, Voltages, checked_network, map_injections
-from jaxdist.operators.regression import (
+from jaxdist.batching.arrays import to_device, xp
+from jaxdist.fitting.ridge import (
     Centre,
     Matrix,
     Ridge,
@@ -24,6 +18,12 @@ from jaxdist.operators.regression import (
     gap_patterns,
     regression_data,
 )
+from jaxdist.fitting.task import FitResult, FitTask, direct_result
+from jaxdist.linear.linear_form import LinearForm
+from jaxdist.linear.prediction import Injections, Voltages, checked_network, map_injections
+from jaxdist.models.bases import RegressionModel
+from jaxdist.models.model import predicts_as
+from jaxdist.network.network import Network
 
 _DIRECTIONS = 64  # the denominator varies along this many principal directions of the data
 _ROUNDS = 3

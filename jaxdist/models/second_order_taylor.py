@@ -4,13 +4,17 @@ from typing import Self
 
 import equinox as eqx
 
-from jaxdist.models.point_model import PointModel
+from jaxdist.fitting.data import mean_injections
+from jaxdist.fitting.task import FitResult, FitTask, direct_result, refuse_options
+from jaxdist.linear.operating_point import (
+    Measurement,
+    expanded_flows,
+    expanded_voltages,
+    operating_point,
+)
+from jaxdist.linear.prediction import Flows, Injections, Voltages, checked_network
+from jaxdist.models.bases import PointModel
 from jaxdist.network.network import Network
-from jaxdist.operators.data import mean_injections
-from jaxdist.operators.expansion import expanded_flows, expanded_voltages
-from jaxdist.operators.fitting import FitResult, FitTask, direct_result, refuse_options
-from jaxdist.operators.point import Measurement, operating_point
-from jaxdist.operators.prediction import Flows, Injections, Voltages, checked_network
 
 
 class SecondOrderTaylor(PointModel):

@@ -8,23 +8,22 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdist.kernels.arrays import to_device, xp
-from jaxdist.kernels.programs import ANY_SIZE, staged
-from jaxdist.models.fitted_tangent import FittedTangent
-from jaxdist.models.model import Model, SavedState, assembled, predicts_as
-from jaxdist.network.network import Network
-from jaxdist.operators.data import with_unmetered_solved
-from jaxdist.operators.fitting import (
+from jaxdist.batching.arrays import to_device, xp
+from jaxdist.batching.programs import ANY_SIZE, staged
+from jaxdist.fitting.data import with_unmetered_solved
+from jaxdist.fitting.task import (
     FitResult,
     FitTask,
     beyond_noise,
     direct_result,
     refuse_options,
 )
-from jaxdist.operators.fixed import Fixed, fields_of
-from jaxdist.operators.linear_form import LinearForm
-from jaxdist.operators.parameters import parameters, with_saved_parameters
-from jaxdist.operators.prediction import Flows, Injections, Voltages, checked_network, map_voltages
+from jaxdist.linear.linear_form import LinearForm
+from jaxdist.linear.parameters import Fixed, fields_of, parameters, with_saved_parameters
+from jaxdist.linear.prediction import Flows, Injections, Voltages, checked_network, map_voltages
+from jaxdist.models.fitted_tangent import FittedTangent
+from jaxdist.models.model import Model, SavedState, assembled, predicts_as
+from jaxdist.network.network import Network
 
 _WIDENING = 1.3  # the curves bend a little past the range of the data
 _SLOPES = 0.1, 10.0  # the least and the most that a fit gives

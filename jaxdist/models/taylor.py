@@ -1,11 +1,15 @@
 """The first-order Taylor model, from the exact solver's derivative."""
 
+from jaxdist.linear.operating_point import (
+    Measurement,
+    expanded_flows,
+    expanded_voltages,
+    operating_point,
+)
+from jaxdist.linear.prediction import Flows, Injections, Voltages, checked_network
+from jaxdist.models.bases import PointModel
 from jaxdist.models.model import AffineModel
-from jaxdist.models.point_model import PointModel
 from jaxdist.network.network import Network
-from jaxdist.operators.expansion import expanded_flows, expanded_voltages
-from jaxdist.operators.point import Measurement, operating_point
-from jaxdist.operators.prediction import Flows, Injections, Voltages, checked_network
 
 
 class FirstOrderTaylor(PointModel, AffineModel):

@@ -6,9 +6,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
+from jaxdist.batching.programs import is_concrete
 from jaxdist.errors import JaxdistError
-from jaxdist.kernels.programs import is_concrete
-from jaxdist.kernels.tree import indices
+from jaxdist.linalg.tree import indices
 from jaxdist.network.labels import Labels
 from jaxdist.network.multiphase_data import MultiphaseData
 

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxdist.errors import JaxdistError, listing
-from jaxdist.kernels.tree import host_array, indices
+from jaxdist.linalg.tree import host_array, indices
 from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.devices import Device, place_devices
 from jaxdist.network.labels import Labels, Names, as_list, names

@@ -1,11 +1,12 @@
-"""What a balanced grid is made of: MATPOWER's branch model."""
+"""What a balanced grid is made of: MATPOWER's branch model, and ZIP loads."""
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdist.kernels.arrays import xp
+from jaxdist.batching.arrays import xp
 
 
 class BalancedData(eqx.Module):
@@ -65,3 +66,15 @@ class BalancedData(eqx.Module):
             ratio=(ones + 0j if self.ratio is None else self.ratio) * at_from / at_to,
             charging=None if self.charging is None else self.charging / at_to[:, None] ** 2,
         )
+
+
+class ZipFactor(NamedTuple):
+    """The injection over its value at 1 p.u., and the derivative of that in the squared voltage."""
+
+    value: Array
+    slope: Array
+
+
+def zip_factor(impedance: Array, current: Array, v: Array) -> ZipFactor:
+    vm = xp.sqrt(v)
+    return ZipFactor(1 + impedance * (v - 1) + current * (vm - 1), impedance + current / (2 * vm))

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 from scipy import sparse
 
-from jaxdist.kernels.arrays import xp
-from jaxdist.kernels.tree import components, host_array, indices, search
+from jaxdist.batching.arrays import xp
+from jaxdist.linalg.tree import components, host_array, indices, search
 from jaxdist.network.balanced_data import BalancedData
 
 

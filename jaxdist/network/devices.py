@@ -15,10 +15,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdist.batching.arrays import xp
+from jaxdist.batching.programs import is_concrete
 from jaxdist.errors import JaxdistError, listing, unknown
-from jaxdist.kernels.arrays import xp
-from jaxdist.kernels.programs import is_concrete
-from jaxdist.kernels.tree import host_array, indices
+from jaxdist.linalg.tree import host_array, indices
 from jaxdist.network.labels import DeviceLabels, Labels, Names, as_list, names
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from jaxdist.batching.arrays import xp
 from jaxdist.errors import FLOAT64_ADVICE, JaxdistError
-from jaxdist.kernels.arrays import xp
 from jaxdist.network.labels import Labels, Names
 
 

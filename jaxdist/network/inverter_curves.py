@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxdist.batching.programs import is_concrete
 from jaxdist.errors import JaxdistError, listing
-from jaxdist.kernels.programs import is_concrete
 from jaxdist.network.controls import Inverters, Meter, Pick
 from jaxdist.network.labels import Labels
 

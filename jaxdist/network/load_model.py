@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdist.kernels import arrays
+from jaxdist.batching import arrays
 
 _UNREACHED_VOLTAGE = 9  # times the rated one
 

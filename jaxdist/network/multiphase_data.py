@@ -5,9 +5,8 @@ import dataclasses
 import equinox as eqx
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdist.kernels.arrays import xp
-from jaxdist.kernels.precision import as_float32, as_float64
-from jaxdist.kernels.small_matrices import inverse
+from jaxdist.batching.arrays import as_float32, as_float64, xp
+from jaxdist.linalg.small_matrices import inverse
 from jaxdist.network.grid import require_wide_matrix
 from jaxdist.network.load_model import LoadModel
 
@@ -84,3 +83,14 @@ class MultiphaseData(eqx.Module):
         currents = self.source_drive * voltage[self.source_of_drive]
         empty = xp.zeros(self.node_bus.shape, currents.dtype)
         return empty.at[self.pin_node[self.source_pin]].add(currents, mode="drop")
+
+
+def across_ports(port_nodes: Array, voltage: Array) -> Array:
+    """`port_nodes` holds both ends of each port, or one if all ports lie against the ground."""
+    start, *end = (voltage.at[nodes].get(mode="fill", fill_value=0) for nodes in port_nodes)
+    return start - end[0] if end else start
+
+
+def into_nodes(port_nodes: Array, size: int, current: Array) -> Array:
+    total = xp.zeros((size, *current.shape[1:]), current.dtype).at[port_nodes[0]].add(current)
+    return total.at[port_nodes[1]].add(-current, mode="drop") if len(port_nodes) == 2 else total

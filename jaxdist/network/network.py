@@ -11,13 +11,11 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdist.errors import JaxdistError, UnsupportedError, listing
-
 # It adds to the key of JAX's caches. If it first did so inside a `jit`, that would compile twice.
-from jaxdist.kernels import schedule as _schedule  # noqa: F401
-from jaxdist.kernels.clusters import Clusters
-from jaxdist.kernels.programs import is_concrete
-from jaxdist.kernels.tree import host_array
+from jaxdist.batching.programs import is_concrete
+from jaxdist.errors import JaxdistError, UnsupportedError, listing
+from jaxdist.linalg.clusters import Clusters
+from jaxdist.linalg.tree import host_array
 from jaxdist.network import inverter_curves
 from jaxdist.network.adjustable import check_tap
 from jaxdist.network.balanced import BalancedGrid, analyse_balanced

@@ -1,14 +1,16 @@
-"""Buses, as users name them, in terms of nodes and ports."""
+"""Buses, as users name them: their nodes and ports, and their distance from a source."""
 
 from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 
+from jaxdist.batching.arrays import xp
+from jaxdist.batching.programs import ALWAYS, run_on_host, staged
 from jaxdist.errors import unknown
-from jaxdist.kernels.arrays import xp
-from jaxdist.kernels.programs import ALWAYS, run_on_host, staged
 from jaxdist.network.grid import BranchEnds
 from jaxdist.network.labels import Names, as_list
 from jaxdist.network.multiphase import MultiphaseGrid
@@ -91,3 +93,16 @@ def references(net: Network) -> Int[np.ndarray, " nodes"]:
     """What limits judge each node against: the ground, or its bus's next phase if there is none."""
     grid, size = net.grid, len(net.nodes)
     return np.asarray(grid.reference) if isinstance(grid, MultiphaseGrid) else np.full(size, size)
+
+
+def node_distances(net: Network) -> tuple[Float[np.ndarray, " nodes"], str]:
+    """The distances and their unit: "km" if the file gives lengths, and otherwise "branches"."""
+    bus = np.unique(node_buses(net), return_inverse=True)[1]
+    (ends, closed), lengths = branch_ends(net), net.labels.branch_km
+    used = closed & (ends < len(bus)).all(axis=0)
+    pairs, first = np.unique(np.sort(bus[ends[:, used]], axis=0), axis=1, return_index=True)
+    # A weight of zero would count as no branch at all.
+    weights = np.ones(len(first)) if lengths is None else lengths[used][first] + 1e-12
+    graph = sparse.csr_array((weights, pairs.astype(np.int32)), shape=(bus.max() + 1,) * 2)
+    found = dijkstra(graph, directed=False, indices=bus[list(net.labels.sources)], min_only=True)
+    return found[bus], "branches" if lengths is None else "km"

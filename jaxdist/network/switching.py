@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxdist import limits
 from jaxdist.errors import JaxdistError
-from jaxdist.kernels.tree import components
+from jaxdist.linalg.tree import components
 from jaxdist.network.labels import as_list
 from jaxdist.network.network import Network
 from jaxdist.network.places import branch_elements, branch_ends, node_buses

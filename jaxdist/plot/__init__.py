@@ -1,10 +1,8 @@
 """Plots. Each function returns a matplotlib figure."""
 
-from jaxdist.plot.capacity_map import capacity
-from jaxdist.plot.feeders import distance, feeder, overview
-from jaxdist.plot.results import comparison, hosting, topologies, tracking, volt_var
+from jaxdist.plot.feeders import capacity, distance, feeder, overview
+from jaxdist.plot.results import comparison, hosting, profile, topologies, tracking, volt_var
 from jaxdist.plot.series import dispatch, time_series
-from jaxdist.plot.voltages import profile
 
 __all__ = [
     "capacity",

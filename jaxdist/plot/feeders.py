@@ -1,23 +1,29 @@
-"""A feeder's voltages, on its map and against the distance from the source."""
+"""A feeder's voltages and hosting capacity, on its map and against the distance from the source."""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from jaxdist.errors import JaxdistError
-from jaxdist.network.distances import node_distances
 from jaxdist.network.network import Network
-from jaxdist.network.places import branch_ends, dead_nodes
-from jaxdist.operators.voltage_limits import judged_names, judged_voltages, limited_nodes
+from jaxdist.network.places import branch_ends, dead_nodes, find_nodes, node_distances
 from jaxdist.plot.axes import VIOLATION, figure, literal, mark_limits, phase_groups
 from jaxdist.plot.layout import buses_of, dot_size, draw_wires, label_buses, positions
 from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.solve import solve
+from jaxdist.powerflow.voltage_limits import judged_names, judged_voltages, limited_nodes
+
+if TYPE_CHECKING:
+    import pandas
 
 Voltages = Float[ArrayLike, " nodes"] | Solution | None
+
+_MARKERS = {"voltage": "o", "line rating": "D", "no solution": "X", "none": "*"}
 
 
 def feeder(
@@ -190,3 +196,45 @@ def _draw_distance(
     for handle in legend.legend_handles:
         if hasattr(handle, "set_sizes"):
             handle.set_sizes([25])  # type: ignore[union-attr]
+
+
+def capacity(net: Network, table: "pandas.DataFrame") -> Figure:
+    """Draw the feeder coloured by how much generation each bus can host on its own.
+
+    Args:
+        net: The network.
+        table: What `jd.node_hosting_capacity` returned for it.
+
+    Returns:
+        A figure with a logarithmic colour scale in kW, and a marker for each kind of limit.
+    """
+    fig, (axes,) = figure(height=6)
+    buses = buses_of(net)
+    place, kw = positions(net, buses), table["kw"].to_numpy()
+    at = place[[buses.of_node[nodes[0]] for nodes in find_nodes(net, table.index)]]
+    draw_wires(axes, buses, place)
+    finite = np.maximum(kw[np.isfinite(kw)], 0.1)
+    norm = LogNorm(finite.min(), 1.001 * finite.max()) if len(finite) else LogNorm(1, 10)
+    shown = np.clip(kw, norm.vmin, norm.vmax)
+    for limit, marker in _MARKERS.items():
+        if (rows := (table["limit"] == limit).to_numpy()).any():
+            label = "no limit" if limit == "none" else f"limited by {limit.removeprefix('line ')}"
+            dots = axes.scatter(
+                at[rows, 0],
+                at[rows, 1],
+                c=shown[rows],
+                s=dot_size(buses),
+                marker=marker,
+                norm=norm,
+                label=label,
+                zorder=2,
+            )
+    fig.colorbar(dots, label="hosting capacity (kW)")
+    legend = axes.legend(
+        loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, fontsize=8, frameon=False
+    )
+    for handle in legend.legend_handles[1:]:
+        handle.set(sizes=[40], array=None, color="0.4")  # type: ignore[union-attr]
+    axes.set_title(literal(f"{net.name}: from {kw.min():,.0f} to {kw.max():,.0f} kW"), fontsize=11)
+    label_buses(axes, buses, place)
+    return fig

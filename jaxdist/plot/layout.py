@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.transforms import Bbox
 
-from jaxdist.kernels.tree import components, search
+from jaxdist.linalg.tree import components, search
 from jaxdist.network.network import Network
 from jaxdist.network.places import branch_ends, node_buses
 from jaxdist.plot.axes import literal

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxdist.applications.dispatch_series import DispatchSeries
+from jaxdist.applications.dispatch.series import DispatchSeries
 from jaxdist.applications.time_series import TimeSeries
 from jaxdist.plot.axes import VIOLATION, figure, label_times, legend, mark_limits
 

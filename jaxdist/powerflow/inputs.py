@@ -8,9 +8,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
+from jaxdist.batching.arrays import to_device
+from jaxdist.batching.programs import ALWAYS, as_rows, is_concrete, staged
 from jaxdist.errors import FLOAT64_ADVICE, JaxdistError, JaxdistWarning, UnsupportedError, listing
-from jaxdist.kernels.arrays import to_device
-from jaxdist.kernels.programs import ALWAYS, as_rows, is_concrete, staged
 from jaxdist.network.balanced import BalancedGrid
 from jaxdist.network.network import Network
 

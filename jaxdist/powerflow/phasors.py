@@ -2,8 +2,8 @@
 
 from jaxtyping import Array, ArrayLike, Int
 
-from jaxdist.kernels.arrays import lax, xp
-from jaxdist.kernels.programs import ALWAYS, staged
+from jaxdist.batching.arrays import lax, xp
+from jaxdist.batching.programs import ALWAYS, staged
 
 
 def safe_sqrt(values: Array) -> Array:

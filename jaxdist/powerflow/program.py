@@ -9,11 +9,9 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Float
 
-from jaxdist.kernels.arrays import evaluating_on_host, lax, on_host, xp
-from jaxdist.kernels.batching import map_scenarios
-from jaxdist.kernels.devices import over_cores
-from jaxdist.kernels.precision import as_float32, as_float64
-from jaxdist.kernels.programs import (
+from jaxdist.batching.arrays import as_float32, as_float64, evaluating_on_host, lax, on_host, xp
+from jaxdist.batching.devices import over_cores
+from jaxdist.batching.programs import (
     MOST_FOR_QUICK_CALLS,
     VOLTAGES_WORTH_A_PROGRAM,
     as_rows,
@@ -23,26 +21,27 @@ from jaxdist.kernels.programs import (
     is_eager,
     staged,
 )
-from jaxdist.kernels.schedule import Schedule, chosen_schedule
+from jaxdist.batching.scenario_map import map_scenarios
+from jaxdist.batching.schedule import Schedule, chosen_schedule
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.balanced import BalancedGrid, RadialTopology
 from jaxdist.network.controls import Controls
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.network import Grid
-from jaxdist.powerflow.chord import ChordSolver
-from jaxdist.powerflow.compensation import EntryChanges
 from jaxdist.powerflow.controls import settling
 from jaxdist.powerflow.controls.laws import Laws, Scenario
 from jaxdist.powerflow.controls.sensing import Entries
-from jaxdist.powerflow.impedance_iteration import ImpedanceSolver
-from jaxdist.powerflow.implicit import Problem, Solver, Stopping, solve_batch
-from jaxdist.powerflow.meshed import MeshedSolver
-from jaxdist.powerflow.multiphase import MultiphaseSolver
 from jaxdist.powerflow.phasors import safe_sqrt
-from jaxdist.powerflow.radial import RadialSolver
 from jaxdist.powerflow.settings import Layout, own_settings, settings_of
 from jaxdist.powerflow.solution import Results
-from jaxdist.powerflow.tap_changers import TapChangerSolver
+from jaxdist.powerflow.solvers.balanced_zbus import ImpedanceSolver
+from jaxdist.powerflow.solvers.base import Problem, Solver, Stopping, solve_batch
+from jaxdist.powerflow.solvers.chord import ChordSolver
+from jaxdist.powerflow.solvers.compensation import EntryChanges
+from jaxdist.powerflow.solvers.distflow_newton import RadialSolver
+from jaxdist.powerflow.solvers.multiphase_zbus import MultiphaseSolver
+from jaxdist.powerflow.solvers.polar_newton import MeshedSolver
+from jaxdist.powerflow.solvers.tap_changers import TapChangerSolver
 
 _WIDENED_CHUNK = 1024  # large, since in float32 each chunk factors the matrix again
 _MOST_FACTORED_ON_HOST = 200_000  # numbers in the network, which NumPy factors in about 0.1 s

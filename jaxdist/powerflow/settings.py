@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxdist.batching.arrays import to_device, xp
+from jaxdist.batching.programs import is_concrete
 from jaxdist.errors import JaxdistError, UnsupportedError
-from jaxdist.kernels.arrays import to_device, xp
-from jaxdist.kernels.programs import is_concrete
 from jaxdist.network.adjustable import Varied, check_tap
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.network import Grid, Network

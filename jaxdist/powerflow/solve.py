@@ -1,4 +1,4 @@
-"""The entry point of the exact power flow."""
+"""The entry points of the exact power flow."""
 
 import warnings
 from collections.abc import Callable
@@ -8,17 +8,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxdist.batching.arrays import to_device, xp
+from jaxdist.batching.programs import ANY_SIZE, is_concrete, is_eager, run_on_host, staged
 from jaxdist.errors import JaxdistError, JaxdistWarning, listing
-from jaxdist.kernels.programs import is_concrete, is_eager, run_on_host
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs, settings
-from jaxdist.powerflow.implicit import Solver, Stopping
-from jaxdist.powerflow.program import Batch, Circuit, Request, execute, run_with, shared_solver
+from jaxdist.powerflow.controls import settling
+from jaxdist.powerflow.program import (
+    Batch,
+    Circuit,
+    Request,
+    execute,
+    flattened,
+    make_laws,
+    run_with,
+    shared_solver,
+)
 from jaxdist.powerflow.settings import ByName
 from jaxdist.powerflow.solution import Solution
+from jaxdist.powerflow.solvers.base import Solver, Stopping
+
+# Less than this is what OpenDSS's own tolerances leave at import.
+_INVERTER_MOVE, _VOLTAGE_MOVE = 0.03, 1e-3
 
 
 def solve(
@@ -186,3 +200,32 @@ def _stopping(net: Network, tolerance: float | None, max_iterations: int | None)
 def _solution(net: Network, request: Request, fields: dict[str, Array]) -> Solution:
     names = settings.setting_names(net, request.layout.reported)
     return Solution(**fields, labels=net.labels, setting_names=names)
+
+
+def restless_controls(net: Network, p: ArrayLike, q: ArrayLike, solution: Solution) -> list[str]:
+    """The names of the controls that would act in any scenario of a frozen `solve(net, p, q)`."""
+    controls = net.control_settings
+    if controls is None or not controls.groups:
+        return []
+    circuit = Circuit(net.grid, net.p, net.q, net.rating, controls)
+    batch = Batch(to_device(p), to_device(q), {})
+    moves = _moves(circuit, batch, solution.vm, solution.va, controls.varied)
+    found = [
+        name
+        for kind, group in controls.groups.items()
+        for name, moving in zip(group.names, np.asarray(moves[kind]), strict=True)
+        if moving
+    ]
+    return list(dict.fromkeys(found))
+
+
+@staged(ANY_SIZE)
+def _moves(
+    circuit: Circuit, batch: Batch, vm: Array, va: Array, varied: Varied
+) -> dict[str, Bool[Array, " controls"]]:
+    laws = make_laws(None, circuit, varied)
+    given = settling.transposed(flattened(circuit, batch, varied))
+    voltage = (vm * xp.exp(1j * va)).reshape(-1, vm.shape[-1]).T
+    solved = xp.isfinite(voltage).all(axis=0)
+    moves = laws.would_move(given, voltage, _INVERTER_MOVE, _VOLTAGE_MOVE)
+    return {kind: (moving & solved).any(axis=1) for kind, moving in moves.items()}

@@ -11,22 +11,24 @@ from typing import TYPE_CHECKING, cast
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxdist.applications.decisions import evaluate_decisions
-from jaxdist.applications.dispatch_result import DispatchResult
-from jaxdist.applications.dispatch_task import DispatchTask
+from jaxdist.applications.dispatch.decisions import evaluate_decisions
+from jaxdist.applications.dispatch.result import DispatchResult
+from jaxdist.applications.dispatch.task import DispatchTask
+from jaxdist.batching.arrays import to_device
 from jaxdist.errors import UnsupportedError, unknown
-from jaxdist.kernels.arrays import to_device
+from jaxdist.fitting.data import Scenarios, mean_injections
+from jaxdist.fitting.slope_probes import probe_directions
+from jaxdist.linear.linearization import exact_changes
+from jaxdist.linear.parameters import count_parameters
+from jaxdist.linear.prediction import Predictor
 from jaxdist.models.catalogue import shipped_models
 from jaxdist.models.dense_regression import DenseRegression
 from jaxdist.models.model import Model
 from jaxdist.network.network import Network
-from jaxdist.operators.data import Scenarios, mean_injections
-from jaxdist.operators.parameters import count_parameters
-from jaxdist.operators.prediction import Predictor
 from jaxdist.powerflow.solve import solve_magnitudes
-from jaxdist.studies.slopes import SlopeCheck
+from jaxdist.powerflow.voltage_limits import limited_nodes
 from jaxdist.training.der import der
 from jaxdist.training.evaluate import evaluate
 from jaxdist.training.fit import can_be_fitted, fit
@@ -236,3 +238,33 @@ def _ready(entrant: Entrant, net: Network, train: Scenarios) -> Predictor:
 def _elapsed(start: float, result: PyTree) -> float:
     jax.block_until_ready(result)
     return time.perf_counter() - start
+
+
+class SlopeCheck:
+    """Small steps around one scenario, with the exact response to each.
+
+    The model's slopes come from central differences, so that it need not be differentiable.
+    """
+
+    def __init__(self, net: Network, p: Array, q: Array) -> None:
+        by_p, by_q = probe_directions(len(net.ports), net.p.dtype)
+        self.nodes = limited_nodes(net)
+        self.exact = np.asarray(exact_changes(net, p, q, (to_device(by_p), to_device(by_q)))).T[
+            :, self.nodes
+        ]
+        change = np.finfo(net.p.dtype).eps ** (1 / 3)  # of the squared voltage, in each step
+        self.steps = change / np.maximum(np.abs(self.exact).max(axis=1, keepdims=True), 1e-3)
+        self.p, self.q = (
+            np.vstack([np.asarray(at) + sign * self.steps * by.T for sign in (1, -1)])
+            for at, by in ((p, by_p), (q, by_q))
+        )
+
+    def errors(self, predicted: ArrayLike) -> tuple[float, float]:
+        """From the squared voltages at `p` and `q`, the relative errors of dv/dp and dv/dq."""
+        ahead, behind = np.split(np.asarray(predicted)[:, self.nodes], 2)
+        missed = (ahead - behind) / (2 * self.steps) - self.exact
+        by_p, by_q = (
+            float(np.linalg.norm(wrong) / (np.linalg.norm(exact) or np.nan))
+            for wrong, exact in zip(np.split(missed, 2), np.split(self.exact, 2), strict=True)
+        )
+        return by_p, by_q

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxdist import limits
 from jaxdist.errors import JaxdistError
+from jaxdist.fitting.data import Scenarios
 from jaxdist.models.optimized import OptimizedLinDistFlow
 from jaxdist.network.network import Network, stack
 from jaxdist.network.switching import radial_configurations
-from jaxdist.operators.data import Scenarios
 from jaxdist.training import scenarios
 from jaxdist.training.evaluate import evaluate
 from jaxdist.training.fit import fit

@@ -11,16 +11,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxdist.applications.synthetic import synthetic_day
 from jaxdist.errors import JaxdistError, listing
+from jaxdist.linear.operating_point import Measurement
 from jaxdist.models.lindistflow import LinDistFlow
 from jaxdist.models.lossy import LossyDistFlow
 from jaxdist.models.online import OnlineLinDistFlow
 from jaxdist.network.network import Network
 from jaxdist.network.places import node_mask, port_ends
-from jaxdist.operators.point import Measurement
-from jaxdist.operators.voltage_limits import limited_nodes
 from jaxdist.powerflow import inputs
 from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.solve import solve
+from jaxdist.powerflow.voltage_limits import limited_nodes
 
 if TYPE_CHECKING:
     import pandas

@@ -5,13 +5,13 @@ from typing import cast
 
 import numpy as np
 
+from jaxdist.batching.arrays import to_device
 from jaxdist.errors import JaxdistError
-from jaxdist.kernels.arrays import to_device
+from jaxdist.fitting.data import Scenarios, scored_nodes
+from jaxdist.linear.prediction import Predictor
 from jaxdist.models.calibrated import Calibrated, without_bands
 from jaxdist.models.model import Model
 from jaxdist.network.network import Network
-from jaxdist.operators.data import Scenarios, scored_nodes
-from jaxdist.operators.prediction import Predictor
 from jaxdist.training.evaluate import squared_voltages
 
 

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxdist.batching.arrays import to_device, xp
+from jaxdist.batching.programs import ALWAYS, ANY_SIZE, NEVER, staged
 from jaxdist.errors import JaxdistError
-from jaxdist.kernels.arrays import to_device, xp
-from jaxdist.kernels.programs import ALWAYS, ANY_SIZE, NEVER, staged
+from jaxdist.fitting.data import Scenarios
+from jaxdist.fitting.task import FitSpace, FitTask, entry_weights
+from jaxdist.linear.parameters import parameters, with_parameters
+from jaxdist.linear.prediction import Predictor
 from jaxdist.models.model import Model
-from jaxdist.operators.data import Scenarios
-from jaxdist.operators.fitting import FitSpace, FitTask, entry_weights
-from jaxdist.operators.parameters import parameters, with_parameters
-from jaxdist.operators.prediction import Predictor
 from jaxdist.training.evaluate import squared_voltages
 from jaxdist.training.losses import Loss
 

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from jaxdist.batching.arrays import to_device, xp
+from jaxdist.batching.programs import ALWAYS, is_concrete, staged
+from jaxdist.batching.random_numbers import draw
 from jaxdist.errors import JaxdistError
-from jaxdist.kernels.arrays import to_device, xp
-from jaxdist.kernels.programs import ALWAYS, is_concrete, staged
-from jaxdist.kernels.random_numbers import draw
+from jaxdist.fitting.data import Scenarios
 from jaxdist.network.labels import as_list
 from jaxdist.network.network import Network
 from jaxdist.network.places import find_nodes, held_ports, port_ends
-from jaxdist.operators.data import Scenarios
 from jaxdist.training.scenarios import check_request, device_slots, from_injections, scaled_devices
 
 Interval = tuple[float, float]

@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxdist.errors import JaxdistError
-from jaxdist.operators.data import Scenarios
-from jaxdist.operators.training_range import TrainingRange
+from jaxdist.fitting.data import Scenarios, TrainingRange
 from jaxdist.training.coordinates import Box, Coordinates, Variables, objective
 from jaxdist.training.losses import Loss
 

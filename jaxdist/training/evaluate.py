@@ -7,11 +7,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdist.batching.arrays import xp
+from jaxdist.batching.programs import ALWAYS, is_concrete, staged
 from jaxdist.errors import JaxdistError
-from jaxdist.kernels.arrays import xp
-from jaxdist.kernels.programs import ALWAYS, is_concrete, staged
-from jaxdist.operators.data import NEUTRAL_VM, Scenarios, scored_nodes
-from jaxdist.operators.prediction import Predictor, magnitude
+from jaxdist.fitting.data import Scenarios, scored_nodes
+from jaxdist.linear.prediction import Predictor, magnitude
+from jaxdist.powerflow.voltage_limits import NEUTRAL_VM
 
 
 class Errors(eqx.Module):

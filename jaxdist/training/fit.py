@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxdist.batching.arrays import to_device
+from jaxdist.batching.programs import is_concrete
 from jaxdist.errors import JaxdistError, UnsupportedError, unknown
-from jaxdist.kernels.arrays import to_device
-from jaxdist.kernels.programs import is_concrete
+from jaxdist.fitting.data import Scenarios, TrainingRange, scored_nodes
+from jaxdist.fitting.task import FitResult, FitTask, refuse_options
+from jaxdist.linear.parameters import parameters, with_parameters
+from jaxdist.linear.prediction import AnyPredictor, Predictor
 from jaxdist.models.calibrated import without_bands
 from jaxdist.models.model import Model, with_training_range
 from jaxdist.network.labels import as_list
-from jaxdist.operators.data import NEUTRAL_VM, Scenarios, scored_nodes
-from jaxdist.operators.fitting import FitResult, FitTask, refuse_options
-from jaxdist.operators.parameters import parameters, with_parameters
-from jaxdist.operators.prediction import AnyPredictor, Predictor
-from jaxdist.operators.training_range import TrainingRange
 from jaxdist.powerflow.inputs import unit_advice
+from jaxdist.powerflow.voltage_limits import NEUTRAL_VM
 from jaxdist.training.coordinates import Bounds
 from jaxdist.training.descent import Plan, Sampler
 from jaxdist.training.iterative import Problem, run_optax, run_tnc

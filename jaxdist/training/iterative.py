@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from jaxdist.kernels.arrays import to_device
-from jaxdist.kernels.tnc import TNC
+from jaxdist.batching.arrays import to_device
+from jaxdist.fitting.data import Scenarios
+from jaxdist.fitting.task import FitResult, FitTask, reached_minimum
+from jaxdist.linear.parameters import parameters, with_parameters
+from jaxdist.linear.prediction import Predictor
 from jaxdist.models.model import with_training_range
-from jaxdist.operators.data import Scenarios
-from jaxdist.operators.fitting import FitResult, FitTask, reached_minimum
-from jaxdist.operators.parameters import parameters, with_parameters
-from jaxdist.operators.prediction import Predictor
+from jaxdist.optimize.tnc import TNC
 from jaxdist.training.coordinates import (
     Bounds,
     Box,

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from jaxdist.batching.arrays import lax, xp
 from jaxdist.errors import JaxdistError, unknown
-from jaxdist.kernels.arrays import lax, xp
-from jaxdist.operators.data import Scenarios
-from jaxdist.operators.fitting import entry_weights
-from jaxdist.operators.prediction import Predictor, magnitude
+from jaxdist.fitting.data import Scenarios
+from jaxdist.fitting.task import entry_weights
+from jaxdist.linear.prediction import Predictor, magnitude
 from jaxdist.training.evaluate import squared_voltages
 
 LossFunction = Callable[[Array, Array], Array]

@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxdist import limits
+from jaxdist.batching.arrays import to_device, xp
+from jaxdist.batching.programs import ALWAYS, is_concrete, staged
+from jaxdist.batching.random_numbers import Distribution, draw
 from jaxdist.errors import JaxdistError, JaxdistWarning
-from jaxdist.kernels.arrays import to_device, xp
-from jaxdist.kernels.programs import ALWAYS, is_concrete, staged
-from jaxdist.kernels.random_numbers import Distribution, draw
+from jaxdist.fitting.data import Scenarios
 from jaxdist.network.devices import DeviceShares
 from jaxdist.network.network import Network
-from jaxdist.operators.data import Scenarios
 from jaxdist.powerflow import inputs
 from jaxdist.powerflow.solve import solve_magnitudes
 

@@ -10,16 +10,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdist.errors import JaxdistError
+from jaxdist.fitting.data import Scenarios, TrainingRange, scored_nodes
+from jaxdist.linear.parameters import Fixed, with_parameters
+from jaxdist.linear.prediction import Injections, Voltages, magnitude
+from jaxdist.linear.sparse_form import feeding_lines
 from jaxdist.models.calibrated import Calibrated, without_bands
 from jaxdist.models.model import with_training_range
 from jaxdist.models.optimized import PARAMETERS, OptimizedLinDistFlow
 from jaxdist.network.network import Network, stack
-from jaxdist.operators.data import Scenarios, scored_nodes
-from jaxdist.operators.fixed import Fixed
-from jaxdist.operators.parameters import with_parameters
-from jaxdist.operators.prediction import Injections, Voltages, magnitude
-from jaxdist.operators.sparse_form import feeding_lines
-from jaxdist.operators.training_range import TrainingRange
 from jaxdist.training.fit import fit
 
 

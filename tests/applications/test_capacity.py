@@ -6,8 +6,7 @@ import pytest
 from pandapower.networks import case33bw
 
 import jaxdist as jd
-from jaxdist.applications import node_capacity
-from jaxdist.applications.capacity_search import NO_LIMIT, NO_SOLUTION, find_capacity
+from jaxdist.applications.hosting.per_bus import NO_LIMIT, NO_SOLUTION, find_capacity
 from tests.engine_controls import BANK, Engine, circuit
 from tests.helpers import KEY
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxdist as jd
-from jaxdist.kernels.arrays import as_host_array, evaluating_on_host, value_and_slope, xp
-from jaxdist.kernels.random_numbers import draw
+from jaxdist.batching.arrays import as_host_array, evaluating_on_host, value_and_slope, xp
+from jaxdist.batching.random_numbers import draw
 from tests.helpers import KEY
 
 pytestmark = pytest.mark.quick

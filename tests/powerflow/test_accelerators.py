@@ -5,8 +5,8 @@ import optax
 import pytest
 
 import jaxdist as jd
-from jaxdist.kernels import doubling, sweeps
-from jaxdist.kernels.schedule import waves
+from jaxdist.batching.schedule import waves
+from jaxdist.linalg import doubling, sweeps
 from jaxdist.powerflow.solve import solve_magnitudes
 from tests.helpers import run_python
 from tests.references import random_case

@@ -2,9 +2,9 @@ import jax
 import numpy as np
 
 import jaxdist as jd
-from jaxdist.powerflow.meshed import MeshedSolver
 from jaxdist.powerflow.program import run_with
 from jaxdist.powerflow.solve import prepare
+from jaxdist.powerflow.solvers.polar_newton import MeshedSolver
 
 
 def test_the_chord_method_finds_what_newton_finds_up_to_collapse(feeder):

@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 
 import jaxdist as jd
-from jaxdist.studies.published import TAHERI
-from jaxdist.studies.reproduction import huang_rows, reproduce
+from jaxdist.studies.reproduction import TAHERI, huang_rows, reproduce
 
 
 def test_the_tables_of_taheri_et_al():

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxdist.errors import UnsupportedError
 from jaxdist.io.control_rows import PLAIN_REGULATOR, Row
+from jaxdist.io.opendss.catalog import Properties
 from jaxdist.io.opendss.control_wiring import Wiring, chosen_phases
 from jaxdist.io.opendss.layout import BASE_VA
-from jaxdist.io.opendss.properties import Properties
 from jaxdist.network.controls import Sensed
 
 if TYPE_CHECKING:

@@ -10,10 +10,9 @@ import numpy as np
 from jaxdist.errors import UnsupportedError
 from jaxdist.io.control_rows import Row, stacked
 from jaxdist.io.opendss.capacitor_controls import CapControl, read_capcontrol
-from jaxdist.io.opendss.catalog import Entry
+from jaxdist.io.opendss.catalog import Entry, Properties, properties
 from jaxdist.io.opendss.control_wiring import Wiring
 from jaxdist.io.opendss.inverter_controls import Inverter, generator_row, read_invcontrol
-from jaxdist.io.opendss.properties import Properties, properties
 from jaxdist.io.opendss.regulator_controls import RegControl, read_regcontrol
 from jaxdist.network.controls import CapacitorControls, Controls, Generators, Inverters, Regulators
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxdist.io.opendss.catalog import Entry
 from jaxdist.io.opendss.ports import GENERATION, Device
-from jaxdist.kernels.tree import reached
+from jaxdist.linalg.tree import reached
 
 if TYPE_CHECKING:
     from dss.ICircuit import ICircuit

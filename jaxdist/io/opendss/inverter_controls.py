@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxdist.errors import UnsupportedError
 from jaxdist.io.control_rows import Row, meter_row
+from jaxdist.io.opendss.catalog import Properties, properties, sets_power_factor, xy_curve
 from jaxdist.io.opendss.control_wiring import Wiring
 from jaxdist.io.opendss.layout import BASE_VA
-from jaxdist.io.opendss.properties import Properties, properties, sets_power_factor, xy_curve
 
 if TYPE_CHECKING:
     from dss.ICircuit import ICircuit

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jaxdist.io.opendss.elements import Element, Source
 from jaxdist.io.opendss.ports import Ports
-from jaxdist.kernels.tree import indices
+from jaxdist.linalg.tree import indices
 from jaxdist.network.multiphase_data import MultiphaseData
 
 BASE_VA = 1e6

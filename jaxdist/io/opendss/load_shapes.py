@@ -10,9 +10,14 @@ from scipy import sparse
 from jaxdist import limits
 from jaxdist.errors import JaxdistError, UnsupportedError, unknown
 from jaxdist.io.files import PathLike, naming
-from jaxdist.io.opendss.catalog import list_elements
+from jaxdist.io.opendss.catalog import (
+    Properties,
+    list_elements,
+    properties,
+    sets_power_factor,
+    xy_curve,
+)
 from jaxdist.io.opendss.ports import KINDS
-from jaxdist.io.opendss.properties import Properties, properties, sets_power_factor, xy_curve
 from jaxdist.io.opendss.script import running
 from jaxdist.io.tables.profiles import Profiles
 from jaxdist.network.network import Network

@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int, Shaped
 
 from jaxdist.errors import UnsupportedError, listing
-from jaxdist.io.pandapower.conversion import Case
-from jaxdist.io.pandapower.switching import Switching
+from jaxdist.io.pandapower.conversion import Case, Switching
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet

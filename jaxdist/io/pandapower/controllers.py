@@ -8,7 +8,7 @@ import numpy as np
 from jaxdist.errors import UnsupportedError
 from jaxdist.io.control_rows import PLAIN_REGULATOR, Row, meter_row, stacked
 from jaxdist.io.pandapower.conversion import Case
-from jaxdist.kernels.tree import host_array, indices
+from jaxdist.linalg.tree import host_array, indices
 from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.controls import Controls, Regulators
 from jaxdist.network.labels import names

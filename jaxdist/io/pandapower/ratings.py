@@ -6,9 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdist.io.pandapower.branches import Branches
-from jaxdist.io.pandapower.conversion import Case
+from jaxdist.io.pandapower.conversion import BRANCH_ENDS, SWITCHED_TABLES, Case, Switching
 from jaxdist.io.pandapower.options import Options
-from jaxdist.io.pandapower.switching import BRANCH_ENDS, SWITCHED_TABLES, Switching
 
 if TYPE_CHECKING:
     import pandas

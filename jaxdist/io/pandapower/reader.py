@@ -9,14 +9,19 @@ import numpy as np
 from jaxdist.errors import JaxdistError, UnsupportedError, import_extra, listing
 from jaxdist.io.pandapower.branches import dangling_admittance, read_branches
 from jaxdist.io.pandapower.controllers import with_tap_changers
-from jaxdist.io.pandapower.conversion import Case, convert
-from jaxdist.io.pandapower.devices import clip_set_points, read_devices
+from jaxdist.io.pandapower.conversion import Case, Switching, convert, take_over_switches
+from jaxdist.io.pandapower.devices import (
+    ZipShares,
+    clip_set_points,
+    generator_offsets,
+    read_devices,
+    read_set_points,
+    read_zip_shares,
+    source_rows,
+)
 from jaxdist.io.pandapower.options import Options, apply_options
 from jaxdist.io.pandapower.ratings import read_ratings
-from jaxdist.io.pandapower.set_points import read_set_points, source_rows
-from jaxdist.io.pandapower.switching import Switching, take_over_switches
-from jaxdist.io.pandapower.zip_loads import ZipShares, generator_offsets, read_zip_shares
-from jaxdist.kernels.tree import reached
+from jaxdist.linalg.tree import reached
 from jaxdist.network.arrays import from_arrays
 from jaxdist.network.network import Network
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxdist.errors import JaxdistError
+from jaxdist.fitting.data import TrainingRange
 from jaxdist.io.files import PathLike
 from jaxdist.io.saved.archive import (
     Arrays,
@@ -20,16 +21,21 @@ from jaxdist.io.saved.archive import (
     section,
     write_archive,
 )
-from jaxdist.io.saved.model_state import checked_state, is_shipped, saves_itself, survives
 from jaxdist.io.saved.networks import decode_network, encode_network
-from jaxdist.io.saved.own_models import encode_arrays, fill_arrays
+from jaxdist.io.saved.own_models import (
+    checked_state,
+    encode_arrays,
+    fill_arrays,
+    is_shipped,
+    saves_itself,
+    survives,
+)
+from jaxdist.linear.parameters import fields_of
+from jaxdist.linear.prediction import Predictor
 from jaxdist.models.calibrated import Calibrated, without_bands
 from jaxdist.models.catalogue import shipped_models
 from jaxdist.models.model import Model, SavedState, with_training_range
 from jaxdist.network.network import Network
-from jaxdist.operators.fixed import fields_of
-from jaxdist.operators.prediction import Predictor
-from jaxdist.operators.training_range import TrainingRange
 
 
 def save(item: Network | Predictor, path: PathLike) -> None:

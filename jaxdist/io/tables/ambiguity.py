@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxdist.errors import JaxdistError, listing
+from jaxdist.io.tables.cells import as_numbers
 from jaxdist.io.tables.columns import UNIT_ADVICE, Column, ColumnReader
 from jaxdist.io.tables.headings import mentioned_unit
 from jaxdist.io.tables.layout import TRANSPOSE
-from jaxdist.io.tables.number_cells import as_numbers
 from jaxdist.io.tables.table import Table
 
 _LARGEST_WITHOUT_UNIT = 10

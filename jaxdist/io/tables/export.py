@@ -12,10 +12,10 @@ from scipy import sparse
 from jaxdist.errors import JaxdistError
 from jaxdist.io.files import PathLike, replacing
 from jaxdist.io.tables.delimited import csv_line, write_lines
+from jaxdist.linear.linear_form import POWER, SQUARED_VOLTAGE, LinearRows, StateName
 from jaxdist.models.calibrated import Calibrated, squared_limits
 from jaxdist.models.model import Model, linear_form_of
-from jaxdist.operators.linear_form import POWER, SQUARED_VOLTAGE, LinearRows, StateName
-from jaxdist.operators.voltage_limits import limited_nodes
+from jaxdist.powerflow.voltage_limits import limited_nodes
 
 EXPORT_VERSION = 1
 _VOLTAGE = "pu voltage"

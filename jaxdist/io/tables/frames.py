@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxdist.errors import JaxdistError
+from jaxdist.io.tables.cells import is_gap, is_number
 from jaxdist.io.tables.layout import SAMPLE_ROWS, find_layout
-from jaxdist.io.tables.number_cells import is_gap, is_number
 from jaxdist.io.tables.table import KnowsColumn, Table, check_not_summary, tidy
 
 if TYPE_CHECKING:

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdist.errors import JaxdistError
+from jaxdist.io.tables.cells import as_numbers, is_gap, is_number, looks_like_time
 from jaxdist.io.tables.headings import find_unit, headings, value_heading
-from jaxdist.io.tables.number_cells import as_numbers, is_gap, is_number
 from jaxdist.io.tables.table import KnowsColumn
-from jaxdist.io.tables.times import looks_like_time
 
 SAMPLE_ROWS = 100
 TRANSPOSE = "Transpose the table, so that one row is a time step and one column a bus or a load."

@@ -13,6 +13,8 @@ from scipy import sparse
 
 from jaxdist import limits
 from jaxdist.errors import JaxdistError, JaxdistWarning
+from jaxdist.fitting.data import Scenarios
+from jaxdist.io.tables.cells import Interval
 from jaxdist.io.tables.columns import ColumnReader
 from jaxdist.io.tables.element_tables import ElementTables, read_element_tables, tables_in_folder
 from jaxdist.io.tables.headings import stated_unit
@@ -20,9 +22,7 @@ from jaxdist.io.tables.injections import map_to_ports
 from jaxdist.io.tables.reading import Reading, read_columns
 from jaxdist.io.tables.sources import TableSource, source_name
 from jaxdist.io.tables.targets import Targets
-from jaxdist.io.tables.times import Interval
 from jaxdist.network.network import Network
-from jaxdist.operators.data import Scenarios
 
 _MOST_WARNINGS = 3
 

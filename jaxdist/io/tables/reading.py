@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxdist.errors import JaxdistError, listing
 from jaxdist.io.tables import ambiguity
+from jaxdist.io.tables.cells import Interval, stated_hours, step_hours
 from jaxdist.io.tables.columns import Column, ColumnReader
 from jaxdist.io.tables.sources import TableSource, read_table
 from jaxdist.io.tables.table import Table
-from jaxdist.io.tables.times import Interval, stated_hours, step_hours
 
 
 class Reading(NamedTuple):

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdist.errors import JaxdistError
+from jaxdist.io.tables.cells import NumberReader, is_number, looks_like_time
 from jaxdist.io.tables.headings import find_unit, value_heading
 from jaxdist.io.tables.layout import SAMPLE_ROWS, find_layout, names_meter, names_time
-from jaxdist.io.tables.number_cells import NumberReader, is_number
 from jaxdist.io.tables.table import KnowsColumn, Table, check_not_summary, tidy
-from jaxdist.io.tables.times import looks_like_time
 
 TITLE_LINES = 30
 

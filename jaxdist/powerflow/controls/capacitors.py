@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxdist.kernels.arrays import xp
+from jaxdist.batching.arrays import xp
 from jaxdist.network.controls import CapacitorControls, Sensed
 from jaxdist.powerflow.controls.sensing import PerControl, Sensors, picked
 from jaxdist.powerflow.phasors import magnitude

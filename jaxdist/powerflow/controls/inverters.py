@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from jaxdist.kernels.arrays import xp
+from jaxdist.batching.arrays import xp
 from jaxdist.network.controls import Generators, Inverters
 from jaxdist.powerflow.controls.sensing import PerControl, Sensors, picked
-from jaxdist.powerflow.implicit import Injection
 from jaxdist.powerflow.phasors import magnitude, safe_sqrt
+from jaxdist.powerflow.solvers.base import Injection
 
 
 class Given(NamedTuple):

@@ -10,12 +10,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdist.kernels.arrays import xp
+from jaxdist.batching.arrays import xp
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.controls import Controls
 from jaxdist.powerflow.controls import capacitors, inverters, regulators
 from jaxdist.powerflow.controls.sensing import Entries, Sensors
-from jaxdist.powerflow.implicit import Injection
+from jaxdist.powerflow.solvers.base import Injection
 
 Settings = Float[Array, "settings chunk"]
 Outputs = Float[Array, "outputs chunk"]

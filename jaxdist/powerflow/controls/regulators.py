@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool
 
-from jaxdist.kernels.arrays import xp
+from jaxdist.batching.arrays import xp
 from jaxdist.network.controls import Regulators
 from jaxdist.powerflow.controls.sensing import PerControl, Sensors, phase_weights
 from jaxdist.powerflow.phasors import magnitude

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdist.kernels.arrays import xp
+from jaxdist.batching.arrays import xp
 from jaxdist.network.controls import Meter, Pick, Terminal
-from jaxdist.powerflow.compensation import EntryChanges
 from jaxdist.powerflow.phasors import between, magnitude
+from jaxdist.powerflow.solvers.compensation import EntryChanges
 
 PerPhase = Complex[Array, "controls phases chunk"]
 PerControl = Float[Array, "controls chunk"]

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxdist.kernels import anderson
-from jaxdist.kernels.batching import map_scenarios
+from jaxdist.batching.scenario_map import map_scenarios
+from jaxdist.optimize import anderson
 from jaxdist.powerflow.controls.laws import Laws, Move, Outputs, Scenario, Voltages
-from jaxdist.powerflow.implicit import Problem, Solver, Stopping, solve_batch
+from jaxdist.powerflow.solvers.base import Problem, Solver, Stopping, solve_batch
 
 Tree = TypeVar("Tree")
 

@@ -1,0 +1,1 @@
+"""Optimal set-points for inverters, and models judged by them."""

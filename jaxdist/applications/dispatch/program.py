@@ -1,0 +1,116 @@
+"""The optimization behind `dispatch`: its variables, and its limits as one vector."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxdist.batching.arrays import xp
+from jaxdist.batching.closures import Closure
+from jaxdist.batching.programs import ALWAYS, staged
+from jaxdist.models.model import Model
+from jaxdist.network.network import Network
+from jaxdist.network.places import allowed_power
+from jaxdist.optimize.sqp import Program
+from jaxdist.powerflow.phasors import safe_sqrt
+from jaxdist.powerflow.solution import Solution
+from jaxdist.powerflow.voltage_limits import judged_voltages
+
+# Where limits conflict, this much voltage weighs as much as 100% of overload.
+VOLTAGE_UNIT = 0.05
+_INVERTER_WEIGHT = 30  # an inverter's own rating gives way last
+
+
+class Spread(NamedTuple):
+    """The ports of each inverter, with their shares of its output."""
+
+    ports: Int[Array, "inverters phases"]
+    share: Float[Array, "inverters phases"]
+
+    @staged(ALWAYS)
+    def added(
+        self, values: Float[Array, "*batch ports"], change: Float[Array, "*batch inverters"]
+    ) -> Array:
+        return values.at[..., self.ports].add(self.share * change[..., None])
+
+
+class Limits(NamedTuple):
+    vmin: Float[Array, " nodes"]
+    vmax: Float[Array, " nodes"]
+    rated: Bool[Array, " branches"] | None  # None if no rating counts
+    inverter_rating: Float[Array, " inverters"] | None
+    inverter_p: Float[Array, " inverters"]
+
+    def excess(self, limited: Array, vm: Array, loading: Array | None) -> Float[Array, " limits"]:
+        """Lower voltage limits, upper ones, and ratings; -1 for one that does not apply."""
+        parts = [xp.where(limited, x / VOLTAGE_UNIT, -1) for x in (self.vmin - vm, vm - self.vmax)]
+        if self.rated is not None and loading is not None:
+            parts.append(xp.where(self.rated, loading - 1, -1))
+        return xp.concatenate(parts)
+
+
+class DispatchProgram(Program):
+    """The variables are the added p and then q, over `unit`."""
+
+    subject: Network | Model
+    solve: Callable[[Array, Array], Solution]  # the exact power flow, prepared
+    limited: Bool[Array, " nodes"]  # where voltage limits apply
+    p: Float[Array, " ports"]
+    q: Float[Array, " ports"]
+    spread: Spread
+    unit: Float[Array, ""]
+    lower: Float[Array, " variables"]
+    upper: Float[Array, " variables"]
+    objective: Closure
+    limits: Limits
+
+    @property
+    def net(self) -> Network:
+        return self.subject if isinstance(self.subject, Network) else self.subject.net
+
+    def set_points(self, x: Array) -> tuple[Array, Array]:
+        p, q = self.unit * x.reshape(2, -1)
+        return p, q
+
+    def injections(self, x: Array) -> tuple[Array, Array]:
+        dp, dq = self.set_points(x)
+        return self.spread.added(self.p, dp), self.spread.added(self.q, dq)
+
+    def cost(self, x: Array) -> Array:
+        return self.objective(*self.set_points(x))
+
+    def simple_limits(self, x: Array) -> Array:
+        if (rating := self.limits.inverter_rating) is None:
+            return x[:0]
+        dp, dq = self.set_points(x)
+        return _INVERTER_WEIGHT * (((self.limits.inverter_p + dp) ** 2 + dq**2) / rating**2 - 1)
+
+    @property
+    def costly_count(self) -> int:
+        return 2 * len(self.limited) + (0 if self.limits.rated is None else len(self.limits.rated))
+
+    def costly_limits(self, x: Array) -> tuple[Array, Solution | None]:
+        if isinstance(self.subject, Model):
+            return self.limits.excess(self.limited, *self._predicted(self.subject, x)), None
+        solution = self.solve(*self.injections(x))
+        return self.exact_excess(solution), solution
+
+    def exact_excess(self, solution: Solution) -> Array:
+        # Harmless values stand in for a failed solution's, so that no NaN enters a derivative.
+        solved = solution.converged
+        vm, va, loading = (
+            xp.where(solved, x, 1) for x in (solution.vm, solution.va, solution.loading)
+        )
+        judged = judged_voltages(self.net, dataclasses.replace(solution, vm=vm, va=va))
+        return xp.where(solved, self.limits.excess(self.limited, judged, loading), xp.nan)
+
+    def _predicted(self, model: Model, x: Array) -> tuple[Array, Array | None]:
+        net, (p, q) = self.net, self.injections(x)
+        squared = model(p, q)
+        vm = xp.sqrt(xp.where(squared < 1e-4, 1e-4, squared))
+        if self.limits.rated is None:
+            return vm, None
+        active, reactive = model.flows(p, q)  # type: ignore[attr-defined]
+        allowed = allowed_power(net, vm)
+        return vm, safe_sqrt(active**2 + reactive**2) / xp.where(allowed > 0, allowed, 1)

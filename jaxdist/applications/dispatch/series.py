@@ -1,0 +1,191 @@
+"""Set-points for inverters at every step of a profile."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float
+
+from jaxdist.applications.dispatch.program import Spread
+from jaxdist.applications.dispatch.result import DispatchResult
+from jaxdist.applications.dispatch.set_points import Ratings
+from jaxdist.applications.dispatch.task import DispatchTask, curtailment, solve_in_turn
+from jaxdist.applications.limits import per_unit
+from jaxdist.batching.arrays import to_device
+from jaxdist.errors import JaxdistError, listing
+from jaxdist.io.tables.profiles import Profiles
+from jaxdist.models.model import Model
+from jaxdist.network.labels import as_list
+from jaxdist.network.network import Network
+from jaxdist.network.places import find_nodes, held_ports, port_ends
+from jaxdist.powerflow.voltage_limits import judged_voltages, limited_nodes
+from jaxdist.training.progress import reporting
+
+if TYPE_CHECKING:
+    import pandas
+
+_BATCH = 256  # fewer steps than this are done sooner one by one than a batch is compiled
+
+
+@dataclass(frozen=True, repr=False)
+class DispatchSeries:
+    """The result of `dispatch_profiles`. Generation is positive.
+
+    Attributes:
+        times: The label of each step, as in the profile.
+        sites: The names of the inverters.
+        kw: What each site exports after curtailing, `(steps, sites)`.
+        kvar: The reactive power that each adds, `(steps, sites)`.
+        curtailed_kw: What each gives up, `(steps, sites)`.
+        converged: Whether each step's set-points are an optimum within the limits, `(steps,)`.
+            The others break the limits least.
+        conflicts: For the time of each step that is not, the limits that conflict.
+        vm_range: The lowest and the highest exact voltage `(steps, 2)`, per unit.
+        injections: p and q at every port with the set-points, each `(steps, ports)` and per unit.
+    """
+
+    times: tuple[str, ...]
+    sites: tuple[str, ...]
+    kw: Float[np.ndarray, "steps sites"]
+    kvar: Float[np.ndarray, "steps sites"]
+    curtailed_kw: Float[np.ndarray, "steps sites"]
+    converged: Bool[np.ndarray, " steps"]
+    conflicts: dict[str, list[str]]
+    vm_range: Float[np.ndarray, "steps 2"]
+    injections: tuple[Float[np.ndarray, "steps ports"], Float[np.ndarray, "steps ports"]]
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Tabulate the set-points.
+
+        Returns:
+            A row per time, with the kW, kvar and curtailed kW of each site, and `converged`.
+        """
+        import pandas
+
+        units = {"kW": self.kw, "kvar": self.kvar, "curtailed kW": self.curtailed_kw}
+        columns = {
+            f"{site} {unit}": values[:, index]
+            for index, site in enumerate(self.sites)
+            for unit, values in units.items()
+        }
+        return pandas.DataFrame(
+            columns | {"converged": self.converged}, pandas.Index(self.times, name="time")
+        )
+
+    def __repr__(self) -> str:
+        return f"DispatchSeries({len(self.times):,} steps, {(~self.converged).sum():,} infeasible)"
+
+
+def dispatch_profiles(
+    net_or_model: Network | Model,
+    profiles: Profiles,
+    *,
+    sites: Iterable[object] | None = None,
+    rating_kva: ArrayLike | None = None,
+    reactive_weight: float = 0.2,
+    vmin: float = 0.95,
+    vmax: float = 1.05,
+    ratings: Ratings = True,
+    progress: bool | Callable[[int], None] = False,
+) -> DispatchSeries:
+    """Find the least curtailment and reactive power that hold the limits at each step.
+
+    A site can curtail what it exports, and give reactive power up to 44% of its rating. The cost
+    is that of `sunny_task`. The controls stay frozen.
+
+    Args:
+        net_or_model: The network, or a model of it to decide with.
+        profiles: The loads and the generation over time.
+        sites: The buses, devices or ports with inverters. By default all that export at any step.
+        rating_kva: The rating of each in kVA, as one number or `(sites,)`. By default it is 1.1
+            times the site's highest export.
+        reactive_weight: The weight of reactive power in the cost.
+        vmin: The lowest allowed voltage magnitude, per unit.
+        vmax: The highest allowed voltage magnitude, per unit.
+        ratings: Whether the ratings of lines and transformers are limits, as for `dispatch`.
+        progress: True shows a progress bar. A function is called with the number of steps done.
+
+    Returns:
+        The set-points, with the exact voltages that they lead to.
+    """
+    net = net_or_model.net if isinstance(net_or_model, Model) else net_or_model
+    profiles.check_network(net)
+    (p, q), kilo = profiles.injections(), 1e3 * net.base_mva
+    places = (
+        _exporting(net, p) if sites is None else {str(s): ports_at(net, s) for s in as_list(sites)}
+    )
+    ports, share = net.labels.port_groups(places.values())
+    # The phases give up equal parts, so the weakest one decides how much there is to curtail.
+    available = np.maximum(
+        np.where(share > 0, p[:, ports] / np.maximum(share, 1e-9), np.inf).min(axis=2), 0
+    )
+    rating = 1.1 * available.max(axis=0)
+    if rating_kva is not None:
+        rating = per_unit("rating_kva", rating_kva, len(places), net)
+    if not rating.all():
+        idle = listing(name for name, size in zip(places, rating, strict=True) if not size)
+        raise JaxdistError(f"Site {idle} never exports, so give its inverter's rating in kVA.")
+    task = curtailment(
+        p, q, list(places.values()), available, rating, reactive_weight, (vmin, vmax), ratings
+    )
+    steps, limited = len(profiles), limited_nodes(net)
+    parts, conflicts, done = [], {}, 0
+    with reporting(progress, "dispatching", steps) as report:
+        for found in _in_parts(task, net_or_model):
+            vm = np.asarray(judged_voltages(net, found.exact))[:, limited]
+            extremes = np.c_[vm.min(axis=1), vm.max(axis=1)]
+            parts.append(jax.device_get((found.p, found.q, found.converged, extremes)))
+            for row in np.flatnonzero(~np.asarray(found.converged)[: steps - done]).tolist():
+                conflicts[profiles.times[done + row]] = found.binding(row) or [
+                    "no power flow solution"
+                ]
+            done = min(done + len(vm), steps)
+            report(done)
+    dp, dq, converged, extremes = (np.concatenate(x)[:steps] for x in zip(*parts, strict=True))
+    spread = Spread(to_device(ports), to_device(share))
+    new_p, new_q = (np.asarray(spread.added(*map(to_device, pair))) for pair in ((p, dp), (q, dq)))
+    powers = kilo * (available + dp), kilo * dq, kilo * np.maximum(-dp, 0)
+    return DispatchSeries(
+        profiles.times, tuple(places), *powers, converged, conflicts, extremes, (new_p, new_q)
+    )
+
+
+def _in_parts(task: DispatchTask, net_or_model: Network | Model) -> Iterator[DispatchResult]:
+    """Batches of results, in order. The last step fills the last batch."""
+    if len(task) < _BATCH:
+        for found in solve_in_turn(task, net_or_model):
+            yield jax.tree.map(lambda values: np.asarray(values)[None], found)
+        return
+    for start in range(0, len(task), _BATCH):
+        yield task[np.minimum(start + np.arange(_BATCH), len(task) - 1)].solve(net_or_model)
+
+
+def _exporting(net: Network, p: Float[np.ndarray, "steps ports"]) -> dict[str, list[str]]:
+    devices, device_of_port = net.labels.loads
+    exports = (p.max(axis=0) > 0) & ~np.asarray(held_ports(net))
+    exports &= ~np.isin(port_ends(net)[0], net.labels.sources)
+    if not exports.any():
+        raise JaxdistError(
+            "Nothing exports at any step. Name the inverters' sites and their rating in kVA, or "
+            "add generation to the profile."
+        )
+    return {
+        devices[index]: [net.ports[port] for port in np.flatnonzero(device_of_port == index)]
+        for index in np.unique(device_of_port[exports])
+    }
+
+
+def ports_at(net: Network, site: object) -> list[str]:
+    """One port, or else the ports of a device, or else those at a bus; its generators first."""
+    if net.ports.get(site) is not None:
+        return [str(site)]
+    if str(site) in (devices := net.devices):
+        return list(devices[str(site)].ports)
+    at_bus = [
+        net.ports[i] for i in np.flatnonzero(np.isin(port_ends(net)[0], find_nodes(net, [site])[0]))
+    ]
+    if not at_bus:
+        raise JaxdistError(f"Site {site} has no port. Give it one with net.add_port first.")
+    return [port for port in at_bus if not port.startswith("load.")] or at_bus

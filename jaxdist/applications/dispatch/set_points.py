@@ -1,0 +1,268 @@
+"""The best set-points for inverters, under the exact power flow or under a model of it."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Literal
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxdist import limits
+from jaxdist.applications.dispatch.program import VOLTAGE_UNIT, DispatchProgram, Limits, Spread
+from jaxdist.applications.dispatch.result import DispatchResult
+from jaxdist.batching.arrays import lax, on_host, to_device, xp
+from jaxdist.batching.closures import Closure
+from jaxdist.batching.programs import ALWAYS, ANY_SIZE, in_jax, is_concrete, staged
+from jaxdist.errors import JaxdistError, UnsupportedError
+from jaxdist.models.calibrated import Calibrated
+from jaxdist.models.model import Model
+from jaxdist.network.labels import as_list
+from jaxdist.network.network import Network
+from jaxdist.network.places import default_rated
+from jaxdist.optimize.sqp import cost_at, linearized_limits, minimize
+from jaxdist.powerflow import inputs
+from jaxdist.powerflow.solution import Solution
+from jaxdist.powerflow.solve import prepare_solver
+from jaxdist.powerflow.voltage_limits import check_band, live_phases
+
+Bounds = tuple[ArrayLike, ArrayLike]
+Cost = Callable[[Array, Array], Array]
+Ratings = bool | Literal["all"]
+
+
+def dispatch(
+    net_or_model: Network | Model,
+    p: Float[ArrayLike, " ports"] | None,
+    q: Float[ArrayLike, " ports"] | None,
+    *,
+    ports: Iterable[object],
+    p_bounds: Bounds,
+    q_bounds: Bounds,
+    cost: Cost,
+    vmin: ArrayLike = 0.95,
+    vmax: ArrayLike = 1.05,
+    ratings: Ratings = True,
+    inverter_rating: ArrayLike | None = None,
+    inverter_p: ArrayLike = 0.0,
+    bands: bool = False,
+) -> DispatchResult:
+    """Find the best injections to add at some ports, in one scenario. `jax.vmap` gives batches.
+
+    It works under `jit`, and has implicit derivatives with respect to the injections, the bounds
+    and limits, whatever `cost` captures, and the arrays of the network or model. It needs float64.
+    The controls stay frozen. The power flow is not convex, so the optimum is a local one.
+
+    Args:
+        net_or_model: A network, whose exact power flow must hold the limits, or a model, whose
+            predictions must. A network's sections that have no ground are judged line to line.
+        p: The active injections `(ports,)` before any are added, per unit, generation positive.
+            None stands for the network's own.
+        q: The reactive injections, likewise.
+        ports: The name of each inverter's port, for at most 200 inverters. The name of a device,
+            or a list of ports, stands for one inverter whose phases share its output evenly.
+        p_bounds: The least and the most active power to add, each one number or `(inverters,)`,
+            per unit. They may be equal, or infinite.
+        q_bounds: The same for reactive power.
+        cost: A smooth convex JAX function of the added p and q, each `(inverters,)`.
+        vmin: The lowest allowed voltage magnitude, per unit, as one number or `(nodes,)`.
+        vmax: The highest, likewise. Sources and neutrals have no limits.
+        ratings: Whether the ratings of lines and transformers are limits. Those that are only
+            OpenDSS's default count with "all".
+        inverter_rating: The most apparent power of each inverter, per unit. By default none.
+        inverter_p: The active power that each inverter already gives within `p`. It counts toward
+            `inverter_rating`, for bounds that curtail it.
+        bands: Whether to tighten the voltage limits by a calibrated model's error bands.
+
+    Returns:
+        The set-points, their cost, and the exact power flow at them. A scenario with no solution
+        is flagged, and changes neither the values nor the gradients of others.
+
+    Raises:
+        UnsupportedError: The problem is too large, or ratings count and the model has no flows.
+    """
+    if not isinstance(net_or_model, Network | Model):
+        raise JaxdistError(
+            f"dispatch takes a network or a jd.Model, not {type(net_or_model).__name__}."
+        )
+    net = net_or_model if isinstance(net_or_model, Network) else net_or_model.net
+    inputs.require_float64(net, "Dispatch")
+    p, q = inputs.injections(net, p, q)
+    if p.ndim != 1 or q.ndim != 1:
+        raise JaxdistError("dispatch takes one scenario. Map it over a batch with jax.vmap.")
+    places = as_list(ports)
+    _check_size(net, len(places))
+    count, nodes = len(places), len(net.nodes)
+    lower, upper = _box(_bounds("p_bounds", p_bounds, count), _bounds("q_bounds", q_bounds, count))
+    band = _shaped("vmin", vmin, nodes), _shaped("vmax", vmax, nodes)
+    if is_concrete((vmin, vmax)):
+        check_band(float(np.asarray(vmin).min()), float(np.asarray(vmax).max()))
+    if inverter_rating is not None:
+        if is_concrete(inverter_rating) and not (np.asarray(inverter_rating) > 0).all():
+            raise JaxdistError("inverter_rating must be positive.")
+        inverter_rating = _shaped("inverter_rating", inverter_rating, count)
+    rated = _rated(net_or_model, net, ratings)
+    held = exact = Limits(*band, rated, inverter_rating, _shaped("inverter_p", inverter_p, count))
+    if bands:
+        if not isinstance(net_or_model, Calibrated):
+            raise JaxdistError(
+                "bands=True needs a model with error bands: call jd.calibrate first."
+            )
+        held = _tightened(exact, net_or_model.lower, net_or_model.upper)
+    spread = Spread(*map(to_device, net.labels.port_groups(places)))
+    program = DispatchProgram(
+        subject=net_or_model,
+        solve=prepare_solver(net),
+        limited=live_phases(net),
+        p=to_device(p, float),
+        q=to_device(q, float),
+        spread=spread,
+        unit=to_device(1.0),
+        lower=lower,
+        upper=upper,
+        objective=cost if isinstance(cost, Closure) else as_closure(cost, count),
+        limits=held,
+    )
+    return _dispatch(program, exact, tuple("+".join(map(str, as_list(place))) for place in places))
+
+
+def _check_size(net: Network, inverters: int) -> None:
+    if not inverters:
+        raise JaxdistError("Name one or more ports.")
+    most = limits.DISPATCH_SLOPES // (2 * (2 * len(net.nodes) + len(net.branches)))
+    if inverters > (most := min(most, limits.DISPATCH_INVERTERS)):
+        raise UnsupportedError(
+            f"dispatch works with dense matrices, and takes at most {most} inverters on "
+            f"{net.name}, not {inverters}. Group ports into fewer inverters, or use jd.to_cvxpy, "
+            "which is sparse."
+        )
+
+
+def _shaped(name: str, values: ArrayLike, size: int) -> Array:
+    array = to_device(values, float)
+    if array.shape not in ((), (size,)):
+        raise JaxdistError(f"{name} has shape {array.shape}; give one number or {size}.")
+    return array if array.shape else _repeated(array, size)
+
+
+@staged(ALWAYS)
+def _repeated(number: Array, size: int) -> Array:
+    return xp.broadcast_to(number, size)
+
+
+@staged(ALWAYS)
+def _box(p_bounds: list[Array], q_bounds: list[Array]) -> list[Array]:
+    return [xp.concatenate(ends) for ends in zip(p_bounds, q_bounds, strict=True)]
+
+
+@staged(ALWAYS)
+def _tightened(limits: Limits, lower: Array, upper: Array) -> Limits:
+    return limits._replace(vmin=limits.vmin - lower, vmax=limits.vmax - upper)
+
+
+def _bounds(name: str, bounds: Bounds, size: int) -> list[Array]:
+    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise JaxdistError(f"{name} must be a pair: (lower, upper).")
+    both = [_shaped(name, bound, size) for bound in bounds]
+    if is_concrete(both) and not (np.asarray(both)[0] <= np.asarray(both)[1]).all():
+        raise JaxdistError(f"{name} must be (lower, upper), with no NaN and the lower one first.")
+    return both
+
+
+def as_closure(cost: Cost, count: int) -> Closure:
+    def checked(dp: Array, dq: Array) -> Array:
+        value = xp.asarray(cost(dp, dq), float)
+        if value.shape:
+            raise JaxdistError(f"cost must return one number, not an array of shape {value.shape}.")
+        return value
+
+    if not callable(cost):
+        raise JaxdistError("cost must be a function of the added p and q.")
+    return Closure(checked, *[jax.ShapeDtypeStruct((count,), xp.float64)] * 2)
+
+
+def _rated(subject: Network | Model, net: Network, ratings: Ratings) -> Array | None:
+    if ratings not in (True, False, "all"):
+        raise JaxdistError(f'ratings is {ratings!r}; give True, False or "all".')
+    if not ratings:
+        return None
+    # With a network that is not traced the answer is known here, even under `jit`.
+    with jax.ensure_compile_time_eval():
+        rated = _rated_branches(net, ratings == "all")
+    if is_concrete(rated) and not np.asarray(rated).any():
+        return None
+    if isinstance(subject, Model) and not hasattr(subject, "flows"):
+        raise UnsupportedError(
+            f"{type(subject).__name__} predicts no flows, so it cannot hold ratings. Pass "
+            "ratings=False, or use FittedTangent."
+        )
+    return rated
+
+
+@staged(ALWAYS)
+def _rated_branches(net: Network, with_defaults: bool) -> Array:
+    return (net.rating > 0) & (~default_rated(net) | with_defaults)
+
+
+@staged(ANY_SIZE)
+def _dispatch(
+    program: DispatchProgram, exact_limits: Limits, places: tuple[str, ...]
+) -> DispatchResult:
+    given, net, count = program, program.net, len(places)
+    valid = xp.isfinite(given.p + given.q).all() & (given.lower <= given.upper).all()
+    # Harmless values stand in for a broken scenario's, so that no NaN enters a shared gradient.
+    p, q, lower, upper = (
+        xp.where(valid, x, 0) for x in (given.p, given.q, given.lower, given.upper)
+    )
+    size = xp.maximum(xp.abs(p).sum() + xp.abs(q).sum(), xp.abs(net.p).sum())
+    if (rating := given.limits.inverter_rating) is not None:
+        size = rating.max()
+    unit = lax.stop_gradient(xp.minimum((upper - lower).max(), xp.where(size > 0, size, 1)))
+    unit = xp.where(unit > 0, unit, 1)
+    program = dataclasses.replace(
+        given, p=p, q=q, unit=unit, lower=lower / unit, upper=upper / unit
+    )
+    found = minimize(program)
+    p, q = (xp.where(valid, x, xp.nan) for x in program.injections(found.x))
+    exact = _exact_solution(program, found.x, p, q, valid)
+
+    judge, nodes = dataclasses.replace(program, limits=exact_limits), len(net.nodes)
+    excess = judge.exact_excess(exact)
+    simple = 0 if rating is None else count
+    of_inverters, of_grid = found.multipliers[:simple], found.multipliers[simple:]
+    multipliers = [
+        xp.pad(of_grid, (0, 2 * nodes + len(net.branches) - len(of_grid))),
+        xp.pad(of_inverters, (0, count - simple)),
+        *(xp.maximum(sign * found.bound_multipliers, 0) for sign in (1, -1)),
+    ]
+    return DispatchResult(
+        *program.set_points(found.x),
+        cost=cost_at(program, found.x),
+        converged=found.converged & valid,
+        exact=exact,
+        infeasible=found.infeasible & valid,
+        voltage_violation=VOLTAGE_UNIT * _worst(excess[: 2 * nodes], exact.converged),
+        overload=_worst(excess[2 * nodes :], exact.converged),
+        rounds=found.rounds,
+        multipliers=lax.stop_gradient(xp.concatenate(multipliers)),
+        places=places,
+    )
+
+
+def _exact_solution(
+    program: DispatchProgram, x: Array, p: Array, q: Array, valid: Array
+) -> Solution:
+    if not on_host():
+        return program.solve(p, q)
+    if isinstance(program.subject, Network):  # the search's own program finds it
+        return in_jax(linearized_limits, program)(xp.where(valid, x, xp.nan)).found
+    return in_jax(_solved, program.solve)((p, q))
+
+
+def _solved(solve: Callable[[Array, Array], Solution], injections: tuple[Array, Array]) -> Solution:
+    return solve(*injections)
+
+
+def _worst(excess: Array, solved: Array) -> Array:
+    """Infinite where the power flow has no solution."""
+    return xp.where(solved, xp.where(solved, excess, 0).max(initial=0), xp.inf)

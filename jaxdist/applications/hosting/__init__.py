@@ -1,0 +1,1 @@
+"""Hosting capacity, of several sites together or of each bus alone."""

@@ -1,0 +1,252 @@
+"""The convex program of a hosting study, for one linear model."""
+
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse
+
+from jaxdist.applications.convex import Embedding
+from jaxdist.applications.limits import Allowed, FlowLimits
+from jaxdist.applications.sites import Sites
+from jaxdist.errors import InfeasibleError, UnsupportedError, import_extra, listing
+from jaxdist.models.calibrated import squared_limits
+from jaxdist.models.model import Model
+from jaxdist.network.network import Network
+from jaxdist.network.places import branch_ends, references
+from jaxdist.powerflow.solution import Solution
+from jaxdist.powerflow.voltage_limits import judged_names, judged_voltages
+
+if TYPE_CHECKING:
+    import cvxpy
+
+SetPoints = Float[np.ndarray, "2 sites"]  # p and q, per unit, generation positive
+
+_PRICE_OF_EXCESS = 1e4
+
+
+class Problem(NamedTuple):
+    """The arguments of `hosting_capacity`, checked and per unit."""
+
+    sites: Sites
+    rating: Float[np.ndarray, " sites"]
+    power_factor: float
+    xi: float
+    band: tuple[float, float]
+    allowed: Allowed  # the band and the ratings, but for those that are broken already
+    limited_nodes: Int[np.ndarray, " limited"]
+    flow_limits: FlowLimits
+    controls: bool
+
+    def injections(self, set_points: SetPoints) -> Float[np.ndarray, "2 ports"]:
+        sites = self.sites
+        return np.array([sites.net.p, sites.net.q]) + sites.spread(
+            set_points[:, sites.site] * sites.share
+        )
+
+    def cost(self, set_points: SetPoints) -> float:
+        p, q = set_points / self.rating
+        return float(
+            self.rating @ ((self.power_factor - p) ** 2 / self.power_factor + self.xi * q**2)
+        )
+
+
+class Plan(NamedTuple):
+    """Set-points, and the magnitudes that a model predicts for them."""
+
+    set_points: SetPoints
+    predicted_vm: Float[np.ndarray, " nodes"]
+
+
+class Anchor(NamedTuple):
+    """A solved point, at which the model is corrected to be exact."""
+
+    set_points: SetPoints
+    exact: Solution
+    weight: float  # of the penalty for moving away from it
+    elastic: bool  # whether limits may give way, at a high price
+
+
+class _Excess(NamedTuple):
+    """By how much each of some limits is exceeded. A limit holds where that is not positive."""
+
+    amount: "cvxpy.Expression"
+    names: list[str]
+
+
+def _cvxpy() -> ModuleType:
+    return import_extra("cvxpy", "Hosting capacity")
+
+
+def optimize(
+    problem: Problem,
+    model: Model,
+    ports: Int[np.ndarray, " inverters"],
+    reference: Solution | Anchor,
+    *,
+    bands: bool = False,
+) -> Plan:
+    """Solve the program of a model in whose network the inverters are at `ports`.
+
+    `reference` is an anchor, or else the exact power flow with no generation.
+    """
+    cp, net, sites = _cvxpy(), model.net, problem.sites
+    sizes = problem.rating[sites.site] * sites.share
+    to_ports = sparse.csr_array((sizes, (ports, sites.site)), (len(net.ports), len(sites.names)))
+    shares = cp.Variable((2, len(sites.names)))  # over the rating, which scales the program well
+    own = np.array([sites.net.p, sites.net.q])[:, : len(net.ports)]
+    p, q = own[0] + to_ports @ shares[0], own[1] + to_ports @ shares[1]
+    embedded, anchor = (
+        Embedding(model.linear_form(), p, q),
+        reference if isinstance(reference, Anchor) else None,
+    )
+    at_reference = (
+        own if anchor is None else own + (anchor.set_points / problem.rating) @ to_ports.T
+    )
+    excesses = _voltage_excesses(problem, model, embedded, reference, at_reference, bands)
+    if problem.flow_limits.names:
+        excesses.append(_flow_excess(problem, model, embedded, reference, at_reference))
+    physical = [
+        *embedded.equations,
+        shares[0] >= 0,
+        shares[0] <= problem.power_factor,
+        cp.norm(shares, axis=0) <= 1,
+    ]
+    cost, slack = _cost(problem, shares, anchor), 0.0
+    if anchor is not None and anchor.elastic:
+        slack = cp.Variable(nonneg=True)
+        cost, slack = cost + len(sites.names) * slack, slack / _PRICE_OF_EXCESS
+    if not _minimize(cost, physical + [excess.amount <= slack for excess in excesses]):
+        raise InfeasibleError(_why_infeasible(excesses, physical))
+    best = np.array([np.clip(shares.value[0], 0, problem.power_factor), shares.value[1]])
+    form = embedded.form
+    v = embedded(form.index).value if form.is_affine else model(p.value, q.value)
+    return Plan(best * problem.rating, np.sqrt(np.maximum(np.asarray(v), 0)))
+
+
+def _cost(problem: Problem, shares: "cvxpy.Variable", anchor: Anchor | None) -> "cvxpy.Expression":
+    """The paper's cost over the mean rating, plus the penalty for leaving the anchor."""
+    cp, factor, weight = _cvxpy(), problem.power_factor, problem.rating / problem.rating.mean()
+    cost = weight @ (cp.square(factor - shares[0]) / factor + problem.xi * cp.square(shares[1]))
+    if anchor is not None:
+        moves = shares - anchor.set_points / problem.rating
+        cost += anchor.weight * cp.sum(cp.square(moves) @ weight)
+    return cost
+
+
+def _voltage_excesses(
+    problem: Problem,
+    model: Model,
+    embedded: Embedding,
+    reference: Solution | Anchor,
+    at_reference: Float[np.ndarray, "2 ports"],
+    bands: bool,
+) -> list[_Excess]:
+    """The excesses of the lower and of the upper limits, in squared magnitudes."""
+    net, form, nodes = problem.sites.net, embedded.form, problem.limited_nodes
+    anchored = isinstance(reference, Anchor)
+    exact = reference.exact if isinstance(reference, Anchor) else reference
+    mixing = (
+        _line_to_line(net) if form.is_affine else sparse.eye_array(len(net.nodes), format="csr")
+    )
+    judged = np.asarray(judged_voltages(net, exact)) ** 2
+    model_error = mixing @ np.asarray(model(*at_reference)) - judged
+    # What the mixing leaves out; nothing where a node is judged against the ground.
+    mixing_error = np.nan_to_num(mixing @ np.asarray(exact.vm) ** 2 - judged)
+    places, excesses = judged_names(net), []
+    for side, limit in enumerate(squared_limits(model, *problem.band, bands)):
+        allowed, sign = problem.allowed[side], 2 * side - 1
+        corrected = anchored | (allowed != problem.band[side])
+        limit = np.where(corrected, allowed**2 + model_error, limit + mixing_error)
+        if form.is_affine:
+            amount = mixing[nodes] @ embedded(form.index) - limit[nodes]
+        else:
+            amount = embedded(form.excess(limit)[nodes])
+        names = [f"{('vmin', 'vmax')[side]} at {places[node]}" for node in nodes]
+        excesses.append(_Excess(sign * amount, names))
+    return excesses
+
+
+def _line_to_line(net: Network) -> sparse.csr_array:
+    """From squared voltages to the judged ones. It is exact where three phases add up to zero."""
+    size = len(net.nodes)
+    node, reference = np.arange(size), references(net)
+    second = np.where(reference < size, reference, node)
+    third = second[second]
+    weights = np.where(third != node, [[2 / 3], [2 / 3], [-1 / 3]], [[0.5], [0.5], [0.0]])
+    return sparse.csr_array(
+        (weights.ravel(), (np.tile(node, 3), np.r_[node, second, third])), (size, size)
+    )
+
+
+def _flow_excess(
+    problem: Problem,
+    model: Model,
+    embedded: Embedding,
+    reference: Solution | Anchor,
+    at_reference: Float[np.ndarray, "2 ports"],
+) -> _Excess:
+    limits, rows, most = problem.flow_limits, embedded.form.flows, problem.allowed.loading
+    if rows is None:
+        raise UnsupportedError(
+            f"{type(model).__name__} predicts no flows here. Pass substation_kva=None and "
+            "line_kva=0, or use FirstOrderTaylor."
+        )
+    cp, branches = _cvxpy(), len(model.net.branches)
+    # Models give the from end; the to end is its opposite, less a loss that refining restores.
+    lossless = limits.from_branch_ends[:, :branches] - limits.from_branch_ends[:, branches:]
+    flows = cp.vstack([lossless @ embedded(rows[:branches]), lossless @ embedded(rows[branches:])])
+    anchored = isinstance(reference, Anchor)
+    exact = reference.exact if isinstance(reference, Anchor) else reference
+    corrected = anchored | (most > 1)
+    rating = (
+        0.0 if anchored else cp.multiply(1.0 * ~corrected, _predicted_rating(problem, embedded))
+    )
+    if corrected.any():
+        modelled = np.array([lossless @ np.asarray(part) for part in model.flows(*at_reference)])  # type: ignore[attr-defined]
+        flows += (limits.flows(exact) - modelled) * corrected
+        rating += corrected * most * limits.rating_near(exact)
+    return _Excess(
+        cp.norm(flows, axis=0) - rating, [f"the rating of {name}" for name in limits.names]
+    )
+
+
+def _predicted_rating(problem: Problem, embedded: Embedding) -> "cvxpy.Expression | np.ndarray":
+    """A current limit allows the power |V| I, which is concave in the squared voltage."""
+    limits, net = problem.flow_limits, problem.sites.net
+    nodes = branch_ends(net).nodes[0, limits.current_branches]
+    on_phases = np.isin(nodes, [*problem.limited_nodes, *net.labels.sources])
+    rows, nodes = limits.currents[on_phases], nodes[on_phases]
+    if not len(rows):
+        return limits.rating
+    scaling = sparse.csr_array(
+        (limits.rating[rows], (rows, np.arange(len(rows)))), (len(limits.rating), len(rows))
+    )
+    return limits.rating + scaling @ (_cvxpy().sqrt(embedded(embedded.form.index[nodes])) - 1)
+
+
+def _why_infeasible(excesses: list[_Excess], physical: list["cvxpy.Constraint"]) -> str:
+    """Name the limits that are still missed when the total excess is least, the worst first."""
+    cp = _cvxpy()
+    if _minimize(sum(cp.sum(cp.pos(excess.amount)) for excess in excesses), physical):
+        margins = -np.concatenate([np.asarray(excess.amount.value) for excess in excesses])
+        names = [name for excess in excesses for name in excess.names]
+        ranked = sorted(zip(margins, names, strict=True))
+        if missed := [name for margin, name in ranked if margin < -1e-7]:
+            return (
+                f"No set-points meet all limits. The best ones still miss {listing(missed)}. "
+                "Widen those limits, or add sites or larger inverters."
+            )
+    return "Clarabel could not solve the program; the limits may be barely feasible."
+
+
+def _minimize(cost: "cvxpy.Expression | float", constraints: list["cvxpy.Constraint"]) -> bool:
+    """Whether Clarabel finds an optimum, which it then leaves in the variables."""
+    cp = _cvxpy()
+    program = cp.Problem(cp.Minimize(cost), constraints)
+    try:
+        program.solve(solver=cp.CLARABEL)
+    except cp.SolverError:
+        return False
+    return program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)

@@ -1,0 +1,1 @@
+"""Scenarios in chunks, devices, schedules, precision, and what is compiled when."""

@@ -1,0 +1,269 @@
+"""Run a kernel over scenarios in chunks, under any JAX transformation.
+
+Kernels see the scenarios on the last axis, where XLA vectorizes, a cache-sized chunk at a time.
+The map is a JAX primitive so that `vmap` can fold its axis into the scenarios, and so that
+derivatives are chunked too and keep nothing but the kernel's inputs.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.extend.mlir import ir
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
+from jaxtyping import Array
+
+from jaxdist.batching.arrays import on_host, xp
+from jaxdist.batching.chunks import (
+    FEWEST_IN_A_CHUNK,
+    Kernel,
+    Run,
+    chunk_size,
+    merge,
+    pick,
+    result_shapes,
+    run_in_chunks,
+    running,
+    within_a_kernel,
+)
+from jaxdist.batching.devices import mesh_for, unpartitioned
+from jaxdist.batching.schedule import Schedule, chosen_schedule, expected_schedule
+from jaxdist.batching.vmap_rules import are_columns, over_members
+
+Shared = TypeVar("Shared")
+Batch = TypeVar("Batch")
+Result = TypeVar("Result")
+
+
+class _ComplexParts(NamedTuple):
+    real: Array
+    imaginary: Array
+
+
+def map_scenarios(
+    kernel: Callable[[Shared, Batch], Result],
+    shared: Shared,
+    batch: Batch,
+    footprint: int,
+    fewest: int = FEWEST_IN_A_CHUNK,
+    *,
+    float64: bool = False,
+    by_columns: bool = False,
+) -> Result:
+    """`kernel(shared, chunk)` over arrays `(scenarios, ...)`; it sees them as `(..., chunk)`.
+
+    The kernel must get every array through its arguments, and treat scenarios independently.
+    `footprint` is about how many numbers its largest array holds per scenario, and `fewest`
+    the smallest chunk that is worth its overhead on a CPU. With `float64`, the kernel and its
+    derivatives may compute in that precision even where JAX has it turned off. With
+    `by_columns`, it also works if a shared array `(rows, ..., 1)` has a column for each scenario.
+    """
+    if on_host():
+        found = kernel(shared, jax.tree.map(lambda x: xp.moveaxis(x, 0, -1), batch))
+        return jax.tree.map(lambda x: xp.moveaxis(x, -1, 0), found)
+    arrays, static = eqx.partition(shared, eqx.is_array)
+    # XLA aborts on a sum over devices of complex zeros, so complex arrays cross as real pairs.
+    arrays = jax.tree.map(
+        lambda x: _ComplexParts(x.real, x.imag) if jnp.iscomplexobj(x) else x, arrays
+    )
+    leaves, structure = jax.tree.flatten((arrays, batch))
+    shared_count = len(jax.tree.leaves(arrays))
+    batched = tuple(index >= shared_count for index in range(len(leaves)))
+
+    @jax.jit
+    def run(*leaves: Array) -> Result:
+        arrays, chunk = jax.tree.unflatten(structure, leaves)
+        arrays = jax.tree.map(
+            lambda x: lax.complex(*x) if isinstance(x, _ComplexParts) else x,
+            arrays,
+            is_leaf=lambda x: isinstance(x, _ComplexParts),
+        )
+        return kernel(eqx.combine(arrays, static), chunk)
+
+    chosen = chosen_schedule()
+    # The platform is known only at lowering. If it is the expected one, this trace is reused.
+    expected = expected_schedule()
+    size = chunk_size(leaves[-1].shape[0], footprint, fewest, expected)
+    chunk = [
+        jax.ShapeDtypeStruct((*leaf.shape[1:], size) if split else leaf.shape, leaf.dtype)
+        for leaf, split in zip(leaves, batched, strict=True)
+    ]
+    with running(expected, float64):
+        results, result_structure = jax.tree.flatten(jax.eval_shape(run, *chunk))
+
+    def run_flat(_: Array, *leaves: Array) -> list[Array]:
+        return jax.tree.leaves(run(*leaves))
+
+    flat = Kernel(
+        run_flat,
+        batched,
+        (True,) * len(results),
+        tuple(jax.ShapeDtypeStruct(result.shape[:-1], result.dtype) for result in results),
+        chosen,
+        footprint,
+        fewest,
+        float64,
+        run_flat if by_columns else None,
+    )
+    return jax.tree.unflatten(result_structure, _spread(flat, leaves))
+
+
+def _spread(kernel: Kernel, inputs: Sequence[Array]) -> Sequence[Array]:
+    """Bind the primitive, with each device taking its share of the scenarios."""
+    batches = pick(inputs, kernel.batched_in)
+    divisible = all(kernel.batched_out) and not within_a_kernel.get()
+    mesh = mesh_for(batches, kernel.footprint) if divisible else None
+    total = batches[0].shape[0]
+    if mesh is None or total == 0:
+        return _map.bind(*inputs, kernel=kernel)
+    split = PartitionSpec(mesh.axis_names)
+    padding = -total % mesh.size
+    if padding:
+        padded = [jnp.concatenate([b, jnp.repeat(b[-1:], padding, axis=0)]) for b in batches]
+        inputs = merge(kernel.batched_in, padded, inputs)
+    results = jax.shard_map(
+        partial(_map.bind, kernel=kernel),
+        mesh=mesh,
+        in_specs=tuple(split if batched else PartitionSpec() for batched in kernel.batched_in),
+        out_specs=split,
+        check_vma=False,
+    )(*inputs)
+    return [result[:total] for result in results] if padding else results
+
+
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, kernel: Kernel
+) -> tuple[Sequence[Array], list[Array | ad.Zero]]:
+    perturbed = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    differentiable = [jnp.issubdtype(output.dtype, jnp.inexact) for output in kernel.outputs]
+
+    def run(primal: Run, fresh: Array, *inputs: Array) -> Sequence[Array]:
+        fixed, directions = inputs[: len(primals)], inputs[len(primals) :]
+        # In a wide run, a column may be shared while its direction is each scenario's own.
+        pairs = map(jnp.broadcast_arrays, pick(fixed, perturbed), directions)
+        points, directions = zip(*pairs, strict=True)
+        return jax.jvp(
+            lambda *varied: pick(primal(fresh, *merge(perturbed, varied, fixed)), differentiable),
+            points,
+            directions,
+        )[1]
+
+    derivative = replace(
+        kernel,
+        run=partial(run, kernel.run),
+        run_wide=kernel.run_wide and partial(run, kernel.run_wide),
+        batched_in=kernel.batched_in + pick(kernel.batched_in, perturbed),
+        batched_out=pick(kernel.batched_out, differentiable),
+        outputs=pick(kernel.outputs, differentiable),
+    )
+    results = _map.bind(*primals, kernel=kernel)
+    changes = _map.bind(*primals, *pick(tangents, perturbed), kernel=derivative)
+    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    return results, merge(differentiable, changes, zeros)
+
+
+def _transpose(
+    cotangents: Sequence[Array | ad.Zero], *inputs: Array | ad.UndefinedPrimal, kernel: Kernel
+) -> list[Array | None]:
+    linear = [ad.is_undefined_primal(value) for value in inputs]
+    known = [not unknown for unknown in linear]
+    used = [not isinstance(cotangent, ad.Zero) for cotangent in cotangents]
+    if not any(used):
+        return [None] * len(inputs)
+    batched = pick(kernel.batched_in, linear)
+    outputs = tuple(
+        jax.ShapeDtypeStruct(value.aval.shape[split:], value.aval.dtype)
+        for value, split in zip(pick(inputs, linear), batched, strict=True)
+    )
+
+    def run(fresh: Array, *given: Array, wide: bool = False) -> Sequence[Array]:
+        fixed = merge(known, given[: sum(known)], [None] * len(known))
+        output_cotangents = tuple(
+            jnp.where(fresh, cotangent, 0) if split and not all(batched) else cotangent
+            for cotangent, split in zip(
+                given[sum(known) :], pick(kernel.batched_out, used), strict=True
+            )
+        )
+        linear_inputs = [
+            jax.ShapeDtypeStruct(
+                output.shape[: -1 if wide and not split else None] + fresh.shape * (split or wide),
+                output.dtype,
+            )
+            for output, split in zip(outputs, batched, strict=True)
+        ]
+        forward = kernel.run_wide if wide and kernel.run_wide else kernel.run
+        return jax.linear_transpose(
+            lambda *varied: pick(forward(fresh, *merge(linear, varied, fixed)), used),
+            *linear_inputs,
+        )(output_cotangents)
+
+    batched_in = pick(kernel.batched_in, known) + pick(kernel.batched_out, used)
+    sums = pick(outputs, [not split for split in batched])
+    widens = kernel.run_wide is not None and all(kernel.batched_out) and are_columns(sums)
+    transposed = replace(
+        kernel,
+        run=run,
+        run_wide=partial(run, wide=True) if widens else None,
+        batched_in=batched_in,
+        batched_out=batched,
+        outputs=outputs,
+    )
+    results = _map.bind(*pick(inputs, known), *pick(cotangents, used), kernel=transposed)
+    return merge(linear, results, [None] * len(inputs))
+
+
+def _batch(
+    inputs: Sequence[Array], axes: Sequence[int | None], *, kernel: Kernel
+) -> tuple[Sequence[Array], list[int]]:
+    mapped = [axis is not None for axis in axes]
+    leading = [
+        value if axis is None else jnp.moveaxis(value, axis, 0)
+        for value, axis in zip(inputs, axes, strict=True)
+    ]
+    size = pick(leading, mapped)[0].shape[0]
+    if all(kernel.batched_out) and all(pick(kernel.batched_in, mapped)):
+        whole = [
+            value if own else jnp.broadcast_to(value, (size, *value.shape))
+            for value, own in pick(list(zip(leading, mapped, strict=True)), kernel.batched_in)
+        ]
+        inner = whole[0].shape[1]
+        folded = [value.reshape(size * inner, *value.shape[2:]) for value in whole]
+        results = _spread(kernel, merge(kernel.batched_in, folded, leading))
+        results = [result.reshape(size, inner, *result.shape[1:]) for result in results]
+    else:
+        results = _spread(over_members(kernel, leading, mapped, _map.bind), leading)
+    return results, [0] * len(results)
+
+
+def _lowering(default: Schedule) -> Callable[..., Sequence[ir.Value]]:
+    def lower(
+        context: mlir.LoweringRuleContext, *inputs: ir.Value, kernel: Kernel
+    ) -> Sequence[ir.Value]:
+        whole: Run = partial(run_in_chunks, kernel=kernel, default=default)
+        if default == "sequential":
+            whole = unpartitioned(whole, context)
+        # Some operations are traced again as they are lowered, so the precision must hold here too.
+        with running(kernel.schedule or default, kernel.float64):
+            return mlir.lower_fun(whole)(context, *inputs)
+
+    return lower
+
+
+_map = Primitive("map_scenarios")
+_map.multiple_results = True
+_map.def_impl(
+    lambda *inputs, kernel: run_in_chunks(*inputs, kernel=kernel, default=expected_schedule())
+)
+_map.def_abstract_eval(result_shapes)
+mlir.register_lowering(_map, _lowering("levels"))
+mlir.register_lowering(_map, _lowering("sequential"), platform="cpu")
+ad.primitive_jvps[_map] = _jvp
+ad.primitive_transposes[_map] = _transpose
+batching.primitive_batchers[_map] = _batch

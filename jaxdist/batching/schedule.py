@@ -1,0 +1,196 @@
+"""The order in which a sweep visits its steps: one by one on a CPU, by levels elsewhere."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Generic, Literal, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, Bool, Int
+
+from jaxdist.batching.arrays import host_loop, lax, on_host, xp
+from jaxdist.errors import unknown
+
+State = TypeVar("State")
+Schedule = Literal["sequential", "levels"]
+
+# Part of the key of JAX's caches, so a function is traced again under another schedule.
+_chosen = jax.make_user_context(default_value=None)
+
+
+class _Loop(NamedTuple, Generic[State]):
+    counter: Int[Array, ""]
+    state: State
+
+
+def schedule(name: Literal["auto", "sequential", "levels"]) -> AbstractContextManager[None]:
+    """Choose how solvers and models traverse a feeder, inside a `with` block.
+
+    Args:
+        name: "sequential" takes one node a step, which is fastest on a CPU. "levels" takes all
+            nodes of one depth a step, which suits accelerators. "auto" goes by the platform, as
+            jaxdist does outside any block.
+
+    Returns:
+        A context manager. A jitted function is compiled again under another schedule.
+    """
+    if name not in ("auto", "sequential", "levels"):
+        raise unknown("schedule", name, ["auto", "sequential", "levels"])
+    return _chosen(None if name == "auto" else name)
+
+
+def chosen_schedule() -> Schedule | None:
+    """The schedule of the enclosing `with` block; None leaves the choice to the platform."""
+    return _chosen.value
+
+
+def expected_schedule() -> Schedule:
+    """The chosen schedule, or else that of JAX's default platform."""
+    return _chosen.value or ("sequential" if jax.default_backend() == "cpu" else "levels")
+
+
+def by_schedule(sequential: Callable[[], State], levels: Callable[[], State]) -> State:
+    """Run the alternative that the chosen schedule, or else the platform, asks for."""
+    if on_host():
+        return sequential()
+    if _chosen.value is None:
+        return lax.platform_dependent(cpu=sequential, default=levels)
+    return sequential() if _chosen.value == "sequential" else levels()
+
+
+def count(
+    start: int | Array,
+    stop: int | Array,
+    step: int,
+    body: Callable[[Array, State], State],
+    state: State,
+) -> State:
+    """A counted loop whose index needs no arithmetic: each operation in a body costs a call."""
+    if on_host():
+        return host_loop(start, stop, body, state, step)
+    return lax.while_loop(
+        lambda loop: loop.counter != stop,
+        lambda loop: _Loop(loop.counter + step, body(loop.counter, loop.state)),
+        _Loop(xp.int32(start), state),
+    ).state
+
+
+def as_native_call(loop: Callable[[Int[Array, ""]], tuple[Array, ...]]) -> tuple[Array, ...]:
+    """Ask XLA to compile all of `loop` into one native function on a CPU.
+
+    Otherwise each operation in a loop's body is scheduled by itself, at every step. The
+    attributes that ask for this are not documented, and only the speed depends on them.
+
+    XLA aborts the process if its optimizations leave an operand of such a call unused. So a
+    barrier hides constant operands from it, and `loop` gets a zero that seems to depend on every
+    operand, which it must add to its counter. Keep reductions out of `loop`: they do not compile.
+    """
+    if on_host():
+        return loop(xp.int32(0))
+    traced = jax.make_jaxpr(loop)(xp.int32(0))
+
+    @jax.jit
+    def native(*operands: Array) -> list[Array]:
+        probe = sum(operand.ravel()[0].astype(xp.float32) for operand in operands)
+        zero = xp.int32((probe > 1) & (probe < 0))
+        return jax.core.eval_jaxpr(traced.jaxpr, operands, zero)
+
+    return tuple(
+        set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+        for result in native(*lax.optimization_barrier(traced.consts))
+    )
+
+
+def waves(
+    level: Int[Array, " steps"],
+    body: Callable[[Int[Array, " width"], State], State],
+    state: State,
+    *,
+    reverse: bool = False,
+    skip: Bool[Array, ""] | bool = False,
+) -> State:
+    """Run `body` on groups of steps of one level; unused places hold the number of steps.
+
+    The width depends on the number of steps alone, so that a new topology needs no compilation.
+    That gives at most (levels + 4 log2 steps) groups. `skip` is a traced condition, since under
+    `vmap` a `lax.cond` would run both of its branches.
+    """
+    size = len(level)
+    if on_host():
+        groups = xp.split(xp.arange(size), np.flatnonzero(np.diff(level)) + 1)
+        groups = groups[::-1] if reverse else groups
+        return host_loop(0, len(groups), lambda group, state: body(groups[group], state), state)
+    width = math.ceil(size / (4 * math.log2(size + 1)))
+
+    def advance(loop: _Loop[State]) -> _Loop[State]:
+        done, state = loop
+        ahead = done + xp.arange(width, dtype=xp.int32)
+        step = size - 1 - ahead if reverse else ahead
+        taken = (ahead < size) & (level.at[step].get(mode="clip") == level[step[0]])
+        return _Loop(done + taken.sum(dtype=xp.int32), body(xp.where(taken, step, size), state))
+
+    start = _Loop(xp.int32(skip) * size, state)
+    return lax.while_loop(lambda loop: loop.counter < size, advance, start).state
+
+
+def take(array: Array, index: Array, *part: int) -> Array:
+    """`array[index, *part]` for one index or a vector of them; too large an index is clipped."""
+    if on_host():
+        last = len(array) - 1
+        return array[(np.minimum(index, last) if index.ndim else min(index, last), *part)]
+    if index.ndim:
+        return array.at[(index, *part)].get(mode="clip")
+    # A slice of its own for each part: XLA does not vectorize a loop that shares a dynamic slice.
+    rest = array.shape[1 + len(part) :]
+    corner = [index, *(xp.int32(place) for place in (*part, *[0] * len(rest)))]
+    sizes = (1,) * (1 + len(part)) + rest
+    return lax.dynamic_slice(array, corner, sizes, allow_negative_indices=False).reshape(rest)
+
+
+def put(array: Array, index: Array, value: Array) -> Array:
+    """Set row `index` to `value`. In a vector of indices, those too large are skipped.
+
+    On the host it writes in place, into the copy that the enclosing loop made.
+    """
+    if on_host():
+        array[index] = value
+        return array
+    if index.ndim:
+        return array.at[index].set(value, mode="drop")
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def add(array: Array, index: Array, value: Array) -> Array:
+    """Like `put`, but `value` is added to the row."""
+    if on_host():
+        plain = np.asarray(array)
+        for row, each in (
+            zip(index.tolist(), np.asarray(value), strict=True) if index.ndim else [(index, value)]
+        ):
+            plain[row] += each
+        return array
+    if index.ndim:
+        return array.at[index].add(value, mode="drop")
+    return put(array, index, take(array, index) + value)
+
+
+def rows(*values: Array) -> Array:
+    """Stack on the last axis but one, by selection: XLA vectorizes that, but no concatenation."""
+    if on_host():
+        return xp.stack(xp.broadcast_arrays(*values), axis=-2)
+    *earlier, result = (value[..., None, :] for value in xp.broadcast_arrays(*values))
+    which = lax.broadcasted_iota(xp.int32, (len(values), 1), 0)
+    for place, value in enumerate(earlier):
+        result = xp.where(which == place, value, result)
+    return result
+
+
+def multiply(matrix: Array, vector: Array) -> Array:
+    """Blocks `(..., i, j, scenarios or 1)` times vectors `(..., j, scenarios)`."""
+    columns = matrix.shape[-2]
+    if (columns > 2 or on_host()) and matrix.shape[-1] == 1:
+        return xp.matmul(matrix[..., 0], vector, precision="highest")
+    terms = [matrix[..., j, :] * vector[..., j : j + 1, :] for j in range(columns)]
+    return sum(terms[1:], terms[0])

@@ -1,0 +1,1 @@
+"""Data sets, and the estimators that models share."""

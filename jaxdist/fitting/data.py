@@ -1,0 +1,151 @@
+"""Data sets: injections with the voltages that they cause, and the range that they span."""
+
+from typing import Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxdist.batching.arrays import to_device, xp
+from jaxdist.batching.programs import ALWAYS, is_concrete, staged, take_rows
+from jaxdist.errors import JaxdistError, listing
+from jaxdist.linalg.tree import host_array
+from jaxdist.linear.parameters import Fixed
+from jaxdist.linear.prediction import Injections, Predictor
+from jaxdist.network.labels import Labels
+from jaxdist.network.network import Network
+from jaxdist.powerflow.solve import solve_magnitudes
+
+
+class Scenarios(eqx.Module):
+    """Training or test data, one row a scenario. Index it to take some of the rows.
+
+    Args:
+        p, q: Injections `(scenarios, ports)`, per unit and generation positive.
+        vm: Voltage magnitudes `(scenarios, nodes)`, per unit. NaN marks a node with no meter, or
+            a gap.
+        labels: The names of the network that the data is of. The scenario builders set it, so
+            that a model of another network is refused.
+    """
+
+    p: Float[Array, "scenarios ports"]
+    q: Float[Array, "scenarios ports"]
+    vm: Float[Array, "scenarios nodes"]
+    labels: Labels | None = eqx.field(static=True)
+
+    def __init__(
+        self, p: ArrayLike, q: ArrayLike, vm: ArrayLike, *, labels: Labels | None = None
+    ) -> None:
+        arrays = (x if isinstance(x, Array) else to_device(x, float) for x in (p, q, vm))
+        self.p, self.q, self.vm = (x[None] if x.ndim == 1 else x for x in arrays)
+        self.labels = labels
+        shapes = self.p.shape, self.q.shape, self.vm.shape
+        if self.p.ndim < 2 or shapes[0] != shapes[1] or shapes[0][:-1] != shapes[2][:-1]:
+            raise JaxdistError(
+                "p and q must both be (scenarios, ports), and vm (scenarios, nodes); "
+                f"they are {listing(shapes)}."
+            )
+        if is_concrete((self.p, self.q)):
+            broken = np.flatnonzero(~(np.isfinite(self.p) & np.isfinite(self.q)).all(axis=-1))
+            if len(broken):
+                raise JaxdistError(
+                    f"p or q is NaN or infinite in scenario {listing(broken)}. Only vm may have "
+                    "gaps; fill or drop those rows."
+                )
+
+    def __len__(self) -> int:
+        return len(self.p)
+
+    def __getitem__(self, rows: int | slice | list[int] | ArrayLike) -> "Scenarios":
+        if isinstance(rows, int) and not -len(self) <= rows < len(self):
+            raise IndexError(f"scenario {rows} of {len(self)}")
+        rows = np.asarray(rows) if isinstance(rows, list) else rows
+        return Scenarios(*take_rows([self.p, self.q, self.vm], rows), labels=self.labels)
+
+    def __repr__(self) -> str:
+        return f"Scenarios(p and q {np.shape(self.p)}, vm {np.shape(self.vm)})"
+
+
+def scored_nodes(model: Predictor, scenarios: Scenarios) -> np.ndarray:
+    """Which nodes count, after a check that the model and the data are of one network."""
+    if not callable(model) or isinstance(model, type):
+        raise JaxdistError(
+            f"Expected a model, such as jd.LinDistFlow(net) or a fit's .model, not {model!r}."
+        )
+    if not isinstance(scenarios, Scenarios):
+        raise JaxdistError(
+            f"Expected jd.Scenarios, not {type(scenarios).__name__}. Build them with jd.scenarios."
+        )
+    if scenarios.p.ndim != 2 or len(scenarios) == 0:
+        raise JaxdistError(
+            f"Need one or more scenarios as rows; p has shape {scenarios.p.shape}. "
+            "Use jax.vmap for several data sets."
+        )
+    ours, theirs = getattr(getattr(model, "net", None), "labels", None), scenarios.labels
+    if ours is None:
+        return np.ones(scenarios.vm.shape[1], bool) if theirs is None else theirs.scored
+    sizes = scenarios.p.shape[1], scenarios.vm.shape[1]
+    renamed = theirs is not None and (theirs.nodes, theirs.ports) != (ours.nodes, ours.ports)
+    if renamed or sizes != (len(ours.ports), len(ours.nodes)):
+        raise JaxdistError(
+            f"The model is of {ours.name}, with {len(ours.ports)} ports and {len(ours.nodes)} "
+            f"nodes, but the scenarios are of another network, with {sizes[0]} and {sizes[1]}"
+            f"{' under other names' * renamed}. Build them from model.net, with NaN in vm at "
+            "nodes that have no meter."
+        )
+    return ours.scored
+
+
+@staged(ALWAYS)
+def mean_injections(data: Scenarios) -> tuple[Array, Array]:
+    return data.p.mean(axis=0), data.q.mean(axis=0)
+
+
+def with_unmetered_solved(net: Network, data: Scenarios) -> Float[Array, "scenarios nodes"]:
+    """The squared voltages, with the exact power flow's at the nodes that were never measured."""
+    if is_concrete(data.vm) and not np.isnan(data.vm).all(axis=0).any():
+        return _squared(data.vm, data.vm)
+    return _squared(data.vm, solve_magnitudes(net, data.p, data.q)[0])
+
+
+@staged(ALWAYS)
+def _squared(measured: Array, solved: Array) -> Array:
+    return xp.where(xp.isnan(measured).all(axis=0), solved, measured) ** 2
+
+
+class TrainingRange(Fixed):
+    """The lowest and the highest injection at each port in a model's training set.
+
+    Attributes:
+        p, q: `(2, ports)`, per unit and generation positive: the lowest, and then the highest. In
+            a model that was never fitted, the lowest is above the highest.
+    """
+
+    p: Float[Array, "2 ports"]
+    q: Float[Array, "2 ports"]
+
+    @classmethod
+    def empty(cls, net: Network) -> Self:
+        ends = np.broadcast_to(np.array([[1], [-1]], net.p.dtype), (2, len(net.ports)))
+        return cls(host_array(ends), host_array(ends))
+
+    @classmethod
+    def of(cls, p: Float[Array, "*batch ports"], q: Float[Array, "*batch ports"]) -> Self:
+        return cls(*_extremes(p, q))
+
+    @staged(ALWAYS)
+    def contains(self, p: Injections, q: Injections, margin: float) -> Bool[Array, "*batch"]:
+        # Rounding alone must not put a port that never moved outside.
+        rounding = 1e-6 * xp.abs(xp.stack([self.p, self.q])).mean()
+
+        def within(ends: Array, values: Injections) -> Array:
+            slack = margin * (ends[1] - ends[0]) + rounding
+            return ((ends[0] - slack <= values) & (values <= ends[1] + slack)).all(axis=-1)
+
+        return within(self.p, p) & within(self.q, q)
+
+
+@staged(ALWAYS)
+def _extremes(*injections: Array) -> list[Array]:
+    rows = (values.reshape(-1, values.shape[-1]) for values in injections)
+    return [xp.stack([values.min(axis=0), values.max(axis=0)]) for values in rows]

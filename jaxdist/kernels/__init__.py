@@ -1,1 +1,0 @@
-"""Batching, devices, schedules, trees and block algebra. Nothing here knows electricity."""

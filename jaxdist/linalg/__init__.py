@@ -1,0 +1,1 @@
+"""Trees and their sweeps, sparse LU, clusters, and small matrices."""

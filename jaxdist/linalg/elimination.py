@@ -1,0 +1,127 @@
+"""The symbolic half of a sparse LU factorization: every step, fixed on the host."""
+
+import contextlib
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Int
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from jaxdist import limits
+from jaxdist.batching.schedule import expected_schedule
+from jaxdist.errors import UnsupportedError
+from jaxdist.linalg.tree import graph, indices
+
+
+class Steps(eqx.Module):
+    """Rows of indices, one row a step. Steps of equal `level` do not depend on each other."""
+
+    operands: tuple[Int[Array, " steps"], ...]
+    level: Int[Array, " steps"]
+
+
+class Elimination(eqx.Module):
+    """A matrix's entries live in slots: slot i < n is the diagonal, the rest include the fill."""
+
+    row: Int[Array, " slots"]
+    column: Int[Array, " slots"]
+    mirror: Int[Array, " slots"]
+    entry_slot: Int[Array, " entries"]
+    factor: Steps  # (target, left, pivot, right) slots
+    forward: Steps  # (row, slot, column)
+    backward: Steps
+
+
+def plan_elimination(size: int, rows: np.ndarray, columns: np.ndarray) -> Elimination:
+    """Plan the factorization of a matrix with these entries, in minimum-degree order.
+
+    That order takes a long chain one node at a time. An accelerator gets a shallow one instead.
+    """
+    pattern = graph(size, rows, columns)
+    pattern = sparse.csr_array(pattern + pattern.T)
+    dominant = sparse.diags_array(2 * pattern.sum(axis=1) + 1) - pattern
+    rank = splu(
+        sparse.csc_array(dominant), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
+    ).perm_c.tolist()
+    later, height = _eliminate(pattern, rank)
+    if expected_schedule() == "levels" and height.max() > 16 * np.log2(size + 1):
+        with contextlib.suppress(UnsupportedError):  # it has more fill, which may be too much
+            later, height = _eliminate(pattern, _shallow_order(pattern))
+    return _tabulate(later, height, rows, columns)
+
+
+def _shallow_order(pattern: sparse.csr_array) -> list[int]:
+    """Each node's rank. Every round takes nodes of low degree that are not neighbours."""
+    size, rank = len(pattern.indptr) - 1, dict[int, int]()
+    rows = np.split(pattern.indices, pattern.indptr[1:-1])
+    left = {node: set(row.tolist()) - {node} for node, row in enumerate(rows)}
+    while left:
+        by_degree, touched = sorted(left, key=lambda node: len(left[node])), set[int]()
+        for node in by_degree[: len(left) // 2 + 1]:
+            if node not in touched:
+                rank[node], neighbours = len(rank), left.pop(node)
+                touched |= neighbours
+                for other in neighbours:
+                    left[other] |= neighbours
+                    left[other] -= {node, other}
+    return [rank[node] for node in range(size)]
+
+
+def _eliminate(pattern: sparse.csr_array, rank: list[int]) -> tuple[list[set[int]], np.ndarray]:
+    """Each node's neighbours when its turn comes, and how many levels must precede it."""
+    size = len(rank)
+    later = [
+        {j for j in pattern.indices[start:stop].tolist() if rank[j] > rank[i]}
+        for i, (start, stop) in enumerate(zip(pattern.indptr, pattern.indptr[1:], strict=False))
+    ]
+    height, steps = [0] * size, 0
+    for pivot in np.argsort(rank).tolist():
+        steps += len(later[pivot]) ** 2
+        if steps > limits.ELIMINATION_STEPS:
+            raise UnsupportedError(
+                f"The network is too densely meshed: factoring it takes more than "
+                f"{limits.ELIMINATION_STEPS:,} steps."
+            )
+        if later[pivot]:
+            parent = min(later[pivot], key=rank.__getitem__)
+            later[parent] |= later[pivot] - {parent}
+            height[parent] = max(height[parent], height[pivot] + 1)
+    return later, np.array(height)
+
+
+def _tabulate(
+    later: list[set[int]], height: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> Elimination:
+    size = len(later)
+    count = np.array([len(neighbours) for neighbours in later])
+    pivot = np.repeat(np.arange(size), count)
+    other = np.array([j for neighbours in later for j in sorted(neighbours)], int)
+    row, column = np.r_[np.arange(size), other, pivot], np.r_[np.arange(size), pivot, other]
+    lower = size + np.arange(len(pivot))
+    upper = lower + len(pivot)
+    key = row * size + column
+    by_key = np.argsort(key)
+
+    def slot(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        return by_key[np.searchsorted(key, i.astype(int) * size + j, sorter=by_key)]
+
+    def steps(level: np.ndarray, *operands: np.ndarray) -> Steps:
+        order = np.argsort(level, kind="stable")
+        return Steps(tuple(indices(operand[order]) for operand in operands), indices(level[order]))
+
+    # Every ordered pair of a pivot's neighbours is one update.
+    repeats = count[pivot]
+    left = np.repeat(np.arange(len(pivot)), repeats)
+    within = np.arange(len(left)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
+    right = (np.cumsum(count) - count)[pivot[left]] + within
+    target = slot(other[left], other[right])
+    return Elimination(
+        row=indices(row),
+        column=indices(column),
+        mirror=indices(np.r_[np.arange(size), upper, lower]),
+        entry_slot=indices(slot(rows, columns)),
+        factor=steps(height[pivot[left]], target, lower[left], pivot[left], upper[right]),
+        forward=steps(height[pivot], other, lower, pivot),
+        backward=steps(-height[other], pivot, upper, other),
+    )

@@ -1,0 +1,1 @@
+"""Linearized circuits: tree maps, tangents and linear forms."""

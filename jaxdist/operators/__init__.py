@@ -1,1 +1,0 @@
-"""What models share: circuits, tree maps, sparse forms and the data they are fitted to."""

@@ -1,0 +1,1 @@
+"""TNC, SQP and its quadratic programs, and Anderson's method."""

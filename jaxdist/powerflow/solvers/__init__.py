@@ -1,0 +1,1 @@
+"""One method of solving the power flow in each file."""

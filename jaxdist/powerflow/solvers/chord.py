@@ -1,0 +1,56 @@
+"""The chord method, for balanced grids whose generators hold their voltage.
+
+Every scenario and step shares the Jacobian of the unloaded grid, so none is factored per scenario.
+It converges linearly, and the scenarios that it leaves go to Newton's method.
+"""
+
+from functools import partial
+
+from jaxdist.batching.arrays import lax, xp
+from jaxdist.batching.schedule import rows
+from jaxdist.linalg.sparse_lu import Pairs, SparseLU, as_blocks, product_in_kernel
+from jaxdist.network.balanced import MeshedTopology
+from jaxdist.network.balanced_data import BalancedData
+from jaxdist.powerflow.solvers.base import Injection, Outcome, Stopping
+from jaxdist.powerflow.solvers.fixed_point import contract, or_else
+from jaxdist.powerflow.solvers.polar_newton import MeshedSolver, rectangular
+
+
+class ChordSolver(MeshedSolver):
+    unloaded: SparseLU  # the Jacobian
+
+    def __init__(self, data: BalancedData, topology: MeshedTopology) -> None:
+        assert data.held_q is None and data.zip_shares is None
+        super().__init__(data, topology)
+        constant = lax.stop_gradient(MeshedSolver(data, topology))
+        none = xp.zeros((len(self.guess), 1))
+        at = none, none, constant.start(none)
+        self.unloaded = constant.jacobian_at(*at, constant.held_at(*at))
+
+    @property
+    def footprint(self) -> int:
+        return 16 * len(self.guess)
+
+    def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
+        fixed, per_held_v = self.fixed[..., None], xp.exp(-2 * self.given[:, 1:])
+
+        def step(voltage: Pairs) -> Pairs:
+            current = product_in_kernel(self.admittance.plan, as_blocks(self.matrix), voltage)
+            # The voltage is e + jf, and the current a + jb.
+            (e, f), (a, b) = voltage.swapaxes(0, 1), current.swapaxes(0, 1)
+            v = e * e + f * f
+            active = xp.where(fixed[:, 0], 0, e * a + f * b - p)
+            reactive = xp.where(fixed[:, 1], (v * per_held_v - 1) / 2, f * a - e * b - q)
+            angle, log = self.unloaded.solve_in_kernel(rows(active, reactive)).swapaxes(0, 1)
+            # Near exp(-log - j angle), but with no sine or cosine, which XLA does not vectorize.
+            quarter = angle * angle / 4
+            scale = (1 - log) / (1 + quarter)
+            real, imaginary = scale * (1 - quarter), -scale * angle
+            return rows(e * real - f * imaginary, e * imaginary + f * real)
+
+        start = xp.broadcast_to(rectangular(self.guess[..., None]), (len(p), 2, p.shape[1]))
+        quick = contract(step, start, stopping)
+        e, f = quick.state.swapaxes(0, 1)
+        polar = rows(xp.arctan2(f, e), xp.log(e * e + f * f) / 2)
+        quick = quick._replace(state=xp.where(fixed, self.given[..., None], polar))
+        return or_else(quick, partial(MeshedSolver.iterate, self, p, q, stopping))

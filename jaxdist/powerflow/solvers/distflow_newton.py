@@ -1,0 +1,326 @@
+"""Newton's method on DistFlow, for balanced radial grids.
+
+With S = P + jQ the power that arrives at node i, and v its squared voltage:
+
+    ℓ = (P² + Q²) / v
+    S = -s + conj(y) v + Σ_children (S + z ℓ)
+    a v_parent = v + 2 (r P + x Q) + |z|² ℓ
+
+Going up the tree, each line's flow becomes an affine function of its parent's voltage. Going
+down gives the voltages. That is one Newton step, in O(n), with no division by an impedance.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import partial
+from typing import Literal, NamedTuple
+
+import jax
+from jaxtyping import Array, Complex, Float
+
+from jaxdist.batching.arrays import lax, xp
+from jaxdist.batching.schedule import take
+from jaxdist.linalg import sweeps
+from jaxdist.network.balanced import RadialTopology
+from jaxdist.network.balanced_data import BalancedData, zip_factor
+from jaxdist.powerflow.solution import Results, wrapped
+from jaxdist.powerflow.solvers.base import (
+    Completed,
+    Injection,
+    Iterate,
+    LinearSolvers,
+    Outcome,
+    Solver,
+    Stopping,
+    iterate,
+    largest,
+)
+from jaxdist.powerflow.solvers.equivalent_lines import (
+    EndCurrent,
+    balanced_results,
+    dangling_losses,
+    equivalent_lines,
+)
+
+Column = Float[Array, "n 1"]
+Unknowns = Float[Array, "3 n chunk"]  # v, P, Q
+
+
+class _Shunt(NamedTuple):
+    """The power drawn at each node per unit of v."""
+
+    active: Column
+    reactive: Column
+
+
+class _Flow(NamedTuple):
+    """A line's power, and its derivative in the squared voltage of the node that it feeds."""
+
+    P: Array
+    Q: Array
+    dP: Array
+    dQ: Array
+
+
+class _LinearizedLine(NamedTuple):
+    arriving: _Flow  # at the node
+    sent: _Flow  # from its parent: with the line's losses
+    needed_v: Array  # the value of a v_parent that the voltage law asks for
+    slope: Array  # the derivative of `needed_v` in the node's own v
+
+
+class LineSlopes(NamedTuple):
+    """What the linearized equations need of each line, at a solution."""
+
+    r: Column
+    x: Column
+    wP: Array  # the derivatives of ℓ in P and Q
+    wQ: Array
+    sP: Array  # the derivatives of the sent power in v
+    sQ: Array
+    per_slope: Array  # the change of v for a unit change of a v_parent
+
+
+class _SweepTables(NamedTuple):
+    """Newton's work space, carried from step to step so that it is allocated once."""
+
+    up: sweeps.Tables  # a `_Flow` for the parent, then v's own step and its gain from the parent's
+    down: sweeps.Tables  # the whole step of v
+
+
+class RadialSolver(Solver):
+    """All that depends on r, x or the sources' voltage is a column, so `vmap` can vary it."""
+
+    data: BalancedData  # with zeros for those three
+    topology: RadialTopology
+    turns: Complex[Array, " n"]
+    ends: tuple[EndCurrent, EndCurrent]  # from and to
+    hanging: Complex[Array, "branches 2 1"] | None
+    r: Column
+    x: Column
+    a: Column  # the squared turns ratio; 0 at a source
+    source_v: Column
+    no_load_v: Column
+    shunt: _Shunt | None
+    zip_shares: Float[Array, "2 2 n 1"] | None  # in tree order
+
+    def __init__(self, data: BalancedData, topology: RadialTopology) -> None:
+        data = topology.equivalent(data)
+        blank = {name: xp.zeros_like(getattr(data, name)) for name in ("r", "x", "source_vm")}
+        self.data, self.topology = dataclasses.replace(data, **blank), topology  # type: ignore[arg-type]
+        lines = equivalent_lines(data, topology)
+        self.turns = lines.turns
+        self.ends = jax.tree.map(lambda part: part[:, None], (lines.from_end, lines.to_end))
+        self.hanging = None if data.live_end is None else data.hanging_admittance()[..., None]
+        self.r, self.x = lines.z.real[:, None], lines.z.imag[:, None]
+        self.a = (lines.turns * lines.turns.conj()).real[:, None]
+        self.source_v = lines.source_v[:, None]
+        if data.ratio is None and len(data.source) == 1:
+            no_load_v = xp.broadcast_to(data.source_vm**2, self.a.shape)
+        else:
+            gain = self.a[:, None, None]
+            no_load_v = sweeps.propagate(topology.tree, gain, self.source_v[:, None])[:, 0]
+        self.no_load_v = lax.stop_gradient(no_load_v)
+        y = lines.shunt
+        self.shunt = None if y is None else _Shunt(y.real[:, None], -y.imag[:, None])
+        shares = data.zip_shares
+        self.zip_shares = None if shares is None else shares[..., topology.tree.order, None]
+
+    @property
+    def footprint(self) -> int:
+        return 20 * self.topology.tree.size
+
+    @property
+    def fewest_in_a_chunk(self) -> int:
+        return 32
+
+    @property
+    def by_columns(self) -> bool:
+        return True
+
+    def start(self, p: Injection) -> Array:
+        return xp.broadcast_to(self.no_load_v, p.shape)
+
+    def _line(
+        self, i: Array, below: Sequence[Array], p: Array, q: Array, v: Array
+    ) -> _LinearizedLine:
+        """Linearize line i in its own voltage. `below` is the sum of its children's `_Flow`s."""
+        r, x, v = take(self.r, i), take(self.x, i), take(v, i)
+        P, Q, dP, dQ = below
+        p, q = take(p, i), take(q, i)
+        if self.zip_shares is not None:
+            of_p, of_q = (
+                zip_factor(take(impedance, i), take(current, i), v)
+                for impedance, current in self.zip_shares.swapaxes(0, 1)
+            )
+            p, q, dP, dQ = p * of_p.value, q * of_q.value, dP - p * of_p.slope, dQ - q * of_q.slope
+        P, Q = P - p, Q - q
+        if self.shunt is not None:
+            g, b = (take(part, i) for part in self.shunt)
+            P, Q, dP, dQ = P + g * v, Q + b * v, dP + g, dQ + b
+        per_v, z2 = 1 / v, r * r + x * x
+        current = (P * P + Q * Q) * per_v
+        d_current = (2 * (P * dP + Q * dQ) - current) * per_v
+        sent = _Flow(P + r * current, Q + x * current, dP + r * d_current, dQ + x * d_current)
+        needed_v = v + 2 * (r * P + x * Q) + z2 * current
+        slope = 1 + 2 * (r * dP + x * dQ) + z2 * d_current
+        return _LinearizedLine(_Flow(P, Q, dP, dQ), sent, needed_v, slope)
+
+    def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
+        tree = self.topology.tree
+        p, q = p[tree.order], q[tree.order]
+
+        def newton(v: Array, tables: _SweepTables) -> Iterate[_SweepTables]:
+            def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
+                line = self._line(i, below, p, q, v)
+                P, Q, dP, dQ = line.sent
+                a = take(self.a, i)
+                offered_v = a * take(v, take(tree.parent, i)) + take(self.source_v, i)
+                per_slope = 1 / line.slope
+                step, gain = (offered_v - line.needed_v) * per_slope, a * per_slope
+                return P + dP * step, Q + dQ * step, dP * gain, dQ * gain, step, gain
+
+            def down(i: Array, above: Sequence[Array]) -> Sequence[Array]:
+                step, gain = take(upward[4], i), take(upward[5], i)
+                return [step + gain * above[0]]
+
+            upward = sweeps.sweep_up(tree, up, tables.up, passed=4)
+            (steps,) = sweeps.sweep_down(tree, down, tables.down, passed=1)
+            new = v + steps[:-1]
+            size = largest(xp.where(new > 0, steps[:-1], xp.inf))
+            return Iterate(new, size, _SweepTables(upward, (steps,)))
+
+        tables = _SweepTables(sweeps.empty_tables(6, p), sweeps.empty_tables(1, p))
+        return iterate(newton, self.start(p), stopping, tables, quadratic=True)
+
+    def flows_of(
+        self, i: Array, below: Sequence[Array], p: Array, q: Array, v: Array
+    ) -> Sequence[Array]:
+        """The four values of the `_Flow` that line i passes up, then of the one that arrives."""
+        line = self._line(i, below, p, q, v)
+        P, Q, dP, dQ = line.sent
+        gain = take(self.a, i) / line.slope
+        return P, Q, dP * gain, dQ * gain, *line.arriving
+
+    def complete(self, p: Injection, q: Injection, state: Array) -> Completed:
+        tree = self.topology.tree
+        up = partial(self.flows_of, p=p[tree.order], q=q[tree.order], v=state)
+        tables = sweeps.sweep_up(tree, up, sweeps.empty_tables(8, p), passed=4)
+        P, Q, dP, dQ = (table[:-1] for table in tables[4:])
+        return Completed(xp.stack([state, P, Q]), reused=(dP, dQ))
+
+    def residual(self, p: Injection, q: Injection, unknowns: Unknowns) -> Unknowns:
+        tree, r, x = self.topology.tree, self.r, self.x
+        v, P, Q = unknowns
+        current = (P * P + Q * Q) / v
+        g, b = self.shunt or (0, 0)
+        p, q = p[tree.order], q[tree.order]
+        if self.zip_shares is not None:
+            of_p, of_q = zip_factor(self.zip_shares[0], self.zip_shares[1], v).value
+            p, q = p * of_p, q * of_q
+        offered_v = self.a * sweeps.of_parent(tree, v) + self.source_v
+        equations = (
+            v + 2 * (r * P + x * Q) + (r * r + x * x) * current - offered_v,
+            P + p - g * v - sweeps.sum_of_children(tree, P + r * current),
+            Q + q - b * v - sweeps.sum_of_children(tree, Q + x * current),
+        )
+        return xp.stack(equations)
+
+    def slopes(self, unknowns: Unknowns, reused: tuple[Array, ...]) -> LineSlopes:
+        r, x, (v, P, Q), (dP, dQ) = self.r, self.x, unknowns, reused
+        wP, wQ, z2 = 2 * P / v, 2 * Q / v, r * r + x * x
+        d_current = wP * dP + wQ * dQ - (P * P + Q * Q) / (v * v)
+        per_slope = 1 / (1 + 2 * (r * dP + x * dQ) + z2 * d_current)
+        return LineSlopes(r, x, wP, wQ, dP + r * d_current, dQ + x * d_current, per_slope)
+
+    def linear_solvers(
+        self, p: Injection, q: Injection, unknowns: Unknowns, reused: tuple[Array, ...]
+    ) -> LinearSolvers:
+        """Newton's elimination again, with dS = α + (dP, dQ) dv on every line; α is (aP, aQ)."""
+        tree, v = self.topology.tree, unknowns[0]
+        dP, dQ = reused
+        line = self.slopes(unknowns, reused)
+        gain = (self.a * line.per_slope)[:, None, None]
+
+        def solve(_: object, stacked: Unknowns) -> Unknowns:
+            right = tuple(stacked)
+
+            def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
+                r, x, wP, wQ, sP, sQ, per_slope = (take(values, i) for values in line)
+                aP, aQ = below[0] + take(right[1], i), below[1] + take(right[2], i)
+                current = wP * aP + wQ * aQ
+                drop = 2 * (r * aP + x * aQ) + (r * r + x * x) * current
+                step = (take(right[0], i) - drop) * per_slope
+                return aP + r * current + sP * step, aQ + x * current + sQ * step, aP, aQ, step
+
+            tables = sweeps.sweep_up(tree, up, sweeps.empty_tables(5, v), passed=2)
+            aP, aQ, step = (table[:-1] for table in tables[2:])
+            dv = sweeps.propagate(tree, gain, step[:, None])[:, 0]
+            return xp.stack([dv, aP + dP * dv, aQ + dQ * dv])
+
+        def transposed(_: object, stacked: Unknowns) -> Unknowns:
+            right = tuple(stacked)
+            own = right[0] + dP * right[1] + dQ * right[2]
+            adjoint = sweeps.accumulate(tree, gain, own[:, None])[:, 0]
+
+            def down(i: Array, above: Sequence[Array]) -> Sequence[Array]:
+                r, x, wP, wQ, sP, sQ, per_slope = (take(values, i) for values in line)
+                step = (take(adjoint, i) + sP * above[0] + sQ * above[1]) * per_slope
+                current = r * above[0] + x * above[1] - (r * r + x * x) * step
+                return (
+                    take(right[1], i) + above[0] + wP * current - 2 * r * step,
+                    take(right[2], i) + above[1] + wQ * current - 2 * x * step,
+                    step,
+                )
+
+            of_P, of_Q, of_v = sweeps.sweep_down(tree, down, sweeps.empty_tables(3, v), passed=2)
+            return xp.stack([of_v[:-1], of_P[:-1], of_Q[:-1]])
+
+        return LinearSolvers(solve, transposed)
+
+    def results(self, p: Injection, q: Injection, unknowns: Unknowns) -> Results:
+        tree, data, r, x = self.topology.tree, self.data, self.r, self.x
+        v, P, Q = unknowns
+        in_phase, across = v + r * P + x * Q, x * P - r * Q
+        offset = xp.angle(xp.where(self.turns == 0, 1, self.turns))
+        offset = offset.at[tree.position[data.source]].set(data.source_va)
+        step = offset[:, None] - xp.arctan2(across, in_phase)
+        va = sweeps.propagate(tree, None, step[:, None])[:, 0]
+
+        p_from, q_from = self.end_power(unknowns, 0)
+        p_to, q_to = self.end_power(unknowns, 1)
+        if self.shunt is None:
+            losses = (r * (P * P + Q * Q) / v).sum(axis=0)
+        else:
+            losses = (p_from + p_to).sum(axis=0)
+        if (couplings := self.topology.couplings) is not None:
+            p_from = couplings.folded(couplings.with_detours(p_from, p_to))
+            q_from = couplings.folded(couplings.with_detours(q_from, q_to))
+            p_to = xp.where(couplings.ideal[:, None], -p_from, p_to)
+            q_to = xp.where(couplings.ideal[:, None], -q_from, q_to)
+        v = v[tree.position]
+        losses += dangling_losses(data, v)
+        flows = p_from, q_from, p_to, q_to
+        return balanced_results(data, xp.sqrt(v), wrapped(va)[tree.position], flows, losses)
+
+    def end_power(self, unknowns: Unknowns, side: Literal[0, 1]) -> tuple[Array, Array]:
+        """The active and reactive power into every branch, at its from (0) or to (1) side."""
+        tree, data, line = self.topology.tree, self.data, self.topology.line
+        v, P, Q = (take(values, line) for values in unknowns)
+        r, x, end = take(self.r, line), take(self.x, line), self.ends[side]
+        at_parent = (self.topology.backward == side)[:, None]
+        if self.shunt is None and data.ratio is None and not self.topology.has_parallel:
+            current = xp.where(data.closed[:, None], (P * P + Q * Q) / v, 0)
+            sign = xp.where(at_parent, 1, -1) * data.closed[:, None]
+            return sign * P + at_parent * r * current, sign * Q + at_parent * x * current
+        # Phasors in the frame where the child's voltage is real.
+        child = xp.sqrt(v)
+        arriving = lax.complex(P, -Q) / child
+        turns = xp.where(data.closed, take(self.turns, line), 1)[:, None]
+        parent = (child + lax.complex(r, x) * arriving) / turns
+        current = end.per_line_current * arriving + end.per_parent_voltage * parent
+        power = xp.where(at_parent, parent, child) * current.conj()
+        if self.hanging is not None:
+            node = tree.position[(data.from_node, data.to_node)[side]]
+            power += self.hanging[:, side].conj() * unknowns[0][node]
+        return power.real, power.imag
