@@ -32,7 +32,7 @@ from jaxdist.batching.arrays import (
 )
 from jaxdist.batching.chunks import FEWEST_IN_A_CHUNK, running
 from jaxdist.batching.devices import usable_cores
-from jaxdist.batching.schedule import chosen_schedule
+from jaxdist.batching.schedule import chosen_schedule, expected_schedule, schedule
 
 Arguments = ParamSpec("Arguments")
 Shared = TypeVar("Shared")
@@ -126,7 +126,8 @@ def staged(
             if most_on_host == ALWAYS or (numbers <= most_on_host and suits_the_host(given)):
                 return run_on_host(function, *arguments, **options)
             quick = _compiles_quickly(numbers <= most_for_quick)
-            return _off_the_host(program(quick), *arguments, **options)
+            with schedule(expected_schedule()):  # the platform is known, so trace no other's order
+                return _off_the_host(program(quick), *arguments, **options)
 
         return call
 
@@ -205,7 +206,7 @@ class _Static(NamedTuple):
 def _plain_program(function: Callable[..., Result], quick: bool) -> Callable[..., Result]:
     def run(static: _Static, arrays: list[Array | None], batch: PyTree) -> Result:
         leaves = [x if a is None else a for a, x in zip(arrays, static.leaves, strict=True)]
-        with running(chosen_schedule(), float64=False):  # on one device: threads share the blocks
+        with running(expected_schedule(), float64=False):  # on one device: threads share the blocks
             return function(jax.tree.unflatten(static.structure, leaves), batch)
 
     run.__name__ = function.__name__
