@@ -47,9 +47,9 @@ def numpy_tnc(model: Any, data: jd.Scenarios, target: float) -> tuple[float, boo
         if losses[-1] <= target or time.perf_counter() > deadline:
             raise _Done
         error *= 2 / error.size
-        pull = 2 * error @ paths
-        biases = paths @ (pull.sum(0) * d_r), paths @ (pull.sum(0) * d_x)
-        gradient = np.array([(pull * P).sum(0), (pull * Q).sum(0), error.sum(0), *biases])
+        by_flow = 2 * error @ paths
+        biases = paths @ (by_flow.sum(0) * d_r), paths @ (by_flow.sum(0) * d_x)
+        gradient = np.array([(by_flow * P).sum(0), (by_flow * Q).sum(0), error.sum(0), *biases])
         return losses[-1] / losses[0], (scale * gradient).ravel() / losses[0]
 
     with contextlib.suppress(_Done):

@@ -4,6 +4,7 @@ import math
 
 from jaxdist.errors import UnsupportedError
 
+# Each is far above any real feeder's need, and low enough to fail in seconds on a laptop.
 FILE_BYTES = 2**30
 UNPACKED_BYTES = 2**32
 EXPRESSION_DEPTH = 50

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 DATA = Path(__file__).parent / "data"
+CASES = DATA.parent / "validation"
 KEY, OTHER_KEY = jax.random.key(0), jax.random.key(1)
 
 

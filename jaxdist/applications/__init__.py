@@ -1,1 +1,1 @@
-"""Decisions and analyses on one feeder: convex programs, hosting capacity and time series."""
+"""Decisions and analyses on one feeder: dispatch, hosting capacity and time series."""

@@ -25,6 +25,7 @@ from jaxdist.training.progress import reporting
 if TYPE_CHECKING:
     import pandas
 
+# Voltages solved in one call. More makes fewer calls, and takes more memory.
 _CHUNK_ENTRIES = 2**21
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxdist.batching.jax_internals import ShapedArray, max_dim
 from jaxdist.batching.schedule import Schedule, schedule
 
 Item = TypeVar("Item")
@@ -21,9 +22,13 @@ Run = Callable[..., Sequence[Array]]
 # On a CPU a chunk is sized to fit the cache, within limits. A loop over nodes that XLA schedules
 # step by step needs many scenarios to pay for that.
 FEWEST_IN_A_CHUNK = 112
+# Wider chunks spread a loop's overhead further, until a chunk's arrays leave the CPU's cache.
 _MOST_IN_A_CHUNK = 256
+# An accelerator needs wide chunks to be busy.
 _ACCELERATOR_CHUNK = 16384
+# The numbers of a chunk's largest array that stay in a core's cache.
 _CACHE_NUMBERS = 3 * 2**17
+# On any device, a chunk's largest array stays under 512 MB.
 _MOST_NUMBERS = 2**26
 
 # A map within a kernel stays on that kernel's device.
@@ -91,7 +96,7 @@ def run_in_chunks(*inputs: Array, kernel: Kernel, default: Schedule) -> list[Arr
     size = chunk_size(total, kernel.footprint, kernel.fewest, name)
     symbolic = jax.export.is_symbolic_dim(total)
     if symbolic:  # there may be fewer scenarios than a chunk holds: repeat the last one
-        total = jax.core.max_dim(asked, size)
+        total = max_dim(asked, size)
         batches = tuple(jnp.take(b, jnp.arange(total), axis=0, mode="clip") for b in batches)
     chunks = (total + size - 1) // size
 
@@ -127,10 +132,10 @@ def run_in_chunks(*inputs: Array, kernel: Kernel, default: Schedule) -> list[Arr
 
 
 def result_shapes(
-    *inputs: Array | jax.core.ShapedArray | jax.ShapeDtypeStruct, kernel: Kernel
-) -> list[jax.core.ShapedArray]:
+    *inputs: Array | ShapedArray | jax.ShapeDtypeStruct, kernel: Kernel
+) -> list[ShapedArray]:
     total = pick(inputs, kernel.batched_in)[0].shape[0]
     return [
-        jax.core.ShapedArray((total, *output.shape) if batched else output.shape, output.dtype)
+        ShapedArray((total, *output.shape) if batched else output.shape, output.dtype)
         for output, batched in zip(kernel.outputs, kernel.batched_out, strict=True)
     ]

@@ -1,20 +1,18 @@
 """Spreading scenarios over CPU cores, devices and machines."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jaxdist.errors import JaxdistError
 
 Batch = TypeVar("Batch")
-Function = Callable[..., Sequence[Array]]
 
 _NUMBERS_PER_CORE = 200_000  # less work than this is not worth sending to another core
 _FEWEST_SPREAD = 2048  # scenarios; a later step on spread results compiles for each batch size
@@ -106,20 +104,6 @@ def over_cores(results: Batch, scenarios: int) -> Batch:
     if not _cores or scenarios < _FEWEST_SPREAD or scenarios % _cores[0].size:
         return results
     return shard(results, list(_cores[0].devices.flat))
-
-
-def unpartitioned(function: Function, context: mlir.LoweringRuleContext) -> Function:
-    """`function`, run whole on every device where XLA would otherwise split it as it sees fit.
-
-    XLA would put its exchanges between devices inside native loops, which then fail to compile.
-    """
-    axes = context.module_context.axis_context
-    devices = getattr(axes, "num_devices", 1)  # absent within a `shard_map`
-    if devices == 1:
-        return function
-    mesh = getattr(axes, "abstract_mesh", None) or AbstractMesh((devices,), ("scenarios",))
-    whole = PartitionSpec()
-    return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
 
 
 def _mesh(devices: Sequence[jax.Device]) -> Mesh:

@@ -17,7 +17,6 @@ from typing import NamedTuple, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 from jax.tree_util import PyTreeDef
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
@@ -32,6 +31,7 @@ from jaxdist.batching.arrays import (
 )
 from jaxdist.batching.chunks import FEWEST_IN_A_CHUNK, running
 from jaxdist.batching.devices import usable_cores
+from jaxdist.batching.jax_internals import QUICK_COMPILING, outside_transformations
 from jaxdist.batching.schedule import chosen_schedule, expected_schedule, schedule
 
 Arguments = ParamSpec("Arguments")
@@ -47,25 +47,18 @@ NEVER, SET_UP, ANY_SIZE, ALWAYS = -1, 2**21, 2**62, math.inf
 # than this, that is lost in the cost of the call itself.
 MOST_FOR_QUICK_CALLS = 10_000
 MOST_FOR_QUICK_LOOPS = 100_000  # up to this, some hundred calls lose less than compiling gains
-_QUICK_COMPILING: dict[str, int | bool] = {
-    "xla_backend_optimization_level": 0,
-    "xla_llvm_disable_expensive_passes": True,
-}
-if jax.__version_info__ < (0, 11):  # later versions have dropped XLA's older code generator
-    _QUICK_COMPILING |= {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": 1,
-    }
 
 # A block of this many voltages takes a few milliseconds. That pays for its call, and is all that
 # a smaller batch wastes on padding.
 _VOLTAGES_IN_A_BLOCK = 2**14
+# Larger blocks make fewer calls, and waste more on padding a small batch.
 _MOST_IN_A_BLOCK = 1024
 # From this many voltages on, a batch may have a second program that suits it better.
 VOLTAGES_WORTH_A_PROGRAM = 2**21
 _BLOCKS_IN_A_LARGE_BLOCK = 8  # a prediction is so quick that the calls would take a third of it
 # Up to these sizes NumPy predicts within about 20 ms.
 _MOST_NODES_ON_HOST, _MOST_VOLTAGES_ON_HOST = 1000, 300_000
+# With less work than this, a thread costs more to start than it saves.
 _BLOCKS_PER_THREAD = 2
 _ALIGNMENT = 64  # bytes; XLA takes over an array that is aligned so, with no copy
 
@@ -88,14 +81,7 @@ def is_eager(tree: PyTree) -> bool:
 
 
 def _is_top_level(tree: PyTree) -> bool:
-    return get_opaque_trace_state() == _top_level_state() and is_concrete(tree)
-
-
-@cache
-def _top_level_state() -> object:
-    """That of a new thread, which is inside no transformation."""
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(get_opaque_trace_state).result()
+    return outside_transformations() and is_concrete(tree)
 
 
 def count_numbers(tree: PyTree) -> int:
@@ -114,7 +100,7 @@ def staged(
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @cache
         def program(quick: bool) -> Callable[..., Result]:
-            options = _QUICK_COMPILING if quick else None  # equinox hands them on to `jax.jit`
+            options = QUICK_COMPILING if quick else None  # equinox hands them on to `jax.jit`
             return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
         @wraps(function)
@@ -210,7 +196,7 @@ def _plain_program(function: Callable[..., Result], quick: bool) -> Callable[...
             return function(jax.tree.unflatten(static.structure, leaves), batch)
 
     run.__name__ = function.__name__
-    return jax.jit(run, static_argnums=0, compiler_options=_QUICK_COMPILING if quick else None)
+    return jax.jit(run, static_argnums=0, compiler_options=QUICK_COMPILING if quick else None)
 
 
 def bound_program(

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 
-import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxdist.batching.arrays import to_device
+from jaxdist.batching.jax_internals import draws_by_place
 from jaxdist.batching.programs import NEVER, is_eager, staged
 
 Distribution = Callable[[PRNGKeyArray, tuple[int, ...], np.dtype], Array]
@@ -24,8 +24,7 @@ def draw(
     With JAX's default generator each number depends only on the key and on its place in the
     flattened array. So an eager call takes the start of a longer array, of one of a few lengths.
     """
-    by_place = jax.config.values.get("jax_threefry_partitionable", True)
-    if not (is_eager(key) and by_place and str(jax.random.key_impl(key)) == "threefry2x32"):
+    if not (is_eager(key) and draws_by_place(key)):
         return distribution(key, shape, dtype)
     count = math.prod(shape)
     length = min(

@@ -14,9 +14,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
-from jax.extend.mlir import ir
-from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
@@ -33,7 +30,16 @@ from jaxdist.batching.chunks import (
     running,
     within_a_kernel,
 )
-from jaxdist.batching.devices import mesh_for, unpartitioned
+from jaxdist.batching.devices import mesh_for
+from jaxdist.batching.jax_internals import (
+    Lowering,
+    LoweringRuleContext,
+    UndefinedPrimal,
+    Zero,
+    define_primitive,
+    lower,
+    partitioned_mesh,
+)
 from jaxdist.batching.schedule import Schedule, chosen_schedule, expected_schedule
 from jaxdist.batching.vmap_rules import are_columns, over_members
 
@@ -139,9 +145,9 @@ def _spread(kernel: Kernel, inputs: Sequence[Array]) -> Sequence[Array]:
 
 
 def _jvp(
-    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, kernel: Kernel
-) -> tuple[Sequence[Array], list[Array | ad.Zero]]:
-    perturbed = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    primals: Sequence[Array], tangents: Sequence[Array | Zero], *, kernel: Kernel
+) -> tuple[Sequence[Array], list[Array | Zero]]:
+    perturbed = [not isinstance(tangent, Zero) for tangent in tangents]
     differentiable = [jnp.issubdtype(output.dtype, jnp.inexact) for output in kernel.outputs]
 
     def run(primal: Run, fresh: Array, *inputs: Array) -> Sequence[Array]:
@@ -165,16 +171,16 @@ def _jvp(
     )
     results = _map.bind(*primals, kernel=kernel)
     changes = _map.bind(*primals, *pick(tangents, perturbed), kernel=derivative)
-    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    zeros = [Zero(jax.typeof(result).to_tangent_aval()) for result in results]
     return results, merge(differentiable, changes, zeros)
 
 
 def _transpose(
-    cotangents: Sequence[Array | ad.Zero], *inputs: Array | ad.UndefinedPrimal, kernel: Kernel
+    cotangents: Sequence[Array | Zero], *inputs: Array | UndefinedPrimal, kernel: Kernel
 ) -> list[Array | None]:
-    linear = [ad.is_undefined_primal(value) for value in inputs]
+    linear = [isinstance(value, UndefinedPrimal) for value in inputs]
     known = [not unknown for unknown in linear]
-    used = [not isinstance(cotangent, ad.Zero) for cotangent in cotangents]
+    used = [not isinstance(cotangent, Zero) for cotangent in cotangents]
     if not any(used):
         return [None] * len(inputs)
     batched = pick(kernel.batched_in, linear)
@@ -242,28 +248,30 @@ def _batch(
     return results, [0] * len(results)
 
 
-def _lowering(default: Schedule) -> Callable[..., Sequence[ir.Value]]:
-    def lower(
-        context: mlir.LoweringRuleContext, *inputs: ir.Value, kernel: Kernel
-    ) -> Sequence[ir.Value]:
+def _lowering(default: Schedule) -> Lowering:
+    def rule(context: LoweringRuleContext, *inputs: object, kernel: Kernel) -> Sequence:
         whole: Run = partial(run_in_chunks, kernel=kernel, default=default)
-        if default == "sequential":
-            whole = unpartitioned(whole, context)
+        if default == "sequential" and (mesh := partitioned_mesh(context)):
+            # Every device runs it all. XLA would put its exchanges between devices inside native
+            # loops, which then fail to compile.
+            same = PartitionSpec()
+            whole = jax.shard_map(whole, mesh=mesh, in_specs=same, out_specs=same, check_vma=False)
         # Some operations are traced again as they are lowered, so the precision must hold here too.
         with running(kernel.schedule or default, kernel.float64):
-            return mlir.lower_fun(whole)(context, *inputs)
+            return lower(whole, context, *inputs)
 
-    return lower
+    return rule
 
 
-_map = Primitive("map_scenarios")
-_map.multiple_results = True
-_map.def_impl(
-    lambda *inputs, kernel: run_in_chunks(*inputs, kernel=kernel, default=expected_schedule())
+_map = define_primitive(
+    "map_scenarios",
+    evaluate=lambda *inputs, kernel: run_in_chunks(
+        *inputs, kernel=kernel, default=expected_schedule()
+    ),
+    shapes=result_shapes,
+    on_cpu=_lowering("sequential"),
+    elsewhere=_lowering("levels"),
+    jvp=_jvp,
+    transpose=_transpose,
+    batch=_batch,
 )
-_map.def_abstract_eval(result_shapes)
-mlir.register_lowering(_map, _lowering("levels"))
-mlir.register_lowering(_map, _lowering("sequential"), platform="cpu")
-ad.primitive_jvps[_map] = _jvp
-ad.primitive_transposes[_map] = _transpose
-batching.primitive_batchers[_map] = _batch

@@ -7,10 +7,10 @@ from typing import Generic, Literal, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, Int
 
 from jaxdist.batching.arrays import host_loop, lax, on_host, xp
+from jaxdist.batching.jax_internals import eval_jaxpr, mark_as_native
 from jaxdist.errors import unknown
 
 State = TypeVar("State")
@@ -95,12 +95,9 @@ def as_native_call(loop: Callable[[Int[Array, ""]], tuple[Array, ...]]) -> tuple
     def native(*operands: Array) -> list[Array]:
         probe = sum(operand.ravel()[0].astype(xp.float32) for operand in operands)
         zero = xp.int32((probe > 1) & (probe < 0))
-        return jax.core.eval_jaxpr(traced.jaxpr, operands, zero)
+        return eval_jaxpr(traced.jaxpr, operands, zero)
 
-    return tuple(
-        set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
-        for result in native(*lax.optimization_barrier(traced.consts))
-    )
+    return tuple(map(mark_as_native, native(*lax.optimization_barrier(traced.consts))))
 
 
 def waves(

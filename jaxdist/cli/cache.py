@@ -11,6 +11,7 @@ from pathlib import Path
 
 import platformdirs
 
+# Disk space, against compiling a feeder's programs again. The oldest entries go first.
 _MOST_BYTES = 500 * 2**20
 _ENTRY_SUFFIX = "-cache"
 _FAILURE = r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'"

@@ -25,6 +25,7 @@ Controls = Annotated[
     bool, typer.Option("--controls", help="Let regulators, capacitors and inverters act.")
 ]
 
+# Scenarios tried for the note on frozen controls. More would find rarer moves, and delay the work.
 _MOST_CHECKED = 32
 
 
@@ -108,7 +109,7 @@ def hint_of_frozen(
         return
     import numpy as np
 
-    from jaxdist.powerflow.solve import restless_controls
+    from jaxdist.powerflow.solve import pending_actions
 
     p, q = np.asarray(p), np.asarray(q)
     if solution is None:
@@ -117,7 +118,7 @@ def hint_of_frozen(
             rows = np.argsort(p.sum(axis=1))[ranks]
             p, q = p[rows], q[rows]
         solution = jd.solve(net, p, q)
-    if moving := restless_controls(net, p, q, solution):
+    if moving := pending_actions(net, p, q, solution):
         print(
             f"Note: the controls are frozen, but {listing(moving, 3)} would move. {advice}",
             file=sys.stderr,

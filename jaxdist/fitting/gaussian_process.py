@@ -1,4 +1,11 @@
-"""Independent Gaussian processes with one squared-exponential kernel, and their training."""
+"""Independent Gaussian processes with one squared-exponential kernel, and their training.
+
+See Rasmussen and Williams, "Gaussian Processes for Machine Learning", Algorithm 2.1:
+
+    k(a, b) = σ² exp(-|a - b|² / 2 l²)        mean(x) = k(x, X) (K + σ_n² I)⁻¹ y
+
+The length l, the signal σ and the noise σ_n maximize the marginal likelihood.
+"""
 
 import dataclasses
 
@@ -24,6 +31,7 @@ _POINTS_PER_LINE = 60
 _POOLED_POINTS = 400
 _KERNEL_ENTRIES = 10**7
 _LINES_FOR_HYPERPARAMETERS = 128
+# Bounds on the length, the signal and the noise, which keep the kernel matrix well conditioned.
 _LOWEST, _HIGHEST = np.log([0.05, 1e-2, 1e-4]), np.log([30, 1e2, 10])
 
 

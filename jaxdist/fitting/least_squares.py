@@ -44,7 +44,7 @@ class Minimum(NamedTuple):
 class LinearProblem(eqx.Module):
     """The changes of each line's coefficients, against the data and the exact slopes.
 
-    The probes of the slopes follow the scenarios as further columns. `pull` is their weight.
+    The probes of the slopes follow the scenarios as further columns. `slope_weights` weighs them.
     """
 
     tree_map: TreeMap
@@ -72,10 +72,10 @@ class LinearProblem(eqx.Module):
         self.inputs, self.missing = inputs, missing
 
     @staged()
-    def whitening(self, pull: Pair) -> Whitening:
+    def whitening(self, slope_weights: Pair) -> Whitening:
         count, probes = len(self.task.scenarios), None
         if self.target is not None:
-            probes = self.inputs[..., count:] * xp.sqrt(self.target.probe_weights(pull))
+            probes = self.inputs[..., count:] * xp.sqrt(self.target.probe_weights(slope_weights))
         return whiten(
             self.tree_map,
             self.inputs[..., :count],
@@ -93,18 +93,18 @@ class LinearProblem(eqx.Module):
         """Of the data alone."""
         return (self.data_weights * errors[:, : len(self.task.scenarios)] ** 2).sum()
 
-    def minimum(self, pull: Pair, start: Changes, tolerance: float) -> Minimum:
-        whitening = self.whitening(pull)
-        return _minimum(self, whitening, pull, start, xp.asarray(tolerance, start.dtype))
+    def minimum(self, slope_weights: Pair, start: Changes, tolerance: float) -> Minimum:
+        whitening = self.whitening(slope_weights)
+        return _minimum(self, whitening, slope_weights, start, xp.asarray(tolerance, start.dtype))
 
     def no_changes(self) -> Changes:
         return xp.zeros(
             (len(self.inputs), self.tree_map.buses.k, self.inputs.shape[1]), self.inputs.dtype
         )
 
-    def fit(self, pull: Pair, start: Changes) -> LinearFit:
+    def fit(self, slope_weights: Pair, start: Changes) -> LinearFit:
         tolerance = 1e-14 if self.inputs.dtype == xp.float64 else 1e-7
-        changes, errors, left = self.minimum(pull, start, tolerance)
+        changes, errors, left = self.minimum(slope_weights, start, tolerance)
         # Offsets along lines do not reach a neutral; its own mean error does.
         total, count = self.data_weights.sum(axis=1), len(self.task.scenarios)
         mean = (self.data_weights * errors[:, :count]).sum(axis=1) / xp.where(total > 0, total, 1)
@@ -116,11 +116,15 @@ class LinearProblem(eqx.Module):
 
 @staged(_MOST_ON_HOST)
 def _minimum(
-    problem: LinearProblem, whitening: Whitening, pull: Pair, start: Changes, tolerance: Array
+    problem: LinearProblem,
+    whitening: Whitening,
+    slope_weights: Pair,
+    start: Changes,
+    tolerance: Array,
 ) -> Minimum:
     weights, used = problem.data_weights, whitening.used
     if problem.target is not None:
-        probes = problem.target.node_weights[:, None] * problem.target.probe_weights(pull)
+        probes = problem.target.node_weights[:, None] * problem.target.probe_weights(slope_weights)
         weights = xp.hstack([weights, probes])
 
     def gradient(changes: Changes, errors: Array) -> Changes:

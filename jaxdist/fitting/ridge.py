@@ -1,4 +1,9 @@
-"""Ridge regression of every node's squared voltage on all injections, in NumPy."""
+"""Ridge regression of every node's squared voltage on all injections, in NumPy.
+
+See Hoerl and Kennard, "Ridge Regression: Biased Estimation for Nonorthogonal Problems". With the
+centred inputs X = U Σ Vᵀ, the slopes are V Σ (Σ² + λ)⁻¹ Uᵀ y. The ridge λ is the one with the least
+leave-one-out error Σ (e_i / (1 - h_i))², where e is a residual and h its leverage.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple

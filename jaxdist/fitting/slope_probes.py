@@ -1,4 +1,4 @@
-"""The exact solver's slopes, as made-up scenarios that a fit can be pulled toward.
+"""The exact solver's slopes, as made-up scenarios in a fit's penalty.
 
 Where p and q move together in the data, it cannot tell a line's resistance from its reactance.
 These probes move p and q apart, so they decide what the data leaves open.
@@ -53,7 +53,7 @@ def probe_directions(ports: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarra
 
 
 def slope_target(net: Network, task: FitTask) -> SlopeTarget | None:
-    """None if the user has turned the pull off."""
+    """None if the user has turned the penalty off."""
     if task.slope_weight == 0 or (task.slope_weight is None and task.regularization == 0):
         return None
     p, q, changes = _probes(task.scenarios, net.p.dtype)
@@ -70,6 +70,6 @@ def _probes(data: Scenarios, dtype: np.dtype) -> tuple[Array, Array, Chunk]:
 
 @staged(ANY_SIZE)
 def _target(changes: Chunk, response: Array, task: FitTask) -> SlopeTarget:
-    solved = xp.isfinite(response).all()  # with no exact slopes, there is no pull
+    solved = xp.isfinite(response).all()  # with no exact slopes, there is no penalty
     node_weights = solved * entry_weights(task.weights, task.scenarios.vm).sum(axis=0)
     return SlopeTarget(changes, xp.where(solved, response, 0), node_weights)

@@ -1,4 +1,4 @@
-"""What `fit` and a model say to each other."""
+"""The types that `fit` passes to a model, and gets back."""
 
 from typing import Generic, TypeVar
 
@@ -171,6 +171,6 @@ def beyond_noise(estimate: Array, variance: Array, count: Array) -> Array:
 
     `variance` is that of the residuals over that of the feature, and `count` the observations.
     """
-    doubt = 4 * variance / xp.maximum(count - 2, 1)
-    sure = (estimate**2 > doubt) & (count >= 10)
-    return xp.where(sure, estimate - doubt / xp.where(sure, estimate, 1), 0)
+    threshold = 4 * variance / xp.maximum(count - 2, 1)
+    significant = (estimate**2 > threshold) & (count >= 10)
+    return xp.where(significant, estimate - threshold / xp.where(significant, estimate, 1), 0)

@@ -23,6 +23,8 @@ Changes = Float[Array, "blocks k features"]
 
 # The offset is cheap beside the slopes, so that the slopes stay physical when either would do.
 _OFFSET_RIDGE = 1e-2
+# The price of doubling a line's coefficient. More keeps the coefficients nearer to the physical
+# ones, and fits the data less closely.
 _RELATIVE_RIDGE = 0.2
 
 

@@ -30,6 +30,7 @@ _CYRILLIC, _CHINESE = ("cp1251", "cp866", "koi8_r"), ("gb18030", "cp950")
 # The codes of the few thousand Chinese characters in daily use.
 _COMMON_CHINESE = {"gb18030": (b"\xb0\xa1", b"\xd7\xf9"), "cp950": (b"\xa4\x40", b"\xc6\x7e")}
 _LEGACY_WORD = re.compile(rb"[A-Za-z]*[\x80-\xff][\x40-\x7e\x80-\xff]*")
+# Words sampled to guess an encoding. More is surer, and slower.
 _MOST_WORDS = 2000
 # A word whose only other characters are these is Western, however many it has.
 _WESTERN_MARKS = frozenset("ÄÖÜäöüß\xa0°±²³µ·×½¼§©®€£–—‘’‚“”„«»…•")

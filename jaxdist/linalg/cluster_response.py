@@ -1,5 +1,6 @@
 """The response of a sparse matrix between its ports, as a few products of dense blocks.
 
+This is the Schur complement on the separators that `clusters` chose.
 With I the inner nodes, B the separators and A the ports' incidence, the response to x is
 
     Aᵀ Y⁻¹ A x = D x + E Z F x

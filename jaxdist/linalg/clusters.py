@@ -1,6 +1,8 @@
-"""Cutting a sparse matrix into clusters that meet only at a few separator nodes. On the host.
+"""Diakoptics: cutting a sparse matrix into clusters that meet only at a few separator nodes.
 
-A *port* is a pair of nodes, or a node and the ground, between which the matrix is driven and read.
+See Kron, "Diakoptics: The Piecewise Solution of Large-Scale Systems". With the separators last, the
+matrix is block diagonal with a border; `cluster_response` has the equations. This half runs on the
+host. A *port* is a pair of nodes, or a node and the ground, at which the matrix is driven and read.
 """
 
 import equinox as eqx
@@ -12,9 +14,12 @@ from jaxdist.linalg.tree import components, indices
 
 _ONE_CLUSTER_UP_TO = 72  # ports; a dense matrix is quicker than clusters below this
 _WIDTH = 24  # the ports in a cluster, on all but the largest matrices
+# More clusters are narrower, and need more separators, whose dense block grows as their square.
 _MOST_CLUSTERS = 128
+# Past this many ports in a cluster, or separators in all, the sparse factors are quicker.
 _WIDEST = 160
 _MOST_SEPARATORS = 600
+# Nodes in one dense block of results. Larger tiles make fewer products, with more padding.
 _TILE = 24
 
 

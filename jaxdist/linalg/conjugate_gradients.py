@@ -1,4 +1,10 @@
-"""Preconditioned conjugate gradients (Hestenes and Stiefel), for x·A x - 2 b·x + c."""
+"""Preconditioned conjugate gradients, which minimize x·A x - 2 b·x + c.
+
+See Hestenes and Stiefel, "Methods of Conjugate Gradients for Solving Linear Systems". With r the
+residual b - A x, and z = M⁻¹ r:
+
+    α = r·z / d·A d        x ← x + α d        d ← z' + (r'·z' / r·z) d
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

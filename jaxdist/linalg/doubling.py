@@ -1,7 +1,12 @@
-"""Passes over a deep tree in about log2(depth) steps, for accelerators.
+"""Pointer jumping: passes over a deep tree in about log2(depth) steps, for accelerators.
 
-At step k every node exchanges with its ancestor 2^k levels up. That is more work than going level
-by level, so it is kept for trees such as a long chain, whose levels hold few nodes.
+See Hillis and Steele, "Data Parallel Algorithms". To solve y_i = b_i + G_i y_a(i), with a(i) at
+first the parent, every node repeats
+
+    b_i ← b_i + G_i b_a(i)        G_i ← G_i G_a(i)        a(i) ← a(a(i))
+
+That is more work than going level by level, so it is kept for trees such as a long chain, whose
+levels hold few nodes. A nonlinear pass is a fixed point of such linear ones.
 """
 
 import math
@@ -19,6 +24,7 @@ Blocks = Float[Array, "n m m #scenarios"]
 Vectors = Float[Array, "n m scenarios"]
 
 _LEVELS_PER_DOUBLING = 16  # about what a nonlinear pass costs, counted in levels
+# Rounds of a nonlinear pass. One that has not settled then goes level by level.
 _MOST_ROUNDS = 40
 
 

@@ -1,4 +1,9 @@
-"""The symbolic half of a sparse LU factorization: every step, fixed on the host."""
+"""Symbolic factorization: every step of a sparse LU, fixed on the host.
+
+See Tinney and Walker, "Direct Solutions of Sparse Network Equations by Optimally Ordered Triangular
+Factorization". Eliminating node k joins all its remaining neighbours i and j, which is the fill.
+Each such (i, k, j) is one step of `sparse_lu`. The order is SuperLU's minimum degree.
+"""
 
 import contextlib
 

@@ -1,5 +1,10 @@
 """Sparse LU factorization in 2 x 2 real blocks, in the order that the host fixed.
 
+This is Gaussian elimination with no pivoting between blocks, as in Tinney and Walker, "Direct
+Solutions of Sparse Network Equations by Optimally Ordered Triangular Factorization". Each step is
+
+    A_ij ← A_ij - A_ik A_kk⁻¹ A_kj
+
 A block is a complex number, or the Jacobian between two buses. The last axis is the scenarios;
 a matrix that all scenarios share has length 1 there.
 """

@@ -6,7 +6,9 @@ from graphlib import TopologicalSorter
 import numpy as np
 from scipy import sparse
 
+# A coefficient above this is replaced. A lower threshold is more accurate, and fills the rows.
 _LARGE = 1e3
+# Replacements in one row, which bounds its fill.
 _MOST_STEPS = 60
 
 

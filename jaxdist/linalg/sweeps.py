@@ -1,4 +1,13 @@
-"""Passes over a tree. Arrays are in tree order, with the scenarios on the last axis."""
+"""Backward and forward sweeps over a tree.
+
+See Shirmohammadi et al., "A Compensation-Based Power Flow Method for Weakly Meshed Distribution and
+Transmission Networks". Their linear forms are triangular solves, and each is the other's transpose:
+
+    backward, `accumulate`:  y_i = b_i + Σ_children G_k y_k
+    forward, `propagate`:    y_i = b_i + G_i y_parent
+
+Arrays are in tree order, with the scenarios on the last axis.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple

@@ -12,7 +12,7 @@ from jaxdist.batching.programs import ANY_SIZE, staged
 from jaxdist.errors import UnsupportedError
 from jaxdist.fitting.data import Scenarios
 from jaxdist.fitting.least_squares import LinearProblem
-from jaxdist.fitting.slope_penalty import choose_pull
+from jaxdist.fitting.slope_penalty import choose_slope_penalty
 from jaxdist.fitting.slope_probes import Pair, SlopeTarget, slope_target
 from jaxdist.fitting.task import FitResult, FitSpace, FitTask, squared_error
 from jaxdist.fitting.whitening import Changes, Trained, Whitening
@@ -112,10 +112,10 @@ class OptimizedLinDistFlow(TreeModel):
 
 
 class _Space(FitSpace):
-    """The parameters themselves, pulled toward the exact solver's slopes."""
+    """The parameters themselves, with a penalty on the error of their slopes."""
 
     target: SlopeTarget | None
-    pull: Pair
+    slope_weights: Pair
     error_size: Array  # the root mean square error of v at the start
 
     def penalty(self, model: Predictor, variables: Array | None) -> Array | float:
@@ -123,7 +123,7 @@ class _Space(FitSpace):
             return 0.0
         assert isinstance(model, OptimizedLinDistFlow)
         response = model.tree_map().of_changes().voltages(self.target.changes)
-        return self.pull @ self.target.mismatch(response) / self.error_size**2
+        return self.slope_weights @ self.target.mismatch(response) / self.error_size**2
 
 
 class _WhitenedSpace(_Space):
@@ -157,12 +157,14 @@ def _fit_space(problem: LinearProblem, physical: TreeMap, predicted: Array) -> _
     task, data = problem.task, problem.task.scenarios
     first_loss = squared_error(predicted, task)
     error_size = xp.sqrt(first_loss) + xp.finfo(first_loss.dtype).eps
-    pull = choose_pull(problem, physical).weights
+    slope_weights = choose_slope_penalty(problem, physical).weights
     if task.bounded:
-        return _Space(problem.target, pull, error_size)
+        return _Space(problem.target, slope_weights, error_size)
     # γ can do all that ρ and ϱ can, so they need only small steps.
     bias_step = 1e-3 * xp.abs(xp.stack([data.p, data.q])).mean() if problem.trained.gamma else None
-    return _WhitenedSpace(problem.target, pull, error_size, problem.whitening(pull), bias_step)
+    return _WhitenedSpace(
+        problem.target, slope_weights, error_size, problem.whitening(slope_weights), bias_step
+    )
 
 
 def _linear_parameters(task: FitTask) -> Trained:
@@ -203,7 +205,7 @@ def _least_squares(
     model: OptimizedLinDistFlow, problem: LinearProblem
 ) -> tuple[dict[str, Array], Array, Array]:
     """The new parameters, the loss before and after, and whether it converged."""
-    found = problem.fit(*choose_pull(problem, model.physical))
+    found = problem.fit(*choose_slope_penalty(problem, model.physical))
     values = _changed(model, found.changes)
     return values | {"gamma": values["gamma"] + found.offset}, found.history, found.converged
 

@@ -25,7 +25,7 @@ class _Clusters(Fixed):
 class PiecewiseRegression(RegressionModel):
     """v = offsets[k] + slopes[k] (s - s0), with k the cluster whose centre is nearest to s.
 
-    Here s = [p; q], and s0 is its mean. The clusters come from k-means. Each one's ridge pulls it
+    Here s = [p; q], and s0 is its mean. The clusters come from k-means. Each one's ridge shrinks it
     toward the regression on all the data. The prediction jumps between clusters, so it has no
     convex form. Until it is fitted, it gives 1 p.u.
 

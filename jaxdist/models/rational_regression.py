@@ -26,8 +26,11 @@ from jaxdist.models.model import predicts_as
 from jaxdist.network.network import Network
 
 _DIRECTIONS = 64  # the denominator varies along this many principal directions of the data
+# Refits, each at the last one's prediction. Each costs as much as the first, and gains less.
 _ROUNDS = 3
+# The candidates, relative to the features' typical variance.
 _RIDGES = 10.0 ** np.arange(-6, 5)
+# Memory, against the number of passes over the nodes.
 _NUMBERS_AT_ONCE = 2**22
 
 

@@ -45,7 +45,7 @@ class VoltWatt(eqx.Module):
 
     Args:
         v: The voltages of the points, per unit and rising.
-        p: The most active power at each, as a share of the inverter's rating.
+        p: The most active power at each, as a share of the inverter's rated active power.
     """
 
     v: Float[Array, "*inverters points"]
@@ -60,6 +60,7 @@ def new_inverters(
     port_pairs: Int[Array, "2 ports"],
     places: list[str],
     rating: Float[Array, " inverters"],
+    rated_p: Float[Array, " inverters"],
     volt_var: VoltVar | None,
     volt_watt: VoltWatt | None,
     watt_priority: bool,
@@ -80,7 +81,7 @@ def new_inverters(
         reactive_limit=jnp.stack([rating, rating], axis=1),
         var_curve=_curve("volt_var", var.v, var.q, count).astype(rating.dtype),
         watt_curve=_curve("volt_watt", watt.v, watt.p, count).astype(rating.dtype),
-        watt_base=rating,
+        watt_base=rated_p,
         follows_var=no | (volt_var is not None),
         follows_watt=no | (volt_watt is not None),
         of_headroom=no,

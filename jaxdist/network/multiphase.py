@@ -24,6 +24,7 @@ from jaxdist.network.grid import AbstractGrid, BranchEnds
 from jaxdist.network.labels import Labels, Names, names
 from jaxdist.network.multiphase_data import MultiphaseData
 
+# Nodes that one block of the tree may hold. Every block is padded to the widest, at cubic cost.
 _WIDEST_BLOCK = 12
 
 

@@ -282,6 +282,7 @@ class Network(eqx.Module):
         volt_var: VoltVar | None = None,
         volt_watt: VoltWatt | None = None,
         watt_priority: bool = False,
+        rated_kw: ArrayLike | None = None,
     ) -> "Network":
         """Add inverters that follow curves when `solve` is called with `controls=True`.
 
@@ -295,6 +296,8 @@ class Network(eqx.Module):
             volt_var: The curve of reactive power. With neither curve, it is `VoltVar()`.
             volt_watt: The curve that limits active power. By default there is none.
             watt_priority: Whether q gives way when the rating is reached. By default p does.
+            rated_kw: The rated active power of each, which IEEE 1547 makes `volt_watt` a share of.
+                By default it equals `rating_kva`.
 
         Returns:
             A copy of the network with these inverters among its `controls`.
@@ -305,11 +308,21 @@ class Network(eqx.Module):
             raise JaxdistError("Name one or more ports, and give one rating_kva or one for each.")
         if is_concrete(rating) and not (np.isfinite(rating) & (rating > 0)).all():
             raise JaxdistError("rating_kva must be finite and positive.")
+        rated_p = rating
+        if rated_kw is not None:
+            if volt_watt is None:
+                raise JaxdistError("rated_kw is the base of a Volt/Watt curve; give volt_watt too.")
+            rated_p = jnp.asarray(rated_kw, self.p.dtype) / (1e3 * self.base_mva)
+            if rated_p.shape not in ((), (len(places),)) or (
+                is_concrete((rated_p, rating)) and not ((rated_p > 0) & (rated_p <= rating)).all()
+            ):
+                raise JaxdistError("rated_kw must be one number or one for each, up to rating_kva.")
         added = inverter_curves.new_inverters(
             self.labels,
             self.grid.port_pairs(len(self.ports)),
             places,
             jnp.broadcast_to(rating, (len(places),)),
+            jnp.broadcast_to(rated_p, (len(places),)),
             VoltVar() if volt_var is None and volt_watt is None else volt_var,
             volt_watt,
             watt_priority,

@@ -1,7 +1,12 @@
-"""Anderson's acceleration of a fixed-point iteration, for each scenario on its own.
+"""Anderson acceleration of a fixed-point iteration, for each scenario on its own.
 
-Each step mixes the last few so that their residuals cancel as far as they can. It needs no
-Jacobian, and converges where the plain iteration would swing ever wider.
+See Walker and Ni, "Anderson Acceleration for Fixed-Point Iterations". With f the plain iteration's
+step, β the damping, and ΔX and ΔF the last few changes of x and of f:
+
+    γ = argmin |f - ΔF γ|        x ← x + β f - (ΔX + β ΔF) γ
+
+It needs no Jacobian, and converges where the plain iteration would diverge. A step that raises |f|
+is rejected, and several rejections restart the method with half the damping.
 """
 
 from collections.abc import Callable
@@ -18,7 +23,9 @@ from jaxdist.linalg.small_matrices import inverse
 Vectors = Float[Array, "unknowns scenarios"]
 Extra = TypeVar("Extra")
 
+# Past steps that are mixed. More converges sooner on smooth problems, and is misled more by kinks.
 _MEMORY = 8
+# β at the start, and its floor after restarts. Less is surer on steep curves, and slower.
 _FIRST_DAMPING, _LEAST_DAMPING = 0.7, 0.01
 _PATIENCE = 3  # rejected steps in a row, after which the memory is cleared
 

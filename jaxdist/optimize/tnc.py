@@ -1,4 +1,8 @@
-"""SciPy's truncated Newton method for any pytree, with jaxopt's protocol."""
+"""SciPy's truncated Newton method for any pytree, with jaxopt's protocol.
+
+See Nash, "Newton-Type Minimization via the Lanczos Method". Each step solves H d = -g roughly, by
+conjugate gradients on differences of the gradient g, and then searches along d within the bounds.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

@@ -202,7 +202,7 @@ def _solution(net: Network, request: Request, fields: dict[str, Array]) -> Solut
     return Solution(**fields, labels=net.labels, setting_names=names)
 
 
-def restless_controls(net: Network, p: ArrayLike, q: ArrayLike, solution: Solution) -> list[str]:
+def pending_actions(net: Network, p: ArrayLike, q: ArrayLike, solution: Solution) -> list[str]:
     """The names of the controls that would act in any scenario of a frozen `solve(net, p, q)`."""
     controls = net.control_settings
     if controls is None or not controls.groups:

@@ -41,6 +41,7 @@ Entrant = Predictor | Callable[[Network], Predictor]
 
 Builder = Callable[..., Scenarios]
 
+# Scenarios for the best affine model's error. More estimates it better, and takes longer.
 _FLOOR_SCENARIOS = 4000
 _LEVELS = np.linspace(-2, 2, 40)  # without 0, where several models are exact
 

@@ -1,4 +1,9 @@
-"""Error bands by split conformal prediction."""
+"""Error bands by split conformal prediction.
+
+See Lei et al., "Distribution-Free Predictive Inference for Regression". A scenario's score is its
+largest error over the nodes, in units of each node's band. Of n scores, the one of rank
+⌈(n + 1) probability⌉ scales the bands, which then hold with at least that probability.
+"""
 
 import math
 from typing import cast

@@ -22,6 +22,7 @@ from jaxdist.training.losses import Loss
 Bounds = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
 Values = Mapping[str, Array | np.ndarray]  # by parameter name
 
+# Random probes of each parameter's scale. Only its order of magnitude matters.
 _PROBES = 4
 
 

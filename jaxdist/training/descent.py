@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 Sampler = Callable[[PRNGKeyArray], Scenarios]
 
+# Steps in one call. More spreads the call's cost, and reports progress less often.
 STEPS_PER_CHECK = 25
 
 

@@ -68,7 +68,7 @@ def fit(
         regularization: The weight of the ridge. For optimized LinDistFlow it holds the parameters
             near their starting values, and is 5e-6 by default, or 5e-5 if some node has no meter.
             The regressions choose theirs by cross-validation.
-        slope_weight: How hard optimized LinDistFlow is pulled toward the exact solver's slopes. At
+        slope_weight: The weight of the penalty on the error of optimized LinDistFlow's slopes. At
             1, slopes as far off as LinDistFlow's cost as much as the data's least loss. By
             default it is chosen for the feeder, and is 0 if `regularization` is 0.
         steps: The most iterations; by default 1000.
@@ -180,7 +180,7 @@ def _optimize(
     if not problem.loss.side:
         return result
     return dataclasses.replace(
-        result, model=_touching(result.model, problem.task.scenarios, problem.loss)
+        result, model=_shift_to_bound(result.model, problem.task.scenarios, problem.loss)
     )
 
 
@@ -206,7 +206,7 @@ def _node_weights(
     return result
 
 
-def _touching(model: Predictor, data: Scenarios, loss: Loss) -> Predictor:
+def _shift_to_bound(model: Predictor, data: Scenarios, loss: Loss) -> Predictor:
     """Move each node's offset until the model just stays on its side of the data."""
     known = ~jnp.isnan(data.vm) & (loss.node_weights > 0)
     slack = jnp.where(known, loss.side * (model(data.p, data.q) - data.vm**2), jnp.inf).min(axis=0)

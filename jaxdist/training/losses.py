@@ -15,12 +15,14 @@ from jaxdist.training.evaluate import squared_voltages
 LossFunction = Callable[[Array, Array], Array]
 
 NAMES = ("squared", "absolute", "worst")
+# The norm that stands for the maximum. A higher one is closer to it, and harder to minimize.
 _WORST_POWER = 64
+# The weight of an error on the wrong side. More leaves less to shift afterwards, and slows the fit.
 _WRONG_SIDE = 1e3
 
 
 class Loss(eqx.Module):
-    """A loss of `kind`, with errors on the wrong `side` made dear for a conservative fit."""
+    """A loss of `kind`, with errors on the wrong `side` weighted up for a conservative fit."""
 
     node_weights: Float[Array, " nodes"]
     kind: str | LossFunction = eqx.field(static=True)

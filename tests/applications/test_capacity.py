@@ -6,6 +6,7 @@ import pytest
 from pandapower.networks import case33bw
 
 import jaxdist as jd
+from jaxdist.applications.hosting import per_bus
 from jaxdist.applications.hosting.per_bus import NO_LIMIT, NO_SOLUTION, find_capacity
 from tests.engine_controls import BANK, Engine, circuit
 from tests.helpers import KEY
@@ -122,9 +123,9 @@ def test_the_search_finds_the_first_limit_of_any_shape():
 
 def test_a_large_feeder_gets_the_ports_of_one_batch_at_a_time(feeder, monkeypatch):
     net, sites = feeder("ieee13"), ["634", "675", "611"]
-    monkeypatch.setattr(node_capacity, "_BATCH", 2)
+    monkeypatch.setattr(per_bus, "_BATCH", 2)
     together = jd.node_hosting_capacity(net, sites, load=0.8)
-    monkeypatch.setattr(node_capacity, "_MOST_IDLE_PORTS", 0)
+    monkeypatch.setattr(per_bus, "_MOST_IDLE_PORTS", 0)
     apart = jd.node_hosting_capacity(net, sites, load=0.8)
     np.testing.assert_allclose(apart.pop("kw"), together.pop("kw"), rtol=1e-5)
     assert apart.equals(together)

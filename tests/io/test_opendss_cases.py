@@ -9,7 +9,7 @@ import pytest
 
 import jaxdist as jd
 from jaxdist.io.opendss import elements, ports
-from tests.helpers import DATA
+from tests.helpers import CASES, DATA
 from tests.io.test_opendss import assert_matches, load_text, voltages
 from tests.references import opendss, opendss_voltages
 
@@ -45,11 +45,6 @@ def engine_of(folder, text):
 def assert_same_circuit(net, other):
     for own, expected in zip(jax.tree.leaves(net), jax.tree.leaves(other), strict=True):
         np.testing.assert_allclose(own, expected, rtol=1e-6, atol=1e-9)
-
-
-@pytest.mark.parametrize("name", ["pv_1ph_delta_overvoltage", "isource"])
-def test_cases_match_the_engine(name, feeder):
-    assert_matches(feeder(name), opendss(DATA / f"{name}.dss"), (1, 0.5))
 
 
 def test_pv_behind_an_open_switch_injects_once_it_closes(feeder):
@@ -208,7 +203,7 @@ def test_a_star_point_with_two_solutions_is_reported():
 
 @pytest.mark.parametrize("float64", [True, False])
 def test_a_misread_device_is_found_at_the_lighter_load(float64, monkeypatch):
-    path, curve = DATA / "pv_1ph_delta_overvoltage.dss", ports._generator_curve
+    path, curve = CASES / "opendss/pv_1ph_delta_overvoltage.dss", ports._generator_curve
     with jax.enable_x64(float64):
         assert not any("differs" in note for note in jd.load(path).notes)
         monkeypatch.setattr(

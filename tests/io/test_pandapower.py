@@ -22,21 +22,6 @@ def assert_matches(grid, net):
     np.testing.assert_allclose(flows * net.base_mva, expected, atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    "build",
-    [
-        networks.case33bw,
-        networks.create_cigre_network_mv,
-        networks.create_cigre_network_lv,
-        networks.mv_oberrhein,
-        networks.example_multivoltage,
-    ],
-)
-def test_networks_match_runpp(build):
-    grid = build()
-    assert_matches(grid, jd.load(grid))
-
-
 @pytest.mark.quick
 def test_scaling_shunts_taps_outages_and_json(tmp_path):
     grid = networks.create_cigre_network_mv(with_der="pv_wind")

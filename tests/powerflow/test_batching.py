@@ -132,7 +132,7 @@ def test_sweeps_do_not_depend_on_xla_heeding_their_attributes(monkeypatch):
         return "xla_cpu_small_call" in lowered.as_text(), *lowered.compile()(loads(net, 5))
 
     marked, *native = run()
-    monkeypatch.setattr("jaxdist.batching.schedule.set_xla_metadata", lambda value, **_: value)
+    monkeypatch.setattr("jaxdist.batching.schedule.mark_as_native", lambda value: value)
     still_marked, *plain = run()
     assert marked and not still_marked
     for ours, theirs in zip(native, plain, strict=True):

@@ -1,6 +1,5 @@
 """Settings per scenario, gradients through controls, and pandapower's controllers."""
 
-import copy
 import json
 
 import jax
@@ -165,22 +164,14 @@ def test_bad_curves_are_refused(feeder):
 
 
 @pytest.mark.parametrize("looped", [False, True])
-def test_pandapowers_tap_controllers(looped):
+def test_loading_is_that_of_the_taps_at_rest(looped):
     grid = tapped_grid(looped)
     control.DiscreteTapControl(grid, 0, 1.0, 1.02)
     control.ContinuousTapControl(grid, 1, 1.0, tol=1e-9)
     control.DiscreteTapControl(grid, 0, 1.01, 1.03, side="mv", element="trafo3w")
     net, levels = jd.load(grid), np.array([[0.1], [0.6], [1.3]])
     solution = jd.solve(net, levels * net.p, levels * net.q, controls=True)
-    for row, level in enumerate(levels[:, 0]):
-        own = copy.deepcopy(grid)
-        own.load.scaling = level
-        control.run_control(own, max_iter=200, tolerance_mva=1e-10)
-        np.testing.assert_allclose(solution.vm[row, :6], own.res_bus.vm_pu, atol=1e-6)
-        taps = {name: solution.taps[name][row] for name in net.taps}
-        assert taps == pytest.approx(jd.load(own).taps, abs=1e-6)
-    assert all(np.ptp(tap) > 0.01 for tap in solution.taps.values())
-    own = net.with_taps(taps)
+    own = net.with_taps({name: tap[-1] for name, tap in solution.taps.items()})
     np.testing.assert_allclose(
         jd.solve(own, 1.3 * net.p, 1.3 * net.q).loading, solution.loading[-1], atol=1e-8
     )
@@ -242,3 +233,30 @@ def test_the_saved_samples_controls_act_as_they_did():
         net = jd.load(DATA / "format4" / f"{name}.npz")
         if name != "network-multiphase":
             np.testing.assert_allclose(jd.solve(net, 0.4 * net.p, controls=True).vm, vm, atol=1e-7)
+
+
+def test_the_default_curves_are_those_of_ieee_1547():
+    """Tables 8 and 10 of IEEE 1547-2018, for category B."""
+    var, watt = jd.VoltVar(), jd.VoltWatt()
+    assert var.v.tolist() == [0.92, 0.98, 1.02, 1.08] and var.q.tolist() == [0.44, 0, 0, -0.44]
+    assert watt.v.tolist() == [1.06, 1.10] and watt.p.tolist() == [1, 0.2]
+
+
+@pytest.mark.parametrize(("rated_kw", "base_kw"), [(None, 3000), (2500, 2500)])
+def test_volt_watt_rests_on_the_rated_kw_if_that_is_given(feeder, rated_kw, base_kw):
+    net, kilo = feeder("case33bw"), 1e4
+    sun = 2500 / kilo * np.isin(net.ports, "18")
+    smart = net.with_inverters("18", 3000, volt_watt=jd.VoltWatt(), rated_kw=rated_kw)
+    solution = jd.solve(smart, sun, 0 * sun, controls=True)
+    share = np.interp(solution.vm[17], [1.06, 1.1], [1, 0.2])
+    assert 0.2 < share < 0.8
+    assert kilo * solution.p[17] == pytest.approx(share * base_kw)
+    with pytest.raises(jd.JaxdistError, match="rated_kw must be"):
+        net.with_inverters("18", 3000, volt_watt=jd.VoltWatt(), rated_kw=3100)
+    with pytest.raises(jd.JaxdistError, match="give volt_watt too"):
+        net.with_inverters("18", 3000, rated_kw=2500)
+
+
+def test_a_refused_control_can_be_frozen(tmp_path):
+    _, net = circuit(tmp_path, "New ExpControl.adaptive")
+    assert "expcontrol.adaptive" in net.controls and not net.without_controls().controls

@@ -23,7 +23,9 @@ Trained = TypeVar("Trained", bound=Model)
 Parameters = dict[str, Array]
 
 _STEP_IN_VOLTAGE = 2e-5  # about how far one step moves a prediction, per unit
+# Steps between checks of the whole loss. A check dispatches every scenario, so it is slow.
 _CHECK_EVERY = 10
+# Only scenarios at a limit show where the model must be right, but fewer than this would overfit.
 _FEWEST_TO_FIT = 20
 
 

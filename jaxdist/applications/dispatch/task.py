@@ -21,6 +21,7 @@ from jaxdist.network.network import Network
 from jaxdist.training.scenarios import check_request, scaled_devices
 
 _PER_SCENARIO = ("p", "q", "p_bounds", "q_bounds", "inverter_p")
+# Enough inverters to share the work, and few enough to dispatch in seconds.
 _DEFAULT_SITES = 8
 
 

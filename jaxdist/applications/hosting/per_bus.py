@@ -1,4 +1,9 @@
-"""How much generation each bus can take on its own, by a search on the exact power flow."""
+"""How much generation each bus can take on its own, by a search on the exact power flow.
+
+It is the largest P at one site for which every limit g(P) <= 0 holds from zero up. The crossing is
+bracketed, and then found by regula falsi, with bisection wherever that stalls. See Press et al.,
+"Numerical Recipes", on root finding.
+"""
 
 import warnings
 from collections.abc import Callable, Iterable
@@ -34,6 +39,8 @@ from jaxdist.training.progress import reporting
 if TYPE_CHECKING:
     import pandas
 
+# Buses searched in one call, and the most new ports that one network carries for all of them. More
+# of either makes fewer calls, each with more idle work.
 _BATCH, _MOST_IDLE_PORTS = 256, 2000
 _VOLTAGES_TO_CHECK = 5 * 10**8  # sites times steps times nodes
 
@@ -41,6 +48,7 @@ Powers = Float[np.ndarray, " cases"]
 Excess = Float[np.ndarray, "cases limits"]  # positive if broken; NaN with no solution
 
 NO_LIMIT, NO_SOLUTION = -1, -2
+# The search ends sooner in practice. Past this multiple of the first guess, a bus has no limit.
 _MOST_TRIALS, _FURTHEST = 200, 1e8
 
 

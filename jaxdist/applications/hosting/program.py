@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 SetPoints = Float[np.ndarray, "2 sites"]  # p and q, per unit, generation positive
 
+# High enough that a limit gives way only when it must; much higher, and Clarabel loses digits.
 _PRICE_OF_EXCESS = 1e4
 
 

@@ -1,4 +1,8 @@
-"""A hosting plan, checked with the exact power flow and refined until the limits hold."""
+"""A hosting plan, checked with the exact power flow and refined until the limits hold.
+
+This is sequential convex programming with a proximal term; see Parikh and Boyd, "Proximal
+Algorithms". Round k minimizes cost(x) + w_k |x - x_k|², with the limits linearized at x_k.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -25,6 +29,7 @@ from jaxdist.powerflow.voltage_limits import (
 if TYPE_CHECKING:
     import pandas
 
+# Each round is a convex program and a power flow. A plan that has not settled by then says so.
 REFINEMENTS = 25
 _ALLOWED_VIOLATION = 1e-7  # per unit
 
@@ -106,7 +111,7 @@ def refined(
             plan = plan._replace(set_points=plan.set_points / 2)
             result = checked(problem, plan, iteration)
             continue
-        # The pull toward the last set-points grows, so that the iteration cannot cycle.
+        # The proximal term's weight grows, so that the iteration cannot cycle.
         anchor = Anchor(plan.set_points, result.exact, 0.05 * 1.5 ** (iteration - 2), safe)
         try:
             plan = optimize(aim, _tangent(result), sites.port, anchor)

@@ -16,7 +16,7 @@ from jaxdist.errors import listing
 from jaxdist.io.opendss.catalog import Entry
 from jaxdist.io.opendss.layout import BASE_VA
 from jaxdist.io.opendss.ports import Device, Ports
-from jaxdist.io.opendss.snapshot import solve_calmly
+from jaxdist.io.opendss.snapshot import solve_with_damped_inverters
 from jaxdist.network.labels import Labels
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.multiphase_data import MultiphaseData
@@ -24,10 +24,13 @@ from jaxdist.network.multiphase_data import MultiphaseData
 if TYPE_CHECKING:
     from dss.ICircuit import ICircuit
 
+# A second operating point, far enough from the first to show a wrong load model.
 _LIGHT_LOAD = 0.5
 _ALLOWED_DIFFERENCE = 2e-5  # per unit, beyond the engine's own uncertainty
 
+# As in the multiphase solver, whose iteration this repeats.
 _NOMINAL_SHARE = 0.5
+# Well below the difference from the engine that is reported, so that it cannot cause one.
 _TOLERANCE = 1e-8
 _MAX_ITERATIONS = 300
 
@@ -69,7 +72,7 @@ def engine_solutions(circuit: "ICircuit", devices: list[Entry]) -> list[EngineSo
 
 
 def _solve(circuit: "ICircuit", devices: list[Entry], load_scale: float) -> EngineSolution:
-    solve_calmly(circuit, devices)
+    solve_with_damped_inverters(circuit, devices)
     before = circuit.AllBusVolts.view(complex)
     circuit.Solution.Solve()
     volts = circuit.AllBusVolts.view(complex)

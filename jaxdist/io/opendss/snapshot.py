@@ -61,7 +61,7 @@ def _require_one_frequency(circuit: "ICircuit", sources: list[Entry]) -> None:
             )
 
 
-def solve_calmly(circuit: "ICircuit", entries: list[Entry]) -> None:
+def solve_with_damped_inverters(circuit: "ICircuit", entries: list[Entry]) -> None:
     """The engine's voltage control of model 3 can swing for ever. Smaller steps let it settle."""
     circuit.Solution.Solve()
     generators = [entry for entry in entries if entry.kind == "generator"]
@@ -85,7 +85,7 @@ def _settle(engine: "IDSS", entries: list[Entry]) -> list[str]:
     for tolerance in (1e-10, 1e-7, 1e-4):
         solution.Tolerance = tolerance
         try:
-            solve_calmly(circuit, entries)
+            solve_with_damped_inverters(circuit, entries)
         except DSSException as error:
             if error.args[0] != TOO_MANY_CONTROL_ITERATIONS:
                 raise
@@ -97,7 +97,7 @@ def _settle(engine: "IDSS", entries: list[Entry]) -> list[str]:
     else:
         notes.append("OpenDSS reports no convergence, so controls stay as the script left them.")
     solution.ControlMode, solution.Tolerance = _CONTROLS_OFF, 1e-10
-    solve_calmly(circuit, entries)
+    solve_with_damped_inverters(circuit, entries)
     if not all(bus.kVBase > 0 for bus in circuit.Buses):
         _fill_bases(engine)
     before = circuit.AllBusVmagPu

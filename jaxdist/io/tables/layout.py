@@ -10,6 +10,7 @@ from jaxdist.io.tables.cells import as_numbers, is_gap, is_number, looks_like_ti
 from jaxdist.io.tables.headings import find_unit, headings, value_heading
 from jaxdist.io.tables.table import KnowsColumn
 
+# Rows read to tell a table's layout. More is surer, and slower.
 SAMPLE_ROWS = 100
 TRANSPOSE = "Transpose the table, so that one row is a time step and one column a bus or a load."
 

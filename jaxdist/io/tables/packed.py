@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 PARQUET = b"PAR1"
+# Unpacked at a time, which is also how far a file can overshoot the limit on its size.
 _CHUNK_BYTES = 2**24
 
 

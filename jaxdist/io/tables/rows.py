@@ -12,6 +12,7 @@ from jaxdist.io.tables.headings import find_unit, value_heading
 from jaxdist.io.tables.layout import SAMPLE_ROWS, find_layout, names_meter, names_time
 from jaxdist.io.tables.table import KnowsColumn, Table, check_not_summary, tidy
 
+# How far down the heading may stand. Further down, a row of data might be taken for it.
 TITLE_LINES = 30
 
 

@@ -11,6 +11,7 @@ from jaxdist.powerflow.phasors import magnitude
 
 Flags = Bool[Array, "controls chunk"]
 
+# OpenDSS's rule: a regulator takes this share of the steps that it lacks, so as not to overshoot.
 _SHARE_OF_THE_WAY = 0.7
 _ROUNDING = 1e-9
 
@@ -67,10 +68,10 @@ def plan(regulators: Regulators, sensors: Sensors, tap: PerControl, reverse: Fla
     taken = xp.sign(steps) * xp.minimum(xp.maximum(taken, 1), regulators.most_steps[:, None])
     new = _within_range(regulators, tap + taken * increment)
 
-    urgency = 2 * xp.abs(regulators.target[:, :1] - seen.voltage) / regulators.band[:, :1]
-    urgency = xp.where(regulators.inverse_time[:, None], xp.minimum(urgency, 10), 1)
+    speed_up = 2 * xp.abs(regulators.target[:, :1] - seen.voltage) / regulators.band[:, :1]
+    speed_up = xp.where(regulators.inverse_time[:, None], xp.minimum(speed_up, 10), 1)
     delay = xp.where(
-        to_neutral, regulators.neutral_delay[:, None], regulators.delay[:, None] / urgency
+        to_neutral, regulators.neutral_delay[:, None], regulators.delay[:, None] / speed_up
     )
     moves = (taken * (new - tap) > _ROUNDING) & ~xp.array(regulators.continuous)[:, None]
 

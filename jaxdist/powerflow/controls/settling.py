@@ -20,6 +20,8 @@ from jaxdist.powerflow.solvers.base import Problem, Solver, Stopping, solve_batc
 
 Tree = TypeVar("Tree")
 
+# Rounds of the discrete controls, and steps of the continuous ones in each. More lets slow controls
+# settle, and makes a batch wait longer for one that hunts.
 _MOST_ROUNDS = 300
 _MOST_OUTPUT_STEPS = 400
 # Positions need no tight power flow: only a reading this near to a threshold could differ.

@@ -1,5 +1,6 @@
-"""Fixed-point iteration on the impedance matrix, for balanced grids with loops.
+"""The Z-bus method: a fixed point on the impedance matrix, for balanced grids with loops.
 
+See Chen et al., "Distribution System Power Flow Analysis: A Rigid Approach".
 The voltages satisfy u = u0 + Z conj(s / u). All scenarios share Z, so a step is a few dense
 products, where Newton's method factors a Jacobian for each scenario. The iteration slows near
 voltage collapse, and the scenarios that it leaves go to Newton's method.

@@ -1,4 +1,9 @@
-"""What all exact solvers share: iteration per scenario, failure, and implicit derivatives."""
+"""What all exact solvers share: iteration per scenario, failure, and implicit derivatives.
+
+No derivative passes through the iterations. At a solution of F(x, θ) = 0, the implicit function
+theorem gives dx = -(∂F/∂x)⁻¹ (∂F/∂θ) dθ. See Blondel et al., "Efficient and Modular Implicit
+Differentiation".
+"""
 
 import abc
 from collections.abc import Callable

@@ -1,6 +1,7 @@
 """The chord method, for balanced grids whose generators hold their voltage.
 
-Every scenario and step shares the Jacobian of the unloaded grid, so none is factored per scenario.
+See Kelley, "Iterative Methods for Linear and Nonlinear Equations". It is x ← x - J₀⁻¹ F(x), with F
+the mismatch of `polar_newton`, and J₀ the Jacobian of the unloaded grid, which all scenarios share.
 It converges linearly, and the scenarios that it leaves go to Newton's method.
 """
 

@@ -1,4 +1,7 @@
-"""Taps and capacitors that differ by scenario, as currents on the factors that all scenarios share.
+"""The compensation method, for taps and capacitors that differ by scenario.
+
+They become currents on the factors that all scenarios share. See Alsac, Stott and Tinney,
+"Sparsity-Oriented Compensation Methods for Modified Network Solutions".
 
 A tap scales the voltage of its winding by 1 + d. That is the same as a voltage source d v in
 series with each pin of the winding, and a current source d i beside it. A capacitor that is on by

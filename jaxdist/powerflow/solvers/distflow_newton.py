@@ -1,5 +1,7 @@
 """Newton's method on DistFlow, for balanced radial grids.
 
+The equations are those of Baran and Wu, "Optimal Sizing of Capacitors Placed on a Radial
+Distribution System", with a shunt y and a squared ratio a added.
 With S = P + jQ the power that arrives at node i, and v its squared voltage:
 
     ℓ = (P² + Q²) / v

@@ -13,6 +13,7 @@ from jaxdist.batching.schedule import rows
 from jaxdist.linalg.sparse_lu import Pairs
 from jaxdist.powerflow.solvers.base import Iterate, Outcome, Stopping, iterate, largest
 
+# A scenario that needs more is near voltage collapse, where the fall-back method is quicker.
 MOST_STEPS = 40
 
 

@@ -1,4 +1,7 @@
-"""Fixed-point iteration on port voltages, for multiphase grids of any topology.
+"""The Z-bus method: a fixed point on port voltages, for multiphase grids of any topology.
+
+See Bazrafshan and Gatsis, "Convergence of the Z-Bus Method for Three-Phase Distribution Load-Flow
+with ZIP Loads".
 
 The admittance matrix is factored once, with a share of each port's nominal admittance y0 in it.
 The port voltages then satisfy u = u0 + Z (i(u) + y0 u), with i the currents that the ports inject.
@@ -36,7 +39,10 @@ from jaxdist.powerflow.solvers.base import (
 from jaxdist.powerflow.solvers.compensation import Compensation, Sources
 from jaxdist.powerflow.solvers.fixed_point import local_slopes
 
+# The share of a port's nominal admittance in the matrix. 1 would suit the nominal load best, and 0
+# no load; a batch holds both.
 _NOMINAL_SHARE = 0.5
+# Up to here one dense table of the ports' response is quicker than clusters.
 _TABULATED_PORTS = 128
 _DERIVATIVE_STOPPING = Stopping(tolerance=1e-10, max_iterations=2000)
 

@@ -1,4 +1,11 @@
-"""Newton's method in polar form, for balanced grids of any topology and with held voltages."""
+"""Newton's method in polar form, for balanced grids of any topology and with held voltages.
+
+See Tinney and Hart, "Power Flow Solution by Newton's Method". With u = |u| exp(jθ), a step solves
+
+    J [Δθ; Δ|u|] = -[Re F; Im F]        F = u conj(Y u) - s
+
+by a sparse LU. A bus that holds its voltage gives up its row of reactive power.
+"""
 
 from typing import NamedTuple
 

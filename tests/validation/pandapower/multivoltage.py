@@ -1,0 +1,4 @@
+# check: state
+from pandapower import networks
+
+grid = networks.example_multivoltage()
