@@ -5,8 +5,8 @@ import math
 from jaxdist.errors import UnsupportedError
 
 # Each is far above any real feeder's need, and low enough to fail in seconds on a laptop.
-FILE_BYTES = 2**30
-UNPACKED_BYTES = 2**32
+FILE_BYTES = 2**30  # for a compressed table, once it is unpacked
+UNPACKED_BYTES = 2**32  # of a saved model
 EXPRESSION_DEPTH = 50
 MATPOWER_CELLS = 10**8
 DENSE_ENTRIES = 5 * 10**8

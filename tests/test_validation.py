@@ -57,7 +57,7 @@ def opendss_rating(path, element, kva):
 def pandapower_state(path):
     grid = runpy.run_path(path)["grid"]
     net = jd.load(grid)
-    solution = assert_matches_runpp(grid, net)
+    solution = assert_matches_runpp(grid, net, tolerance=1e-6)
     flows = solution.to_pandas("q_from").loc[0].filter(regex="^line ")
     expected = grid.res_line.q_from_mvar[[int(name[5:]) for name in flows.index]].fillna(0)
     np.testing.assert_allclose(flows * net.base_mva, expected, atol=1e-4)

@@ -10,6 +10,7 @@ from jaxdist.errors import JaxdistError, import_extra
 from jaxdist.linear.linear_form import LinearForm, LinearRows
 from jaxdist.models.calibrated import squared_limits
 from jaxdist.models.model import Model, linear_form_of
+from jaxdist.network.labels import by_label
 from jaxdist.powerflow.voltage_limits import limited_nodes
 
 if TYPE_CHECKING:
@@ -86,7 +87,9 @@ def to_cvxpy(
     def injection(given: "Expression | ArrayLike | None") -> "Expression | np.ndarray":
         if given is None:
             return cp.Variable(ports)
-        return given if isinstance(given, cp.Expression) else np.asarray(given, float)
+        if isinstance(given, cp.Expression):
+            return given
+        return np.asarray(by_label(given, model.net.ports, "port", "p or q"), float)
 
     active, reactive = injection(p), injection(q)
     if active.shape != (ports,) or reactive.shape != (ports,):

@@ -1,5 +1,6 @@
 """The limits of a study on voltages and flows. One that is broken already may get no worse."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from jaxdist.errors import JaxdistError
+from jaxdist.network.labels import by_label
 from jaxdist.network.network import Network
 from jaxdist.network.places import branch_elements, branch_ends, current_limited, default_rated
 from jaxdist.powerflow.solution import Solution
@@ -82,15 +84,15 @@ class FlowLimits(NamedTuple):
     currents: Int[np.ndarray, " currents"]  # the limits that are currents
     current_branches: Int[np.ndarray, " currents"]
 
-    def flows(self, exact: Solution) -> Float[np.ndarray, "2 limits"]:
+    def flows(self, exact: Solution) -> Float[np.ndarray, "2 *steps limits"]:
         """The active and the reactive flow that each limit applies to."""
-        ends = np.r_[exact.p_from, exact.p_to], np.r_[exact.q_from, exact.q_to]
-        return np.array([self.from_branch_ends @ part for part in ends])
+        ends = np.hstack([exact.p_from, exact.p_to]), np.hstack([exact.q_from, exact.q_to])
+        return np.array([part @ self.from_branch_ends.T for part in ends])
 
-    def loading(self, exact: Solution) -> Float[np.ndarray, " limits"]:
+    def loading(self, exact: Solution) -> Float[np.ndarray, "*steps limits"]:
         shares = np.hypot(*self.flows(exact)) / self.rating
         if len(self.currents):
-            shares[self.currents] = np.asarray(exact.loading)[self.current_branches]
+            shares[..., self.currents] = np.asarray(exact.loading)[..., self.current_branches]
         return shares
 
     def rating_near(self, exact: Solution) -> Float[np.ndarray, " limits"]:
@@ -106,7 +108,7 @@ def flow_limits(
 ) -> FlowLimits:
     count, (ends, closed) = len(net.branches), branch_ends(net)
     rating = np.asarray(
-        net.rating if line_kva is None else per_unit("line_kva", line_kva, count, net)
+        net.rating if line_kva is None else per_unit("line_kva", line_kva, net.branches, net)
     )
     rated = np.flatnonzero((rating > 0) & closed)
     currents = np.flatnonzero(current_limited(net)[rated] & (line_kva is None))
@@ -117,13 +119,15 @@ def flow_limits(
     if substation_kva:
         at_source = np.isin(ends, net.labels.sources).reshape(1, -1) * 1.0
         matrix = sparse.csr_array(sparse.vstack([matrix, sparse.csr_array(at_source)]))
-        rating = np.r_[rating, per_unit("substation_kva", substation_kva, 1, net)]
+        rating = np.r_[rating, per_unit("substation_kva", substation_kva, ["substation"], net)]
         names.append("the substation")
     return FlowLimits(matrix, rating, names, currents, rated[currents])
 
 
-def per_unit(name: str, kva: ArrayLike, size: int, net: Network) -> Float[np.ndarray, " size"]:
-    values = np.asarray(kva, float)
+def per_unit(
+    name: str, kva: ArrayLike, places: Sequence[object], net: Network
+) -> Float[np.ndarray, " places"]:
+    values, size = np.asarray(by_label(kva, places, "name", name), float), len(places)
     if values.shape not in ((), (size,)) or not (np.isfinite(values) & (values >= 0)).all():
         raise JaxdistError(f"{name} must be one number or {size}, finite and not negative.")
     return np.broadcast_to(values / (1e3 * net.base_mva), size)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import jax
@@ -15,6 +16,7 @@ from jaxdist.io.tables.delimited import numeric_lines, write_lines
 from jaxdist.io.tables.profiles import Profiles
 from jaxdist.network.controls import Controls
 from jaxdist.network.network import Network
+from jaxdist.network.places import branch_elements
 from jaxdist.powerflow.inputs import require_float64
 from jaxdist.powerflow.program import directions, run
 from jaxdist.powerflow.settings import setting_names
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 
 # Voltages solved in one call. More makes fewer calls, and takes more memory.
 _CHUNK_ENTRIES = 2**21
+_MOST_IN_FLOAT64 = 5 * 10**7  # more loadings than this keep seven digits, in half the memory
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,6 +53,9 @@ class TimeSeries:
         hunting: Whether each step failed because its controls never came to rest, `(steps,)`.
             It is None without controls.
         limited: Which nodes have voltage limits, `(nodes,)`.
+        branches: The names of the branches.
+        loading: Each branch's share of its rating, `(steps, branches)`; 0 if it has none.
+        elements: The line or transformer of each branch.
     """
 
     times: tuple[str, ...]
@@ -64,6 +70,27 @@ class TimeSeries:
     operations: dict[str, int] = field(default_factory=dict)
     hunting: Bool[np.ndarray, " steps"] | None = None
     limited: Bool[np.ndarray, " nodes"] | None = None
+    branches: tuple[str, ...] = ()
+    loading: Float[np.ndarray, "steps branches"] | None = None
+    elements: tuple[str, ...] = ()
+
+    @cached_property
+    def overloads(self) -> dict[str, Float[np.ndarray, " steps"]]:
+        """The loading over time of each line or transformer that is overloaded, worst first."""
+        if self.loading is None:
+            return {}
+        peak, found = np.fmax.reduce(self.loading, axis=0), dict[str, list[int]]()
+        for branch in np.argsort(-peak):
+            if peak[branch] > 1 or self.elements[branch] in found:
+                found.setdefault(self.elements[branch], []).append(branch)
+        return {name: self.loading[:, rows].max(axis=1) for name, rows in found.items()}
+
+    @property
+    def overloaded(self) -> Bool[np.ndarray, " steps"]:
+        """Whether any line or transformer is over its rating, at each step."""
+        return np.any(
+            [np.zeros(len(self.times), bool), *(x > 1 for x in self.overloads.values())], 0
+        )
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Tabulate the voltage magnitudes.
@@ -75,20 +102,26 @@ class TimeSeries:
 
         return pandas.DataFrame(self.vm, pandas.Index(self.times, name="time"), list(self.nodes))
 
-    def to_csv(self, path: PathLike) -> None:
+    def to_csv(self, path: PathLike, *, overloads: bool = False) -> None:
         """Write the voltage magnitudes per unit, with a row per time and a column per node.
 
         Numbers have eight decimals, and a step that failed has empty cells.
 
         Args:
             path: The file to write. An existing one is replaced only once the new one is whole.
+            overloads: Whether to add a last column, "NAME loading", for each of `overloads`.
         """
-        write_lines(path, numeric_lines(["time", *self.nodes], self.times, self.vm))
+        added = self.overloads if overloads else {}
+        header = ["time", *self.nodes, *(f"{name} loading" for name in added)]
+        values = np.column_stack([self.vm, *added.values()]) if added else self.vm
+        write_lines(path, numeric_lines(header, self.times, values))
 
     def __repr__(self) -> str:
         return (
             f"TimeSeries({len(self.times):,} steps: {(~self.converged).sum():,} failed, "
-            f"{self.under.any(axis=1).sum():,} too low, {self.over.any(axis=1).sum():,} too high)"
+            f"{self.under.any(axis=1).sum():,} too low, {self.over.any(axis=1).sum():,} too high"
+            + f", {self.overloaded.sum():,} overloaded" * bool(self.overloads)
+            + ")"
         )
 
 
@@ -101,7 +134,7 @@ def solve_profiles(
     controls: bool = False,
     progress: bool | Callable[[int], None] = False,
 ) -> TimeSeries:
-    """Solve the exact power flow at every step of a profile, and flag voltages out of limits.
+    """Solve the exact power flow at every step of a profile, and flag what is out of limits.
 
     Args:
         net: The network.
@@ -120,6 +153,7 @@ def solve_profiles(
     if not isinstance(profiles, Profiles):
         raise JaxdistError("solve_profiles takes what jd.read_profiles(path, net) returns.")
     profiles.check_network(net)
+    profiles = profiles if controls else profiles.frozen
     steps, nodes = len(profiles), len(net.nodes)
     limits.check_dense("The voltages", (steps, nodes), "Split the profile into shorter files.")
     size = min(steps, max(_CHUNK_ENTRIES // nodes, 1))
@@ -128,6 +162,11 @@ def solve_profiles(
         require_float64(net, "A time series with controls")  # widening would split it into chunks
     varied, reported = request.layout
     results = {"vm": np.empty((steps, nodes)), "losses": np.empty(steps)}
+    shape = steps, len(net.branches)
+    if np.asarray(net.rating).any():
+        results["loading"] = np.empty(
+            shape, float if np.prod(shape) < _MOST_IN_FLOAT64 else np.float32
+        )
     if reported.rows:
         results["settings"] = np.empty((steps, len(reported.rows)))
     if controls:
@@ -162,6 +201,9 @@ def solve_profiles(
         operations=_operations(net, circuit.controls or Controls(), taps, capacitors),
         hunting=results.get("hunting"),
         limited=limited,
+        branches=net.branches,
+        loading=results.get("loading", np.broadcast_to(0 * losses[:, None], shape)),
+        elements=tuple(branch_elements(net)),
     )
 
 

@@ -18,6 +18,7 @@ from jaxdist.cli.options import (
     Profiles,
     Shapes,
     Sheet,
+    Totals,
     Unit,
     hint_of_frozen,
     limit_causes,
@@ -42,6 +43,7 @@ def capacity(
     columns: Columns = None,
     interval: Interval = None,
     sheet: Sheet = None,
+    totals: Totals = False,
     controls: Controls = False,
     connection: ConnectionOption = Connection.all_phases,
     allowance: Allowance = 5e-5,
@@ -58,7 +60,7 @@ def capacity(
     """Find how much generation each bus can host on its own."""
     if (profiles or shapes) and load != 1:
         raise JaxdistError("Give only one of --load, --profiles and --shapes.")
-    options = table_options(profiles, unit, columns, interval, sheet)
+    options = table_options(profiles, unit, columns, interval, sheet, totals)
     common.start(plot, out, feeder, profiles)
     from jaxdist.applications.hosting.per_bus import injections_at_capacity
     from jaxdist.io.tables.delimited import csv_line, write_lines

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from jaxdist.network.network import Network
 
 Feeder = Annotated[
-    str, typer.Argument(help="A built-in name, or a .m, .mat, .dss, .json or .npz file.")
+    str, typer.Argument(help="A built-in name, or a .m, .mat, .dss, .txt, .json or .npz file.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw to this .png, .pdf or .svg file.")]
@@ -42,11 +42,14 @@ Vmax = Annotated[float, typer.Option(help="Highest allowed voltage, p.u.")]
 
 def start(plot: Path | None = None, out: Path | None = None, *inputs: str | Path | None) -> None:
     """Check where results go before any work is done, and set JAX up."""
+    from jaxdist.io.files import check_writable
+
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise JaxdistError(f"{plot} must end in .png, .pdf or .svg.")
     for path in filter(None, (plot, out)):
-        if not path.parent.is_dir():
+        if not os.path.isdir(path.parent):
             raise JaxdistError(f"Cannot write {path}: there is no folder {path.parent}.")
+        check_writable(path)
         for source in filter(None, inputs):
             if os.path.exists(path) and os.path.exists(source) and path.samefile(source):
                 raise JaxdistError(f"{path} is also an input; choose another name for the output.")

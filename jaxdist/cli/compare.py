@@ -26,6 +26,7 @@ from jaxdist.cli.options import (
     Interval,
     Profiles,
     Sheet,
+    Totals,
     Unit,
     model_class,
     table_options,
@@ -56,6 +57,7 @@ def compare(
     columns: Columns = None,
     interval: Interval = None,
     sheet: Sheet = None,
+    totals: Totals = False,
     reactive_limits: ReactiveLimits = False,
     controls: Controls = False,
     rank_by: Annotated[
@@ -73,7 +75,7 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Rank every model on one feeder."""
-    options = table_options(profiles, unit, columns, interval, sheet)
+    options = table_options(profiles, unit, columns, interval, sheet, totals)
     common.start(plot, None)
     net, kinds = (
         common.load(feeder, reactive_limits),

@@ -1,5 +1,6 @@
 """The command that gives inverters their set-points over time."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Annotated
 
@@ -14,6 +15,7 @@ from jaxdist.cli.options import (
     Profiles,
     Shapes,
     Sheet,
+    Totals,
     Unit,
     hint_of_frozen,
     read_steps,
@@ -32,6 +34,7 @@ def dispatch(
     columns: Columns = None,
     interval: Interval = None,
     sheet: Sheet = None,
+    totals: Totals = False,
     sites: Annotated[
         str | None,
         typer.Option(help="Buses, devices or ports with inverters. Default: all that export."),
@@ -56,7 +59,7 @@ def dispatch(
     as_json: Json = False,
 ) -> None:
     """Find the curtailment and reactive power that hold the limits at each time step."""
-    options = table_options(profiles, unit, columns, interval, sheet)
+    options = table_options(profiles, unit, columns, interval, sheet, totals)
     common.start(plot, out, feeder, profiles, model)
 
     from jaxdist.io.tables.delimited import numeric_lines, write_lines
@@ -85,7 +88,7 @@ def dispatch(
     if not as_json:
         return _print_plan(net, plan)
     fields = ("times", "sites", "kw", "kvar", "curtailed_kw", "converged", "conflicts")
-    document = {name: getattr(plan, name) for name in fields}
+    document = {name: getattr(plan, name) for name in (*fields, "reasons", "binding", "loading")}
     extremes = {"min_vm": plan.vm_range[:, 0], "max_vm": plan.vm_range[:, 1]}
     print_json({"feeder": net.name} | document | extremes)
 
@@ -106,10 +109,13 @@ def _print_plan(net: "jd.Network", plan: "jd.DispatchSeries") -> None:
     curtailed, available = plan.curtailed_kw.sum(axis=1), (plan.kw + plan.curtailed_kw).sum()
     print(f"{net.name}: {len(plan.times):,} steps, inverters at {listing(plan.sites)}")
     print(f"Curtailed: {curtailed.sum() / (available or 1):.2%} of the available energy")
-    if plan.conflicts:
-        time, limits = next(iter(plan.conflicts.items()))
-        print(f"{len(plan.conflicts):,} steps are infeasible, and get the least violation.")
-        print(f"At {time}, these conflict: {listing(limits, 5)}.")
+    for reason, count in Counter(plan.reasons).items():
+        time = plan.times[plan.reasons.index(reason)]
+        if reason == "infeasible":
+            print(f"{count:,} steps are infeasible, and get the least violation.")
+            print(f"At {time}, these conflict: {listing(plan.conflicts[time], 5)}.")
+        elif reason != "optimal":
+            print(f"{count:,} steps have no optimum, the first at {time}: {reason}.")
     shown = np.arange(len(plan.times))
     if len(shown) > _LONGEST_TABLE:
         effort = curtailed + np.abs(plan.kvar).sum(axis=1)
@@ -121,14 +127,16 @@ def _print_plan(net: "jd.Network", plan: "jd.DispatchSeries") -> None:
         if by_site
         else ["kW", "kvar"]
     )
-    rows = []
+    rows, loading = [], [x for x in [plan.loading] if x is not None and (x > 0).any()]
     for step in shown:
         powers = np.c_[plan.kw[step], plan.kvar[step]]
         figures = [*(powers.ravel() if by_site else powers.sum(axis=0)), curtailed[step]]
         voltages = (f"{vm:.4f}" for vm in plan.vm_range[step])
-        flag = "" if plan.converged[step] else "infeasible"
-        rows.append([plan.times[step], *(f"{x:z,.1f}" for x in figures), *voltages, flag])
+        flag = "" if plan.converged[step] else plan.reasons[step]
+        limit = [*(f"{shares[step]:.1%}" for shares in loading), plan.binding[step], flag]
+        rows.append([plan.times[step], *(f"{x:z,.1f}" for x in figures), *voltages, *limit])
     print()
-    print_table(["time", *header, "curtailed kW", "lowest", "highest", ""], rows)
+    header += ["curtailed kW", "lowest", "highest", *["loading"] * len(loading), "limited by", ""]
+    print_table(["time", *header], rows)
     if not by_site:
         print("\nThese are totals; --out or --json give each site.")

@@ -26,6 +26,7 @@ from jaxdist.cli.options import (
     Interval,
     Profiles,
     Sheet,
+    Totals,
     Unit,
     default_class,
     model_class,
@@ -70,6 +71,7 @@ def fit(
     columns: Columns = None,
     interval: Interval = None,
     sheet: Sheet = None,
+    totals: Totals = False,
     reactive_limits: ReactiveLimits = False,
     controls: Controls = False,
     bands: Annotated[
@@ -81,7 +83,7 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """Fit a model, and test it on other scenarios."""
-    options = table_options(profiles or measurements, unit, columns, interval, sheet)
+    options = table_options(profiles or measurements, unit, columns, interval, sheet, totals)
     common.start(plot, out, feeder, profiles, measurements)
     net, kinds = (
         common.load(feeder, reactive_limits),

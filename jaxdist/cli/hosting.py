@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, TypedDict
 
 import typer
@@ -14,14 +15,23 @@ from jaxdist.cli import common
 from jaxdist.cli.common import Feeder, Json, Plot, Sites, Vmax, Vmin, print_json, print_table
 from jaxdist.cli.options import (
     Allowance,
+    Columns,
     Connection,
     ConnectionOption,
     Controls,
+    Interval,
+    Profiles,
+    Shapes,
+    Sheet,
+    Totals,
+    Unit,
     hint_of_frozen,
     limit_causes,
     print_broken,
+    read_steps,
+    table_options,
 )
-from jaxdist.errors import listing
+from jaxdist.errors import JaxdistError, listing
 
 if TYPE_CHECKING:
     import pandas
@@ -37,6 +47,7 @@ class _Shared(TypedDict):
     allowance: float
     controls: bool
     connection: Literal["all-phases", "like-loads"]
+    load: "float | jd.Profiles"
 
 
 class _HostingSummary(NamedTuple):
@@ -62,19 +73,39 @@ def hosting(
     line_kva: Annotated[
         float | None, typer.Option(help="Limit of every branch; 0 for none. Default: the file's.")
     ] = None,
+    load: Annotated[float, typer.Option(min=0, help="Multiply every load by this.")] = 1.0,
+    profiles: Profiles = None,
+    shapes: Shapes = None,
+    unit: Unit = None,
+    columns: Columns = None,
+    interval: Interval = None,
+    sheet: Sheet = None,
+    totals: Totals = False,
     connection: ConnectionOption = Connection.all_phases,
     allowance: Allowance = 5e-5,
     controls: Controls = False,
+    out: Annotated[Path | None, typer.Option(help="Write the sites to this CSV file.")] = None,
     plot: Plot = None,
     reactive_limits: common.ReactiveLimits = False,
     as_json: Json = False,
 ) -> None:
     """Find how much generation a set of sites can host together."""
-    common.start(plot, None)
+    if (profiles or shapes) and load != 1:
+        raise JaxdistError("Give only one of --load, --profiles and --shapes.")
+    options = table_options(profiles, unit, columns, interval, sheet, totals)
+    common.start(plot, out, feeder, profiles)
+    from jaxdist.io.tables.delimited import csv_line, write_lines
+
     net = common.load(feeder, reactive_limits)
-    common.expect_work(net, 100)
+    steps = read_steps(feeder, net, profiles, shapes, options)
+    common.expect_work(net, 100 if steps is None else 100 * len(steps))
     shared = _Shared(
-        vmin=vmin, vmax=vmax, allowance=allowance, controls=controls, connection=connection.value
+        vmin=vmin,
+        vmax=vmax,
+        allowance=allowance,
+        controls=controls,
+        connection=connection.value,
+        load=load if steps is None else steps,
     )
     optimize = partial(
         jd.hosting_capacity,
@@ -98,16 +129,25 @@ def hosting(
         hint_of_frozen(refined.net, *refined.injections, refined.exact)
     if plot:
         common.save_figure(jd.plot.hosting(results, vmin, vmax), plot)
-    summaries = _summarize_hosting(net, results)
+    summaries, kilo = _summarize_hosting(net, results), 1e3 * net.base_mva
+    if out:
+        table = refined.sites, refined.connections, refined.p * kilo, refined.q * kilo
+        rows = zip(*table, alone["kw"], limit_causes(alone), strict=True)
+        header = ["site", "connection", "kw", "kvar", "kw_alone", "limit_alone"]
+        write_lines(out, map(csv_line, [header, *rows]))
     if not as_json:
         return _print_hosting(refined, alone, summaries)
-    kilo = 1e3 * net.base_mva
     by_model = {
         name: summaries[name]._asdict() | {"kw": result.p * kilo, "kvar": result.q * kilo}
         for name, result in results.items()
     }
-    about = {"feeder": net.name, "sites": refined.sites, "connections": refined.connections}
+    about: dict[str, object] = {
+        "feeder": net.name,
+        "sites": refined.sites,
+        "connections": refined.connections,
+    }
     about |= {"already_broken": refined.already_broken, "binding": refined.binding}
+    about |= {"added_losses_kw": refined.added_losses_kw, "time": refined.time}
     print_json(
         about | {"settled": refined.settled, "results": by_model, "alone": alone.to_dict("list")}
     )
@@ -123,7 +163,8 @@ def _linear_results(
     try:
         first = results["LinDistFlow" if net.is_radial else "FirstOrderTaylor"] = optimize(net)
         if net.is_radial and first.exact.converged and len(net.nodes) <= _MOST_NODES_TO_FIT:
-            results["OptimizedLinDistFlow"] = optimize(fit_for_hosting(first))
+            # Its network has the loads of the first model's result already.
+            results["OptimizedLinDistFlow"] = optimize(fit_for_hosting(first), load=1.0)
     except jd.JaxdistError as error:
         return results, str(error)
     return results, ""
@@ -161,7 +202,15 @@ def _print_hosting(
         print("The search did not settle: this holds the limits, but more may fit.")
     reached = listing(refined.binding, 4) or "none; the inverters' ratings are what ends it"
     print(f"Limits reached: {reached}.")
-    print(f"Losses at these set-points: {float(refined.exact.losses) * kilo:,.1f} kW.")
+    losses, added = float(refined.exact.losses) * kilo, refined.added_losses_kw
+    print(
+        f"Losses at these set-points: {losses:,.1f} kW, or {abs(added):,.1f} kW "
+        f"{'more' if added > 0 else 'less'} than with no generation."
+    )
+    if refined.time is not None:
+        print(f"The limits hold at every step. The figures are for the least load, {refined.time}.")
+    if over := _tolerated_overloads(refined):
+        print(f"Still over their rating, by no more than before: {listing(over, 4)}.")
     print_broken(refined.already_broken)
     columns = refined.sites, refined.connections, refined.p * kilo, refined.q * kilo, alone["kw"]
     rows = (
@@ -183,6 +232,16 @@ def _print_hosting(
         "overload (kVA)",
     ]
     print_table(header, ([n, *map(_cell, layouts, row)] for n, row in summaries.items()))
+
+
+def _tolerated_overloads(result: "jd.HostingResult") -> list[str]:
+    import numpy as np
+
+    from jaxdist.applications.limits import highest_by_name, rating_names
+
+    loading = highest_by_name(rating_names(result.net), np.asarray(result.exact.loading))
+    before = " ".join(result.already_broken)
+    return [f"{name} at {x:.1%}" for name, x in loading.items() if x > 1.0001 and name in before]
 
 
 def _cell(layout: str, value: float) -> str:

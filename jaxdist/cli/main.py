@@ -1,6 +1,9 @@
 """The `jaxdist` command. Commands import JAX only when they run, so that help is instant."""
 
+import contextlib
 import gc
+import os
+import signal
 import sys
 import warnings
 
@@ -39,11 +42,23 @@ def main() -> None:
     """The process's entry point."""
     # Importing and tracing make many long-lived objects; collecting among them costs a second.
     gc.set_threshold(1_000_000)
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _interrupt)
     try:
         with showing_status():
             run(sys.argv[1:])
     finally:
         gc.freeze()
+
+
+def _interrupt(*_: object) -> None:
+    """Leave at once. Python's own shutdown can crash while XLA's threads are still at work."""
+    if remove := getattr(sys.modules.get("jaxdist.io.files"), "remove_temporary", None):
+        remove()
+    show_cursor = b"\x1b[?25h" * os.isatty(2)  # a progress bar hides it
+    with contextlib.suppress(OSError):
+        os.write(2, show_cursor + b"\nInterrupted.\n")
+    os._exit(128 + signal.SIGINT)
 
 
 def run(arguments: list[str]) -> None:

@@ -53,6 +53,8 @@ Interval = Annotated[
 ]
 Sheet = Annotated[str | None, typer.Option(help="The worksheet, if a workbook has several.")]
 
+Totals = Annotated[bool, typer.Option("--totals", help="The energies are running totals.")]
+
 
 class TableOptions(TypedDict):
     """The keywords of `read_profiles` and `read_measurements`."""
@@ -61,6 +63,7 @@ class TableOptions(TypedDict):
     columns: str | None
     interval: str | None
     sheet: str | None
+    totals: bool
 
 
 def table_options(
@@ -69,10 +72,13 @@ def table_options(
     columns: str | None,
     interval: str | None,
     sheet: str | None,
+    totals: bool,
 ) -> TableOptions:
-    options = TableOptions(unit=unit, columns=columns, interval=interval, sheet=sheet)
+    options = TableOptions(
+        unit=unit, columns=columns, interval=interval, sheet=sheet, totals=totals
+    )
     for name, value in options.items():
-        if value is not None and table is None:
+        if value not in (None, False) and table is None:
             raise JaxdistError(f"--{name} describes a table; name that with --profiles.")
     return options
 

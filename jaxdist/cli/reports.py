@@ -164,9 +164,30 @@ def report_series(net: "jd.Network", series: "jd.TimeSeries", band: Band, as_jso
                 "time": series.times[step],
             }
             lines[-1] += "; worst {vm_pu:.5f} at {node}, {time}".format(**found["worst"])
+    overloads = {
+        name: {
+            "loading": np.nanmax(shares),
+            "time": series.times[np.nanargmax(shares)],
+            "steps": (shares > 1).sum(),
+        }
+        for name, shares in series.overloads.items()
+    }
+    summary |= {"overloaded_steps": series.overloaded.sum(), "overloads": overloads}
+    if np.asarray(net.rating).any():
+        lines.append(f"Overloads: {series.overloaded.sum():,} steps, {len(overloads):,} elements")
     if as_json:
         return print_json(summary)
     print(*lines, f"Mean losses: {summary['mean_losses_kw']:,.3f} kW", sep="\n")
+    if overloads:
+        from jaxdist.applications.limits import rating_names
+
+        marked = dict(zip(series.elements, rating_names(net), strict=True))
+        worst = (
+            [marked[name], f"{found['loading']:.1%}", found["time"], f"{found['steps']:,}"]
+            for name, found in list(overloads.items())[:_WORST]
+        )
+        print()
+        print_table(["overloaded", "of its rating", "at time", "steps over"], worst)
     if series.operations:
         print()
         ranges = {

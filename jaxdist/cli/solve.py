@@ -15,6 +15,7 @@ from jaxdist.cli.options import (
     Profiles,
     Shapes,
     Sheet,
+    Totals,
     Unit,
     hint_of_frozen,
     read_steps,
@@ -32,6 +33,7 @@ def solve(
     columns: Columns = None,
     interval: Interval = None,
     sheet: Sheet = None,
+    totals: Totals = False,
     reactive_limits: ReactiveLimits = False,
     controls: Controls = False,
     outage: Annotated[
@@ -42,7 +44,9 @@ def solve(
         bool | None,
         typer.Option(help="Print every node's voltage. Default: only if the output is piped."),
     ] = None,
-    out: Annotated[Path | None, typer.Option(help="Write the voltages to this CSV file.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Write the voltages, and overloads over time, as CSV.")
+    ] = None,
     vmin: Vmin = 0.95,
     vmax: Vmax = 1.05,
     plot: Plot = None,
@@ -51,7 +55,7 @@ def solve(
     """Solve the exact power flow, once or over time."""
     if (profiles or shapes) and scale != 1:
         raise JaxdistError("--scale is for one solve; leave it out with --profiles or --shapes.")
-    options = table_options(profiles, unit, columns, interval, sheet)
+    options = table_options(profiles, unit, columns, interval, sheet, totals)
     common.start(plot, out, feeder, profiles)
     from jaxdist.powerflow.voltage_limits import check_band
 
@@ -63,7 +67,7 @@ def solve(
     if steps is not None:
         series = _solve_steps(net, steps, band, controls)
         if out:
-            series.to_csv(out)
+            series.to_csv(out, overloads=True)
         if plot:
             common.save_figure(jd.plot.time_series(series, vmin, vmax), plot)
         return reports.report_series(net, series, band, as_json)

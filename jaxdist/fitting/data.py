@@ -12,7 +12,7 @@ from jaxdist.errors import JaxdistError, listing
 from jaxdist.linalg.tree import host_array
 from jaxdist.linear.parameters import Fixed
 from jaxdist.linear.prediction import Injections, Predictor
-from jaxdist.network.labels import Labels
+from jaxdist.network.labels import Labels, Names, by_label, in_rows_of, label_order, pandas_labels
 from jaxdist.network.network import Network
 from jaxdist.powerflow.solve import solve_magnitudes
 
@@ -32,10 +32,19 @@ class Scenarios(eqx.Module):
     q: Float[Array, "scenarios ports"]
     vm: Float[Array, "scenarios nodes"]
     labels: Labels | None = eqx.field(static=True)
+    # The labels of p and vm, if they were pandas objects and the network's order is not yet known.
+    _columns: tuple[Names | None, Names | None] = eqx.field(static=True)
 
     def __init__(
         self, p: ArrayLike, q: ArrayLike, vm: ArrayLike, *, labels: Labels | None = None
     ) -> None:
+        q, vm = in_rows_of(p, q, "q"), in_rows_of(p, vm, "vm")
+        self._columns = pandas_labels(p) or pandas_labels(q), pandas_labels(vm)
+        if labels is not None:
+            p, q = by_label(p, labels.ports, "port", "p"), by_label(q, labels.ports, "port", "q")
+            vm, self._columns = by_label(vm, labels.nodes, "node", "vm"), (None, None)
+        elif self._columns[0] is not None:
+            q = by_label(q, self._columns[0], "port", "q")
         arrays = (x if isinstance(x, Array) else to_device(x, float) for x in (p, q, vm))
         self.p, self.q, self.vm = (x[None] if x.ndim == 1 else x for x in arrays)
         self.labels = labels
@@ -60,10 +69,26 @@ class Scenarios(eqx.Module):
         if isinstance(rows, int) and not -len(self) <= rows < len(self):
             raise IndexError(f"scenario {rows} of {len(self)}")
         rows = np.asarray(rows) if isinstance(rows, list) else rows
-        return Scenarios(*take_rows([self.p, self.q, self.vm], rows), labels=self.labels)
+        taken = Scenarios(*take_rows([self.p, self.q, self.vm], rows), labels=self.labels)
+        object.__setattr__(taken, "_columns", self._columns)
+        return taken
 
     def __repr__(self) -> str:
         return f"Scenarios(p and q {np.shape(self.p)}, vm {np.shape(self.vm)})"
+
+
+def aligned(model: Predictor, data: Scenarios) -> Scenarios:
+    """Scenarios that were built from pandas objects, in the order of the model's network."""
+    ours = getattr(getattr(model, "net", None), "labels", None)
+    if ours is None or not isinstance(data, Scenarios) or data._columns == (None, None):
+        return data
+    ports, nodes = (
+        slice(None) if given is None else label_order(given, *wanted)
+        for given, wanted in zip(
+            data._columns, ((ours.ports, "port", "p"), (ours.nodes, "node", "vm")), strict=True
+        )
+    )
+    return Scenarios(data.p[..., ports], data.q[..., ports], data.vm[..., nodes])
 
 
 def scored_nodes(model: Predictor, scenarios: Scenarios) -> np.ndarray:
@@ -84,6 +109,8 @@ def scored_nodes(model: Predictor, scenarios: Scenarios) -> np.ndarray:
     ours, theirs = getattr(getattr(model, "net", None), "labels", None), scenarios.labels
     if ours is None:
         return np.ones(scenarios.vm.shape[1], bool) if theirs is None else theirs.scored
+    if scenarios._columns != (None, None):
+        raise JaxdistError("Give jd.Scenarios labels=net.labels, so that it can order its columns.")
     sizes = scenarios.p.shape[1], scenarios.vm.shape[1]
     renamed = theirs is not None and (theirs.nodes, theirs.ports) != (ours.nodes, ours.ports)
     if renamed or sizes != (len(ours.ports), len(ours.nodes)):

@@ -4,9 +4,10 @@ import codecs
 import os
 import re
 import secrets
+import shutil
 import stat
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import compress
 from pathlib import Path
 from typing import BinaryIO
@@ -18,6 +19,7 @@ from jaxdist.errors import JaxdistError
 
 PathLike = str | os.PathLike[str]
 
+_temporary: set[Path] = set()
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -194,11 +196,7 @@ def _most_like_language(sample: bytes, encodings: list[str]) -> str:
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it is whole."""
-    target = Path(os.path.realpath(path))
-    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
-    if target.exists() and not target.is_file():
-        raise JaxdistError(f"Cannot write {path}: it is not a file.")
-    try:
+    with _draft_of(path) as (draft, target):
         with open(draft, "xb") as file:
             yield file
             file.flush()
@@ -206,11 +204,49 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         if target.exists():
             draft.chmod(target.stat().st_mode)
         os.replace(draft, target)
+
+
+def check_writable(path: PathLike) -> None:
+    """Refuse now what `replacing` would refuse later."""
+    with _draft_of(path) as (draft, target):
+        draft.touch()
+        with suppress(FileNotFoundError):
+            target.stat()  # its name may be too long
+
+
+@contextmanager
+def _draft_of(path: PathLike) -> Iterator[tuple[Path, Path]]:
+    target = Path(os.path.realpath(path))
+    if os.path.exists(target) and not os.path.isfile(target):
+        raise JaxdistError(f"Cannot write {path}: it is not a file.")
+    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+    try:
+        with temporary(draft):
+            yield draft, target
     except OSError as error:
         raise JaxdistError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+@contextmanager
+def temporary(path: Path) -> Iterator[Path]:
+    """A file or a folder that is removed after the block, or by `remove_temporary` within it."""
+    _temporary.add(path)
+    try:
+        yield path
     finally:
-        if os.path.exists(draft):
-            draft.unlink()
+        _remove(path)
+
+
+def remove_temporary() -> None:
+    for path in list(_temporary):
+        _remove(path)
+
+
+def _remove(path: Path) -> None:
+    shutil.rmtree(path, ignore_errors=True)
+    with suppress(OSError):
+        path.unlink()
+    _temporary.discard(path)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from jaxdist.errors import JaxdistError, UnsupportedError, unknown
 from jaxdist.io.files import PathLike, naming
 from jaxdist.io.matpower.reader import read_matpower
-from jaxdist.io.opendss.reader import read_opendss
+from jaxdist.io.opendss.reader import SUFFIXES, read_opendss
 from jaxdist.io.pandapower.files import read_pandapower_excel, read_pandapower_json, refuse_pickle
 from jaxdist.io.pandapower.reader import from_pandapower
 from jaxdist.io.saved.archive import open_archive
@@ -47,7 +47,7 @@ _BALANCED_READERS = {
     ".json": read_pandapower_json,
     ".xlsx": read_pandapower_excel,
 }
-_READERS = {".dss": read_opendss, ".npz": _read_saved}
+_READERS = {**dict.fromkeys(SUFFIXES, read_opendss), ".npz": _read_saved}
 _PICKLES = (".p", ".pkl", ".pickle")
 
 
@@ -60,8 +60,8 @@ def load(
 
     Args:
         source: A name from `cases()`, a pandapower net, or a path. A path ends in `.m` or `.mat`
-            (MATPOWER), `.dss` (OpenDSS), `.json` or `.xlsx` (pandapower) or `.npz` (saved by
-            jaxdist). A `Network` is returned as it is.
+            (MATPOWER), `.dss` or `.txt` (OpenDSS), `.json` or `.xlsx` (pandapower) or `.npz`
+            (saved by jaxdist). A `Network` is returned as it is.
         reactive_limits: Whether a generator of a MATPOWER case or a pandapower net lets its
             voltage go when it reaches a reactive limit. By default it does only if the net's
             `user_pf_options` set `enforce_q_lims`.

@@ -16,6 +16,7 @@ from jaxdist.linear.radial_circuit import RadialCircuit, radial_circuit, with_dr
 from jaxdist.linear.tree_map import TreeMap, branch_point, linearize
 from jaxdist.models.bases import TreeModel
 from jaxdist.models.model import SavedState
+from jaxdist.network.labels import by_label
 from jaxdist.network.network import Network
 
 _MOST_UPDATED_ON_HOST = 50_000  # numbers; an update comes at every step, so it must stay within ms
@@ -54,7 +55,8 @@ class OnlineLinDistFlow(TreeModel):
         fields = []
         for name in ("p", "q", "vm", "va"):
             like = getattr(self.point, name)
-            values = to_device(getattr(measurement, name), like.dtype)
+            kind, labels = ("port", self.net.ports) if name in "pq" else ("node", self.net.nodes)
+            values = to_device(by_label(getattr(measurement, name), labels, kind, name), like.dtype)
             if values.shape != like.shape:
                 raise JaxdistError(
                     f"The measurement's {name} has shape {values.shape}; expected {like.shape}."

@@ -13,7 +13,7 @@ from jaxdist.errors import JaxdistError, listing
 from jaxdist.linalg.tree import host_array, indices
 from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.devices import Device, place_devices
-from jaxdist.network.labels import Labels, Names, as_list, names
+from jaxdist.network.labels import Labels, Names, as_list, by_label, names, pandas_labels
 from jaxdist.network.network import Network, assemble
 
 BusName = TypeVar("BusName")  # a string or a number
@@ -128,6 +128,10 @@ def from_arrays(
         return indices(found)
 
     def per_bus(field: str, values: ArrayLike, dtype: type = float) -> Array:
+        # Columns of one table share an index, which need not be the buses' names.
+        given = pandas_labels(values)
+        if given is not None and given != pandas_labels(buses) and set(given) == set(nodes):
+            values = by_label(values, nodes, "bus", field)
         return _column(field, values, "bus", nodes, dtype)
 
     def per_branch(field: str, values: ArrayLike, dtype: type = float, *inner: int) -> Array:

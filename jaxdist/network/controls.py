@@ -88,7 +88,8 @@ class Regulators(Group):
     increment: Float[Array, " controls"]
     tap_range: Float[Array, "controls 2"]  # the lowest and the highest
     most_steps: Float[Array, " controls"]  # in one round
-    always_steps: Bool[Array, " controls"]  # even if less than half a step from the target
+    # As pandapower's do, even if less than half a step from the target. `delay` is then the level.
+    always_steps: Bool[Array, " controls"]
     delay: Float[Array, " controls"]  # delays only decide the order
     inverse_time: Bool[Array, " controls"]
     reversible: Bool[Array, " controls"]
@@ -139,6 +140,7 @@ class Inverters(Group):
     from_file: Bool[Array, " controls"]  # its ports are its own, and its meter is per unit already
     p_at_import: Float[Array, " controls"]
     available_at_import: Float[Array, " controls"]
+    q_withheld_at_import: Float[Array, " controls"]  # of what it asks for at the available power
 
 
 class Generators(Group):
@@ -160,6 +162,7 @@ class Controls(eqx.Module):
     # The name of each control that cannot act, with the reason.
     refused: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
     protection: tuple[str, ...] = eqx.field(static=True, default=())
+    idle: tuple[str, ...] = eqx.field(static=True, default=())  # what they switch is disabled
 
     @property
     def groups(self) -> dict[str, Group]:
@@ -169,7 +172,7 @@ class Controls(eqx.Module):
     @property
     def names(self) -> Names:
         acting = [name for group in self.groups.values() for name in group.names]
-        return names(dict.fromkeys([*acting, *dict(self.refused), *self.protection]))
+        return names(dict.fromkeys([*acting, *dict(self.refused), *self.protection, *self.idle]))
 
     @property
     def varied(self) -> Varied:
@@ -198,6 +201,7 @@ class Controls(eqx.Module):
             **groups,  # type: ignore[arg-type]
             refused=tuple(item for item in self.refused if item[0] not in dropped),
             protection=tuple(name for name in self.protection if name not in dropped),
+            idle=tuple(name for name in self.idle if name not in dropped),
         )
 
     def require_supported(self, network: str) -> None:

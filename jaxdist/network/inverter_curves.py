@@ -91,6 +91,7 @@ def new_inverters(
         from_file=no,
         p_at_import=zero,
         available_at_import=zero,
+        q_withheld_at_import=zero,
     )
 
 

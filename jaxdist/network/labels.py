@@ -1,14 +1,17 @@
 """The names in a network: static under `jit`, and compared by content."""
 
 import re
+import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from jaxdist.errors import unknown
+from jaxdist.errors import JaxdistError, listing, unknown
+
+Values = TypeVar("Values")
 
 
 class Names(tuple[str, ...]):
@@ -47,6 +50,49 @@ def names(items: Iterable[object]) -> Names:
 def as_list(items: object) -> list[object]:
     """One name or several, as a list: a string is one name, not its letters."""
     return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
+
+
+def pandas_labels(values: object) -> Names | None:
+    """A Series' index or a DataFrame's columns, or None for anything else."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None or not isinstance(values, pandas.Series | pandas.DataFrame):
+        return None
+    return names(values.axes[-1])
+
+
+def label_order(given: Names, wanted: Names, kind: str, argument: str) -> np.ndarray:
+    """Where each wanted name stands among the given ones. pandas's 0, 1, 2... are no labels."""
+    places = [wanted.get(label) for label in given]
+    if given == wanted or (None in places and given == names(range(len(given)))):
+        return np.arange(len(given))
+    if None in places:
+        error = unknown(kind, given[places.index(None)], wanted)
+        raise JaxdistError(f"{argument} is read by its labels. {error} Or pass its .to_numpy().")
+    counts = np.bincount(np.array(places, int), minlength=len(wanted))
+    for wrong, words in ((counts > 1, "repeats"), (counts < 1, "has no value for")):
+        if wrong.any():
+            raise JaxdistError(f"{argument} {words} {kind} {listing(np.array(wanted)[wrong])}.")
+    return np.argsort(np.array(places, int))
+
+
+def by_label(values: Values, wanted: Iterable[object], kind: str, argument: str) -> Values:
+    """A pandas object as an array in the order of `wanted`. Anything else is returned as it is."""
+    if (given := pandas_labels(values)) is None:
+        return values
+    order = label_order(given, names(wanted), kind, argument)
+    return cast(Values, np.asarray(values)[..., order])
+
+
+def in_rows_of(first: object, values: Values, argument: str) -> Values:
+    """A DataFrame with its rows in the order of another one's. Anything else stays as it is."""
+    rows, own = (
+        getattr(x, "index", None) if hasattr(x, "columns") else None for x in (first, values)
+    )
+    if rows is None or own is None or len(rows) != len(own) or rows.equals(own):
+        return values
+    if not (own.is_unique and rows.isin(own).all()):
+        raise JaxdistError(f"The rows of {argument} have other labels than those of p.")
+    return values.loc[rows]  # type: ignore[attr-defined]
 
 
 class NodeGroups(NamedTuple):

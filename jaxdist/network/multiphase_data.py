@@ -1,11 +1,14 @@
 """What a multiphase grid is made of: its elements' primitive matrices, and its ports."""
 
 import dataclasses
+from typing import SupportsIndex
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdist.batching.arrays import as_float32, as_float64, xp
+from jaxdist.batching.programs import is_concrete
 from jaxdist.linalg.small_matrices import inverse
 from jaxdist.network.grid import require_wide_matrix
 from jaxdist.network.load_model import LoadModel
@@ -50,6 +53,12 @@ class MultiphaseData(eqx.Module):
     default_rating: Bool[Array, " elements"] | None = None  # OpenDSS's; the file gives none
     rounding: dict[str, Array] | None = None  # in float32, what it cut off each of `_CANCELLING`
 
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
+        # A process without float64, such as a pool's worker, would cut off what `rounding` keeps.
+        if self.rounding is None and isinstance(self.y_closed, jax.Array) and is_concrete(self):
+            return _on_device, (jax.device_get(self),)
+        return super().__reduce_ex__(protocol)
+
     def keeping_rounding(self) -> "MultiphaseData":
         """Float64 host data, prepared so that `in_float64` can restore it from float32."""
         exact = {name: getattr(self, name) for name in _CANCELLING}
@@ -83,6 +92,10 @@ class MultiphaseData(eqx.Module):
         currents = self.source_drive * voltage[self.source_of_drive]
         empty = xp.zeros(self.node_bus.shape, currents.dtype)
         return empty.at[self.pin_node[self.source_pin]].add(currents, mode="drop")
+
+
+def _on_device(data: MultiphaseData) -> MultiphaseData:
+    return jax.device_put(data if xp.result_type(float) == xp.float64 else data.keeping_rounding())
 
 
 def across_ports(port_nodes: Array, voltage: Array) -> Array:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
+from jax.tree_util import KeyPath
 from jaxtyping import Array, ArrayLike, Float
 
 # It adds to the key of JAX's caches. If it first did so inside a `jit`, that would compile twice.
@@ -23,7 +24,7 @@ from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.controls import UNSAVED, Controls
 from jaxdist.network.devices import Device, Devices, DeviceShares, FurtherDevices, device_shares
 from jaxdist.network.inverter_curves import VoltVar, VoltWatt
-from jaxdist.network.labels import Labels, Names, as_list, names
+from jaxdist.network.labels import Labels, Names, as_list, by_label, names
 from jaxdist.network.load_model import CONSTANT_POWER, LoadModel
 from jaxdist.network.multiphase import MultiphaseGrid, analyse_multiphase
 from jaxdist.network.multiphase_data import MultiphaseData
@@ -227,6 +228,9 @@ class Network(eqx.Module):
         Returns:
             A copy of the network with these values.
         """
+        p, q = by_label(p, self.ports, "port", "p"), by_label(q, self.ports, "port", "q")
+        r, x = by_label(r, self.lines, "line", "r"), by_label(x, self.lines, "line", "x")
+        source_vm = by_label(source_vm, self.sources, "source", "source_vm")
         changes = {"p": p, "q": q, "r": r, "x": x, "source_vm": source_vm}
         given = {name: value for name, value in changes.items() if value is not None}
         values = [_shaped_like(name, value, getattr(self, name)) for name, value in given.items()]
@@ -303,6 +307,8 @@ class Network(eqx.Module):
             A copy of the network with these inverters among its `controls`.
         """
         places = [str(place) for place in as_list(ports)]
+        rating_kva = by_label(rating_kva, places, "port", "rating_kva")
+        rated_kw = by_label(rated_kw, places, "port", "rated_kw")
         rating = jnp.asarray(rating_kva, self.p.dtype) / (1e3 * self.base_mva)
         if not places or rating.shape not in ((), (len(places),)):
             raise JaxdistError("Name one or more ports, and give one rating_kva or one for each.")
@@ -450,6 +456,7 @@ class Network(eqx.Module):
             data, port_nodes=extended(data.port_nodes, ends), load=LoadModel(**load)
         )
         labels = dataclasses.replace(self.labels, ports=names([*self.ports, *ports]))
+        p, q = by_label(p, ports, "port", "p"), by_label(q, ports, "port", "q")
         injections = extended(self.p, p), extended(self.q, q)
         return assemble(
             data, labels, *injections, self.base_kv, self.rating, None, self.control_settings
@@ -577,6 +584,7 @@ def stack(items: Sequence[Stackable]) -> Stackable:
 
     Returns:
         One item of the same type, in which every array has a new first axis of `len(items)`.
+        Other parts, such as an activation, are shared; map over those with `eqx.filter_vmap`.
     """
     if not _alike(items):
         # Files list their devices differently, and only scenario builders tell them apart.
@@ -593,7 +601,15 @@ def stack(items: Sequence[Stackable]) -> Stackable:
             "stack needs one or more items of the same structure and shapes, "
             "such as radial configurations of one feeder."
         )
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *items)
+    return jax.tree.map_with_path(_stacked, *items)
+
+
+def _stacked(path: KeyPath, *leaves: Array) -> Array:
+    if eqx.is_array_like(leaves[0]):
+        return jnp.stack(leaves)
+    if any(leaf != leaves[0] for leaf in leaves):
+        raise JaxdistError(f"stack needs the same {jax.tree_util.keystr(path)} in every item.")
+    return leaves[0]
 
 
 def _alike(items: Sequence[object]) -> bool:

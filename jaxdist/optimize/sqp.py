@@ -1,12 +1,17 @@
-"""Sequential quadratic programming for a few dense variables, with implicit derivatives.
+"""Sequential quadratic programming (SQP) for a few dense variables, with implicit derivatives.
 
-Each round linearizes the limits, and solves a quadratic program over those that are nearest to
-binding. One slack keeps that program feasible, so a problem with no solution ends at the point of
-least violation. The curvature of the costly limits is learnt from round to round; derivatives use
-the exact one.
+See Nocedal and Wright, "Numerical Optimization", on trust-region SQP and on the SR1 update. It
+minimizes f(x) within bounds, subject to c(x) <= 0, and stops where the KKT conditions hold:
+
+    ∇f + Jᵀλ + ν = 0        λ >= 0, and λ_i = 0 unless c_i = 0        ν_j = 0 off the bounds
+
+Each round takes the step of `sqp_step.py`. The Hessian of the Lagrangian is exact for the cost and
+the simple limits, and an SR1 estimate for the costly ones; derivatives use the exact one. The cost
+is scaled afresh in every round, and each variable's condition is judged against its own terms.
 """
 
 import abc
+from enum import IntEnum
 from functools import partial
 from typing import NamedTuple
 
@@ -17,17 +22,46 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxdist.batching.arrays import lax, on_host, xp
 from jaxdist.batching.programs import in_jax
 from jaxdist.batching.vmap_rules import in_groups
-from jaxdist.linalg.small_matrices import eigh_in_turn, most_in_one_call, solve_in_turn
-from jaxdist.optimize.quadratic_program import Optimum, Quadratic, solve_quadratic
+from jaxdist.linalg.small_matrices import most_in_one_call, solve_in_turn
+from jaxdist.optimize.sqp_step import (
+    Cuts,
+    LocalModel,
+    Multipliers,
+    Vector,
+    find_step,
+    working_set_size,
+)
 
-Vector = Float[Array, " n"]
+# More rounds solve steeper costs, and make a batch wait longer for a member that fails.
+_MOST_ROUNDS = 80
+# After this many, a violation that the trust region keeps from shrinking counts as a conflict.
+_ROUNDS_TO_A_CONFLICT = 30
+_LARGEST_GROUP = 64  # members that advance together: more share overhead, and wait for each other
+# What counts as an optimum. Tighter values meet the power flow's own rounding.
+_STEP_TOLERANCE, _LIMIT_TOLERANCE, _KKT_TOLERANCE, _DISTANCE_TOLERANCE = 1e-7, 1e-6, 1e-5, 1e-6
+# The trust region. A wider one crosses unbounded variables sooner, and leaves the power flow's
+# domain more often. Below the least, the search has stalled.
+_WIDEST_RADIUS, _LEAST_RADIUS = 4.0, 1e-11
+# A step after which the cost is this much steeper has overshot. Less rejects sound steps; more
+# leaves Newton's method a long way back.
+_STEEPEST_RISE = 1e3
+# The share of the way to a barrier that one step may go. More overshoots a logarithm's optimum,
+# from which Newton's method only doubles its way out.
+_FRACTION_TO_BOUNDARY = 0.9
+_BACKTRACK = 0.3  # the share of a rejected step that is tried next
 
-_MOST_ROUNDS, _LARGEST_GROUP = 60, 64
-_STEP_TOLERANCE, _LIMIT_TOLERANCE = 1e-7, 1e-6
-_PRICE_OF_VIOLATION = 1e4
-_LEAST_CURVATURE = 1e-5
-_WIDEST_STEP, _LEAST_RADIUS = 4.0, 1e-7
-_CUTS = 4
+
+class Status(IntEnum):
+    """Why the search ended."""
+
+    OPTIMAL = 0
+    INFEASIBLE = 1
+    INVALID_INPUT = 2
+    LIMITS_UNDEFINED = 3
+    COST_UNDEFINED = 4
+    SUBPROBLEM_FAILED = 5
+    STALLED = 6
+    OUT_OF_ROUNDS = 7
 
 
 class Program(eqx.Module):
@@ -54,52 +88,24 @@ class Program(eqx.Module):
 
 class Result(NamedTuple):
     x: Vector
-    multipliers: Float[Array, " limits"]  # the simple ones first, for the cost over `cost_scale`
-    bound_multipliers: Vector  # negative at a lower bound
+    multipliers: Multipliers  # the simple limits first, for the cost over `cost_scale`
     cost_scale: Float[Array, ""]
-    converged: Bool[Array, ""]
-    infeasible: Bool[Array, ""]
+    status: Int[Array, ""]
     rounds: Int[Array, ""]
 
-
-class _Local(NamedTuple):
-    """The problem near one point."""
-
-    curvature: Float[Array, "n n"]
-    slope: Vector
-    slopes: Float[Array, "limits n"]
-    values: Float[Array, " limits"]
-
-
-class _Cuts(NamedTuple):
-    """Weighted sums of the limits as earlier rounds linearized them: slopes x + offsets <= 0."""
-
-    weights: Float[Array, "cuts limits"]
-    slopes: Float[Array, "cuts n"]
-    offsets: Float[Array, " cuts"]
-
-    def renewed(self, local: _Local, x: Vector, multipliers: Array) -> "_Cuts":
-        """With the oldest one replaced. Multipliers of zero give a cut that never binds."""
-        weights = multipliers / xp.where(multipliers.any(), multipliers.sum(), 1)
-        slope = weights @ local.slopes
-        new = weights, slope, xp.where(weights.any(), weights @ local.values - slope @ x, -1)
-        return _Cuts(
-            *(xp.concatenate([a[None], old[:-1]]) for a, old in zip(new, self, strict=True))
-        )
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return self.status == Status.OPTIMAL.value
 
 
 class _Search(NamedTuple):
     result: Result
     last_step: Vector
-    radius: Float[Array, ""]
-    curvature: Float[Array, "n n"]  # of the costly limits, times their multipliers
-    last_pull: Vector  # their slopes before the last step, times the same
-    cuts: _Cuts
+    trust_radius: Float[Array, ""]
+    sr1_hessian: Float[Array, "n n"]  # of the costly limits, times their multipliers
+    last_costly_gradient: Vector  # their Jᵀλ before the last step
+    cuts: Cuts
     active: Bool[Array, ""]
-
-
-def _working_size(variables: int, limits: int) -> int:
-    return min(limits, 2 * variables + 16)
 
 
 def minimize(program: Program) -> Result:
@@ -116,7 +122,7 @@ def _minimize(program: Program) -> Result:
 
 class Linearized(NamedTuple):
     values: Float[Array, " limits"]  # the simple ones first
-    slopes: Float[Array, "limits n"]
+    jacobian: Float[Array, "limits n"]
     found: PyTree  # the second result of `costly_limits`
 
 
@@ -126,158 +132,196 @@ def linearized_limits(program: Program, x: Vector) -> Linearized:
         values = xp.concatenate([program.simple_limits(x), costly])
         return values, (values, found)
 
-    slopes, (values, found) = jax.jacfwd(limits, has_aux=True)(x)
-    return Linearized(values, slopes, found)
+    jacobian, (values, found) = jax.jacfwd(limits, has_aux=True)(x)
+    return Linearized(values, jacobian, found)
 
 
-def _known_part(program: Program, at: tuple[Vector, Array, Array]) -> tuple[Array, Array, Array]:
-    """The scaled cost and its gradient, and the Hessian of that with the weighted simple limits."""
+class _Exact(NamedTuple):
+    """The scaled cost, its gradient, and the Hessian of that with the weighted simple limits."""
+
+    cost: Float[Array, ""]
+    gradient: Vector
+    hessian: Float[Array, "n n"]
+
+
+def _exact_terms(program: Program, at: tuple[Vector, Array, Array]) -> _Exact:
     x, scale, multipliers = at
 
     def lagrangian(x: Vector) -> Array:
         return program.cost(x) / scale + multipliers @ program.simple_limits(x)
 
-    return *jax.value_and_grad(lambda x: program.cost(x) / scale)(x), jax.hessian(lagrangian)(x)
+    cost, gradient = jax.value_and_grad(lambda x: program.cost(x) / scale)(x)
+    hessian = jax.hessian(lagrangian)(x)
+    # A cost such as x^1.5 has a slope at zero, but no curvature.
+    return _Exact(cost, gradient, xp.where(xp.isfinite(hessian), hessian, 0))
 
 
 def cost_at(program: Program, x: Vector) -> Float[Array, ""]:
     """`program.cost(x)`. The host has a program for that already."""
     if not on_host():
         return program.cost(x)
-    return in_jax(_known_part, program)((x, xp.ones(()), 0 * program.simple_limits(x)))[0]
+    return in_jax(_exact_terms, program)((x, xp.ones(()), 0 * program.simple_limits(x))).cost
 
 
 def _search(program: Program) -> Result:
-    limits, known_part = in_jax(linearized_limits, program), in_jax(_known_part, program)
+    limits, exact_terms = in_jax(linearized_limits, program), in_jax(_exact_terms, program)
     lower, upper = program.lower, program.upper
     start, size = xp.clip(0, lower, upper), len(lower)
     simple, free = len(program.simple_limits(start)), upper - lower > 1e-10
-    _, gradient, hessian = known_part((start, xp.ones(()), xp.zeros(simple)))
-    scale = xp.where(free, xp.abs(xp.stack([gradient, xp.diag(hessian)])), 0).max()
-    scale = xp.where(scale > 0, scale, 1)
+
+    # A barrier is a bound that the cost falls steeply away from, as a logarithm does from zero.
+    bounds, inward = xp.stack([lower, upper]), xp.array([[1], [-1]])
+    edges, margin = (
+        xp.where(xp.isfinite(bounds), bounds, start),
+        0.01 * xp.minimum(upper - lower, 1),
+    )
+    at_edge, inside = lax.map(
+        lambda x: exact_terms((x, xp.ones(()), xp.zeros(simple))).gradient,
+        xp.concatenate([edges, edges + inward * margin]),
+    ).reshape(2, 2, size)
+    steep = (-inward * at_edge > 3 * xp.abs(inside)) | ~xp.isfinite(at_edge)
+    barriers = free & xp.isfinite(bounds) & steep
+    start = xp.clip(start, lower + barriers[0] * margin, upper - barriers[1] * margin)
 
     def advance(search: _Search) -> _Search:
-        result, last_step, radius, curvature, last_pull, cuts, active = search
-        x, rounds = result.x, result.rounds + 1
-        values, slopes, _ = limits(x)
-        slopes *= free
-        solved = xp.isfinite(values).all() & xp.isfinite(slopes).all()
-        pull = result.multipliers[simple:] @ slopes[simple:]
-        curvature = _learnt(curvature, last_step, pull - last_pull)
-        _, gradient, hessian = known_part((x, scale, result.multipliers[:simple]))
-        whole = (hessian + curvature) * free * free[:, None]
-        local = _Local(_positive(whole), gradient * free, slopes, values)
-        expected = xp.where(last_step.any(), xp.clip(10 * xp.abs(last_step).max(), 1e-4, 1), 1)
-        reach = xp.minimum(radius, 10 * expected)
-        down, up = xp.maximum(lower - x, -reach), xp.minimum(upper - x, reach)
+        (x, multipliers, scale, _, rounds), last_step, radius, sr1, last_gradient, cuts, _ = search
+        rounds, has_moved, last_length = rounds + 1, last_step.any(), xp.abs(last_step).max()
+        constraints, jacobian, _ = limits(x)
+        jacobian *= free
+        cost, gradient, hessian = exact_terms((x, scale, multipliers.limits[:simple]))
+        gradient, hessian = xp.where(free, gradient, 0), hessian * free * free[:, None]
+        has_limits = xp.isfinite(constraints).all() & xp.isfinite(jacobian).all()
+        has_cost = xp.isfinite(cost) & xp.isfinite(gradient).all()
+        usable = has_limits & has_cost & ~(has_moved & (xp.abs(gradient).max() > _STEEPEST_RISE))
+
+        to_bounds = xp.stack([x - lower, upper - x])
+        # The distance over which the cost's curvature holds.
+        span = xp.where(barriers, to_bounds, 1).min(axis=0, initial=1)
+        sizes = xp.maximum(xp.abs(gradient), xp.abs(xp.diag(hessian)) * span)
+        # While a limit is broken, its multiplier is the penalty, and would feed on itself.
+        rise = xp.where(multipliers.limits[:simple].sum() > 10, xp.abs(gradient), sizes).max()
+        rise = xp.where(usable & (rise > 0), rise, 1)
+        scaled = multipliers, sr1, last_gradient, gradient, hessian, sizes
+        multipliers, sr1, last_gradient, gradient, hessian, sizes = jax.tree.map(
+            lambda values: values / rise, scaled
+        )
+        scale *= rise
+        costly_gradient = multipliers.limits[simple:] @ jacobian[simple:]
+        sr1 = _sr1_update(sr1, last_step, costly_gradient - last_gradient)
+        sizes = xp.maximum(sizes, multipliers.limits @ xp.abs(jacobian))
+        weights = xp.where(sizes > 0, xp.clip(100 * sizes, 1e-10, 1), 1)
+        weights = xp.where(span < 1, xp.maximum(weights, xp.diag(hessian)), weights)
+        model = LocalModel(x, hessian + sr1, gradient, jacobian, constraints, weights)
+
+        expected = xp.where(has_moved, xp.clip(10 * last_length, 1e-4, 1), 1)
+        longest = xp.minimum(radius, 10 * expected)
+        down, up = xp.minimum(xp.where(barriers, _FRACTION_TO_BOUNDARY, 1) * to_bounds, longest)
+        down = -down
         box = xp.where(free, xp.stack([down, up]), xp.array([[-1], [1]]) * expected)
-        step, multipliers, at_bounds = _step(local, cuts, box, expected, result, active & solved)
-        step = xp.clip(step, down, up) * free
-        length, left = xp.abs(step).max(), (values + slopes @ step).max()
-        small = (length < _STEP_TOLERANCE) | (radius < _LEAST_RADIUS)
-        converged = small & (left < _LIMIT_TOLERANCE)
-        stalled = (left > 0.999 * values.max()) & (length < xp.minimum(0.9 * reach, 0.05))
-        infeasible = (left > 10 * _LIMIT_TOLERANCE) & stalled & ~cuts.weights.any()
-        at_bounds *= xp.where(at_bounds < 0, x + step - lower, upper - x - step) < 1e-6
+        found = find_step(model, cuts, box, expected, multipliers, search.active & usable)
+        step, (of_limits, of_box) = xp.clip(found.change, down, up) * free, found.multipliers
+        length, violation = xp.abs(step).max(), (constraints + jacobian @ step).max()
+        feasible = violation < _LIMIT_TOLERANCE
+
+        residual = gradient + found.active_gradient
+        to_bound = xp.where(residual > 0, to_bounds[0], to_bounds[1])
+        residual *= free & (to_bound > _STEP_TOLERANCE)
+        distance = xp.minimum(_DISTANCE_TOLERANCE, xp.minimum(to_bound / 2, span / 100))
+        nearby = exact_terms((x - xp.sign(residual) * distance, scale, of_limits[:simple]))
+        stationary = _is_stationary(residual, model, nearby, distance, sr1, of_limits)
+        unhindered = (length < 0.9 * longest) | (rounds > _ROUNDS_TO_A_CONFLICT)
+        stuck = (violation > 0.999 * constraints.max()) & (length < 0.05) & unhindered
+        conflict = (violation > 10 * _LIMIT_TOLERANCE) & stuck & ~cuts.weights.any()
+        optimal = (length < _STEP_TOLERANCE) & feasible & stationary
+        infeasible, stalled = conflict & found.solved & found.needs_slack, radius < _LEAST_RADIUS
         # Steps that stop shrinking show a kink, whose far side only an earlier round has seen.
-        slow = (length > 0.3 * xp.abs(last_step).max()) & (length < 0.03) & (rounds > 3)
+        slow = (length > 0.3 * last_length) & (length < 0.03) & (rounds > 3)
+        of_bounds = of_box * (xp.where(of_box < 0, x + step - lower, upper - x - step) < 1e-6)
+        status = _first_of(
+            (optimal, Status.OPTIMAL),
+            (infeasible, Status.INFEASIBLE),
+            (~found.solved, Status.SUBPROBLEM_FAILED),
+            (stalled, Status.STALLED),
+        )
         onward = _Search(
-            Result(x + step, multipliers, at_bounds, scale, converged, infeasible, rounds),
+            Result(x + step, Multipliers(of_limits, of_bounds), scale, status, rounds),
             step,
             _next_radius(radius, step, last_step, rounds),
-            curvature,
-            multipliers[simple:] @ slopes[simple:],
-            cuts.renewed(
-                local, x, multipliers * ((slow | cuts.weights.any()) & (left < _LIMIT_TOLERANCE))
-            ),
-            ~converged & ~infeasible & (rounds < _MOST_ROUNDS),
+            sr1,
+            of_limits[simple:] @ jacobian[simple:],
+            cuts.renewed(model, of_limits * ((slow | cuts.weights.any()) & feasible)),
+            ~(optimal | infeasible | stalled) & (rounds < _MOST_ROUNDS),
         )
-        # Where the limits have no value, go back; from the start, try the middle of the bounds.
-        middle = (xp.maximum(lower, x - _WIDEST_STEP) + xp.minimum(upper, x + _WIDEST_STEP)) / 2
-        has_moved = last_step.any()
+        # After a rejected step, go back. From the start, try the middle of the bounds.
+        middle = (xp.maximum(lower, x - _WIDEST_RADIUS) + xp.minimum(upper, x + _WIDEST_RADIUS)) / 2
         back = search._replace(
-            result=result._replace(
-                x=xp.where(has_moved, x - 0.7 * last_step, middle), rounds=rounds
+            result=search.result._replace(
+                x=xp.where(has_moved, x - (1 - _BACKTRACK) * last_step, middle),
+                status=_first_of(
+                    (~has_limits, Status.LIMITS_UNDEFINED),
+                    (~has_cost, Status.COST_UNDEFINED),
+                    (usable, Status.SUBPROBLEM_FAILED),
+                ),
+                rounds=rounds,
             ),
-            last_step=0.3 * last_step,
-            radius=xp.where(has_moved, 0.3 * xp.abs(last_step).max(), radius),
-            active=rounds < xp.where(has_moved, _MOST_ROUNDS, 2),
+            last_step=_BACKTRACK * last_step,
+            trust_radius=xp.where(has_moved, _BACKTRACK * last_length, radius),
+            active=xp.where(has_moved, (rounds < _MOST_ROUNDS) & ~stalled, rounds < 2),
         )
-        return jax.tree.map(partial(xp.where, solved & xp.isfinite(length)), onward, back)
+        return jax.tree.map(partial(xp.where, usable & xp.isfinite(length)), onward, back)
 
-    zero, no = xp.zeros_like(start), xp.array(False)
-    count = simple + program.costly_count
-    first = Result(start, xp.zeros(count), zero, scale, no, no, xp.int32(0))
-    cuts = _Cuts(xp.zeros((_CUTS, count)), xp.zeros((_CUTS, size)), xp.full(_CUTS, -1, float))
-    radius = xp.asarray(_WIDEST_STEP, float)
-    search = _Search(first, zero, radius, xp.zeros((size, size)), zero, cuts, ~no)
+    zero, count = xp.zeros_like(start), simple + program.costly_count
+    first = Result(start, Multipliers(xp.zeros(count), zero), xp.ones(()), xp.int32(0), xp.int32(0))
+    radius, cuts = xp.asarray(_WIDEST_RADIUS, float), Cuts.none(count, size)
+    search = _Search(first, zero, radius, xp.zeros((size, size)), zero, cuts, xp.array(True))
     return lax.while_loop(lambda search: search.active, advance, search).result
 
 
+def _first_of(*cases: tuple[Array, Status]) -> Int[Array, ""]:
+    status = xp.int32(Status.OUT_OF_ROUNDS.value)
+    for holds, found in reversed(cases):
+        status = xp.where(holds, xp.int32(found.value), status)
+    return status
+
+
+def _is_stationary(
+    residual: Vector,
+    model: LocalModel,
+    nearby: _Exact,
+    distance: Vector,
+    sr1: Array,
+    multipliers: Array,
+) -> Bool[Array, ""]:
+    """Whether each variable's ∇f + Jᵀλ is zero, against its own terms or a short way off.
+
+    The curvature is that of a point `nearby`, `distance` downhill. At x itself, a logarithm's can
+    be so large that its optimum would always seem near.
+    """
+    terms = xp.maximum(xp.abs(model.gradient), multipliers @ xp.abs(model.jacobian))
+    reachable = xp.abs(nearby.hessian + sr1) @ distance
+    allowed = _KKT_TOLERANCE * terms + reachable + 1e-13 * terms.max()
+    changes_sign = residual * (residual + nearby.gradient - model.gradient) < 0
+    return ((xp.abs(residual) <= allowed) | changes_sign).all()
+
+
 def _next_radius(radius: Array, step: Vector, last_step: Vector, rounds: Array) -> Array:
-    """Swinging back and forth halves the reach of a step, and a steady course widens it."""
+    """Steps that oscillate halve the trust region, and steps that it holds back widen it."""
     length = xp.abs(step).max()
     turning = (step @ last_step < 0) | (rounds % 10 == 0)
-    swinging = turning & (length > 0.6 * xp.abs(last_step).max()) & (rounds > 6)
-    wider = xp.where(length > 0.9 * radius, xp.minimum(1.5 * radius, _WIDEST_STEP), radius)
-    return xp.where(swinging, length / 2, wider)
+    oscillating = turning & (length > 0.6 * xp.abs(last_step).max()) & (rounds > 6)
+    wider = xp.where(length > 0.9 * radius, xp.minimum(1.5 * radius, _WIDEST_RADIUS), radius)
+    return xp.where(oscillating, length / 2, wider)
 
 
-def _step(
-    local: _Local, cuts: _Cuts, box: Array, expected: Array, last: Result, needed: Array
-) -> tuple[Vector, Array, Vector]:
-    """The step within `box`, with the multipliers of the limits and of the box."""
-    size, (down, up) = len(local.slope), box
-    count = len(local.values)
-    slopes = xp.concatenate([local.slopes, cuts.slopes])
-    values = xp.concatenate([local.values, cuts.slopes @ last.x + cuts.offsets])
-    norms = xp.maximum(xp.linalg.norm(slopes, axis=1), 1e-7)
-    urgency = xp.where(last.multipliers > 0, xp.inf, local.values / norms[:count])
-    # In float64, XLA would sort all the limits to find the first few.
-    _, nearest = lax.top_k(urgency.astype(xp.float32), _working_size(size, count))
-    working = xp.append(nearest, count + xp.arange(_CUTS))
-    norms, identity = norms[working], xp.eye(size + 1)
-    rows = slopes[working] / norms[:, None]
-    # The last variable is the slack, times its price.
-    rows = xp.concatenate([rows, -1 / (_PRICE_OF_VIOLATION * norms[:, None])], axis=1)
-    length = xp.linalg.norm(rows, axis=1)
-    out_of_reach = xp.linalg.norm(xp.maximum(-down, up)) + expected
-    room = xp.minimum(-values[working] / norms, out_of_reach)
-    program = Quadratic(
-        (1e-9 * identity).at[:size, :size].set(local.curvature),
-        xp.append(local.slope, 1),
-        xp.concatenate([rows / length[:, None], identity[:size], -identity]),
-        xp.concatenate([room / length, up, -down, xp.zeros(1)]),
-    )
-    at_box = xp.maximum(xp.concatenate([last.bound_multipliers, -last.bound_multipliers]), 0)
-    before = xp.pad(last.multipliers, (0, _CUTS))[working]
-    guess = xp.concatenate([before * norms * length, at_box, xp.ones(1)])
-    x, found = in_jax(_solve_quadratic, None)(
-        (program, Optimum(xp.zeros(size + 1), guess), expected, needed)
-    )
-    of_rows, of_upper, of_lower = xp.split(found[:-1], [len(working), len(working) + size])
-    multipliers = xp.zeros_like(values).at[working].set(of_rows / (norms * length))
-    return x[:size], multipliers[:count] + multipliers[count:] @ cuts.weights, of_upper - of_lower
-
-
-def _solve_quadratic(_: None, arguments: tuple[Quadratic, Optimum, Array, Array]) -> Optimum:
-    return solve_quadratic(*arguments)
-
-
-def _learnt(curvature: Array, step: Vector, change: Vector) -> Array:
-    """The symmetric rank-one update, which may be indefinite, as the truth is."""
-    miss = change - curvature @ step
-    along = miss @ step
-    safe = (xp.abs(along) > 1e-2 * xp.linalg.norm(miss) * xp.linalg.norm(step)) & (
-        step @ step > 1e-10
-    )
-    safe &= miss @ miss < xp.abs(along)  # more curvature than the cost's own comes from a kink
-    return curvature + xp.where(safe, xp.outer(miss, miss) / xp.where(safe, along, 1), 0)
-
-
-def _positive(matrix: Array) -> Array:
-    values, vectors = eigh_in_turn(matrix)
-    return vectors * xp.maximum(xp.abs(values), _LEAST_CURVATURE) @ vectors.T
+def _sr1_update(hessian: Array, step: Vector, gradient_change: Vector) -> Array:
+    """B + r rᵀ / rᵀd, with r = y - Bd. It may be indefinite, as the true Hessian is."""
+    residual = gradient_change - hessian @ step
+    denominator = residual @ step
+    safe = xp.abs(denominator) > 1e-2 * xp.linalg.norm(residual) * xp.linalg.norm(step)
+    # More curvature than the cost's own comes from a kink.
+    safe &= (step @ step > 1e-10) & (residual @ residual < xp.abs(denominator))
+    update = xp.outer(residual, residual) / xp.where(safe, denominator, 1)
+    return hessian + xp.where(safe, update, 0)
 
 
 @_minimize.def_jvp
@@ -286,11 +330,13 @@ def _minimize_jvp(primals: tuple[Program], tangents: tuple[Program]) -> tuple[Re
     (program,), result = primals, _minimize(*primals)
     x, size, ok = result.x, len(result.x), result.converged
     fixed = lax.stop_gradient(result)
-    working = lax.top_k(fixed.multipliers, _working_size(size, len(fixed.multipliers)))[1]
-    binding = ok & (fixed.multipliers[working] > 0)
-    multipliers = xp.where(binding, result.multipliers[working], 0)
+    working = lax.top_k(
+        fixed.multipliers.limits, working_set_size(size, len(fixed.multipliers.limits))
+    )[1]
+    binding = ok & (fixed.multipliers.limits[working] > 0)
+    multipliers = xp.where(binding, result.multipliers.limits[working], 0)
     pinned = program.upper - program.lower <= 1e-10
-    at_bound = pinned | (fixed.bound_multipliers != 0)
+    at_bound = pinned | (fixed.multipliers.bounds != 0)
 
     def conditions(program: Program, x: Vector) -> Array:
         def lagrangian(x: Vector) -> tuple[Array, Array]:
@@ -300,24 +346,25 @@ def _minimize_jvp(primals: tuple[Program], tangents: tuple[Program]) -> tuple[Re
             values = xp.where(binding, values, 0)
             return program.cost(x) / fixed.cost_scale + multipliers @ values, values
 
-        slope, values = jax.grad(lagrangian, has_aux=True)(x)
+        gradient, values = jax.grad(lagrangian, has_aux=True)(x)
         # Bounds that coincide follow the one that the cost presses against.
-        at_upper = xp.where(pinned, lax.stop_gradient(slope) < 0, fixed.bound_multipliers > 0)
+        at_upper = xp.where(pinned, lax.stop_gradient(gradient) < 0, fixed.multipliers.bounds > 0)
         bound = xp.where(at_upper, program.upper, program.lower)
-        return xp.where(ok, xp.concatenate([xp.where(at_bound, x - bound, slope), values]), 0)
+        return xp.where(ok, xp.concatenate([xp.where(at_bound, x - bound, gradient), values]), 0)
 
     by_x = jax.jacfwd(conditions, 1)(program, x)
-    slopes = by_x[size:] * ~at_bound
+    jacobian = by_x[size:] * ~at_bound
     # A little on the diagonal, for limits that repeat each other and for a flat cost.
-    by_multiplier = xp.diag(xp.where(binding, -1e-11 * (slopes**2).sum(axis=1) - 1e-20, 1))
-    matrix = xp.block(
-        [[by_x[:size] + 1e-11 * xp.eye(size), slopes.T], [by_x[size:], by_multiplier]]
-    )
+    by_multiplier = xp.diag(xp.where(binding, -1e-11 * (jacobian**2).sum(axis=1) - 1e-20, 1))
+    curvature = xp.abs(lax.stop_gradient(by_x[:size])).max(axis=1)
+    ridge = xp.diag(1e-11 * xp.where(curvature > 1e-13, curvature, 1))
+    matrix = xp.block([[by_x[:size] + ridge, jacobian.T], [by_x[size:], by_multiplier]])
     _, change = eqx.filter_jvp(lambda program: conditions(program, x), primals, tangents)
     moves = xp.zeros(len(matrix))
     if change is not None:
         moves = -solve_in_turn(xp.where(ok, matrix, xp.eye(len(matrix))), change)
     none = jax.tree.map(xp.zeros_like, eqx.filter(result, eqx.is_inexact_array))
+    of_limits = none.multipliers.limits.at[working].set(moves[size:])
     return result, none._replace(
-        x=moves[:size], multipliers=none.multipliers.at[working].set(moves[size:])
+        x=moves[:size], multipliers=none.multipliers._replace(limits=of_limits)
     )

@@ -5,13 +5,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.markers import MarkerStyle
 
 from jaxdist.errors import JaxdistError
+from jaxdist.network.labels import by_label
 from jaxdist.network.network import Network
-from jaxdist.network.places import branch_ends, dead_nodes, find_nodes, node_distances
+from jaxdist.network.places import (
+    branch_elements,
+    branch_ends,
+    dead_nodes,
+    find_nodes,
+    node_distances,
+)
 from jaxdist.plot.axes import VIOLATION, figure, literal, mark_limits, phase_groups
 from jaxdist.plot.layout import buses_of, dot_size, draw_wires, label_buses, positions
 from jaxdist.powerflow.solution import Solution
@@ -43,14 +51,16 @@ def feeder(
             ground line to line.
         vmin: The lower voltage limit, per unit.
         vmax: The upper voltage limit, per unit.
-        phase: The phase to show, from 1 to 3. By default each bus shows its worst one, which is
-            the furthest from the middle of the limits.
+        phase: The phase to show, from 1 to 3. By default each dot has the bus's lowest phase in
+            its lower half, and its highest in its upper half.
 
     Returns:
-        A figure with a dot for each bus. Triangles mark those outside the limits.
+        A figure with a dot for each bus. Triangles mark those outside the limits. For a
+        `Solution`, overloaded branches are drawn thick and red.
     """
     fig, (axes,) = figure(height=6)
-    _draw_map(axes, net, *_shown(net, vm, phase), (vmin, vmax), phase)
+    vm = solve(net) if vm is None else vm
+    _draw_map(axes, net, *_shown(net, vm, phase), (vmin, vmax), phase, vm)
     return fig
 
 
@@ -87,9 +97,10 @@ def overview(net: Network, vm: Voltages = None, vmin: float = 0.95, vmax: float 
         A figure with both panels.
     """
     fig, (top, bottom) = figure(2, height=4.8, height_ratios=(5, 3))
+    vm = solve(net) if vm is None else vm
     shown = _shown(net, vm, None)
     _draw_distance(bottom, net, *shown, (vmin, vmax))
-    _draw_map(top, net, *shown, (vmin, vmax), None)
+    _draw_map(top, net, *shown, (vmin, vmax), None, vm)
     return fig
 
 
@@ -98,7 +109,7 @@ def _shown(net: Network, vm: Voltages, phase: int | None) -> tuple[np.ndarray, l
     given, places = solve(net) if vm is None else vm, list(net.nodes)
     if isinstance(given, Solution):
         given, places = judged_voltages(net, given), judged_names(net)
-    values = np.asarray(given)
+    values = np.asarray(by_label(given, net.nodes, "node", "vm"))
     if values.shape != (len(net.nodes),):
         raise JaxdistError(f"vm has shape {values.shape}; give one scenario, ({len(net.nodes)},).")
     shown = limited_nodes(net) | ~net.labels.scored
@@ -116,40 +127,43 @@ def _draw_map(
     places: list[str],
     band: tuple[float, float],
     phase: int | None,
+    given: Voltages,
 ) -> None:
     buses, known = buses_of(net), np.flatnonzero(~np.isnan(vm))
-    place, value, size = positions(net, buses), np.full(len(buses.names), np.nan), dot_size(buses)
-    for node in known[np.argsort(np.abs(vm[known] - sum(band) / 2))]:
-        value[buses.of_node[node]] = vm[node]
+    place, size, (least, most) = (
+        positions(net, buses),
+        dot_size(buses),
+        np.full((2, len(buses.names)), np.nan),
+    )
+    np.fmin.at(least, buses.of_node, vm)
+    np.fmax.at(most, buses.of_node, vm)
     draw_wires(axes, buses, place)
+    if isinstance(given, Solution):
+        _draw_overloads(axes, net, np.asarray(given.loading), place[buses.of_node])
     lowest, highest = known[vm[known].argmin()], known[vm[known].argmax()]
     norm = Normalize(vm[lowest] - 1e-9, vm[highest] + 1e-9)
-    low, high = value < band[0], value > band[1]
-    is_source = np.isin(np.arange(len(value)), buses.sources)
-    low, high = low & ~is_source, high & ~is_source
-    dots = axes.scatter(
-        place[~low & ~high, 0],
-        place[~low & ~high, 1],
-        c=value[~low & ~high],
-        s=size,
-        norm=norm,
-        zorder=2,
-    )
-    for outside, marker, words in (
-        (low, "v", f"below {band[0]:g}"),
-        (high, "^", f"above {band[1]:g}"),
+    is_source = np.isin(np.arange(len(least)), buses.sources)
+    low, high = (least < band[0]) & ~is_source, (most > band[1]) & ~is_source
+
+    def draw(
+        which: np.ndarray, value: np.ndarray, marker: MarkerStyle, size: float
+    ) -> PathCollection:
+        return axes.scatter(
+            place[which, 0], place[which, 1], size, value[which], marker=marker, norm=norm, zorder=2
+        )
+
+    dots = draw(~low & ~high, least, MarkerStyle("o"), size)
+    if (uneven := ~low & ~high & (most > least)).any():
+        draw(uneven, most, MarkerStyle("o", "top"), size).set(linewidth=0)
+    for outside, value, marker, words in (
+        (low, least, "v", f"below {band[0]:g}"),
+        (high, most, "^", f"above {band[1]:g}"),
     ):
         if outside.any():
-            axes.scatter(
-                place[outside, 0],
-                place[outside, 1],
-                c=value[outside],
-                s=max(1.6 * size, 22),
-                norm=norm,
-                marker=marker,
+            draw(outside, value, MarkerStyle(marker), max(1.6 * size, 22)).set(
                 zorder=3,
-                edgecolors=VIOLATION,
-                linewidths=np.clip(size / 40, 0.6, 1.2),
+                edgecolor=VIOLATION,
+                linewidth=np.clip(size / 40, 0.6, 1.2),
                 label=f"{outside.sum():,} bus{'es' * int(outside.sum() > 1)} {words}",
             )
     dead = np.unique(buses.of_node[dead_nodes(net)])
@@ -157,21 +171,33 @@ def _draw_map(
         axes.scatter(
             place[dead, 0], place[dead, 1], c="0.4", s=size / 2, marker="x", label="cut off"
         )
-    which = (
-        "" if not net.is_multiphase else f" of phase {phase}" if phase else " of the worst phase"
-    )
-    bar = axes.figure.colorbar(dots, ax=axes, label=f"voltage{which} (p.u.)")
+    which = f" of phase {phase}" if phase else " of the lowest (below) and highest phase (above)"
+    bar = axes.figure.colorbar(dots, ax=axes, label=f"voltage{which * net.is_multiphase} (p.u.)")
     for limit in band:
         if vm[lowest] < limit < vm[highest]:
             bar.ax.axhline(limit, color=VIOLATION, lw=2)
     legend = axes.legend(
         loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, fontsize=8, frameon=False
     )
-    for handle in legend.legend_handles[1:]:
-        handle.set(sizes=[40])  # type: ignore[union-attr]
+    for handle in legend.legend_handles:
+        if isinstance(handle, PathCollection):
+            handle.set_sizes([40])
     ends = (f"{vm[node]:.4f} at {places[node]}" for node in (lowest, highest))
     axes.set_title(literal("{}: from {} to {}".format(net.name, *ends)), fontsize=11)
     label_buses(axes, buses, place)
+
+
+def _draw_overloads(axes: Axes, net: Network, loading: np.ndarray, at_node: np.ndarray) -> None:
+    ends = branch_ends(net).nodes
+    if not (over := loading > 1).any():
+        return
+    elements = np.array(branch_elements(net))
+    worst = f"{loading.max():.0%} in {literal(elements[loading.argmax()])}"
+    label = f"{len(set(elements[over])):,} overloaded, up to {worst}"
+    wires = at_node[np.where(ends < len(at_node), ends, ends.min(axis=0))[:, over].T]
+    # Round ends keep a transformer visible where both its buses lie on one spot.
+    style = {"linewidths": 5, "capstyle": "round", "zorder": 1.5, "label": label}
+    axes.add_collection(LineCollection(list(wires), colors=VIOLATION, **style))  # type: ignore[arg-type]
 
 
 def _draw_distance(
@@ -214,7 +240,8 @@ def capacity(net: Network, table: "pandas.DataFrame") -> Figure:
     at = place[[buses.of_node[nodes[0]] for nodes in find_nodes(net, table.index)]]
     draw_wires(axes, buses, place)
     finite = np.maximum(kw[np.isfinite(kw)], 0.1)
-    norm = LogNorm(finite.min(), 1.001 * finite.max()) if len(finite) else LogNorm(1, 10)
+    norm = _without_outliers(finite) if len(finite) else LogNorm(1, 10)
+    size = float(np.clip(6000 / len(kw), 8, 70))
     shown = np.clip(kw, norm.vmin, norm.vmax)
     for limit, marker in _MARKERS.items():
         if (rows := (table["limit"] == limit).to_numpy()).any():
@@ -223,13 +250,17 @@ def capacity(net: Network, table: "pandas.DataFrame") -> Figure:
                 at[rows, 0],
                 at[rows, 1],
                 c=shown[rows],
-                s=dot_size(buses),
+                s=size,
+                edgecolors="0.2",
+                linewidths=0.5 * (size > 20),
                 marker=marker,
                 norm=norm,
                 label=label,
                 zorder=2,
             )
-    fig.colorbar(dots, label="hosting capacity (kW)")
+    fig.colorbar(
+        dots, label="hosting capacity (kW)", extend="max" if (kw > norm.vmax).any() else "neither"
+    )
     legend = axes.legend(
         loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, fontsize=8, frameon=False
     )
@@ -238,3 +269,10 @@ def capacity(net: Network, table: "pandas.DataFrame") -> Figure:
     axes.set_title(literal(f"{net.name}: from {kw.min():,.0f} to {kw.max():,.0f} kW"), fontsize=11)
     label_buses(axes, buses, place)
     return fig
+
+
+def _without_outliers(kw: np.ndarray) -> LogNorm:
+    """Up to Tukey's fence: a bus at the substation may host a hundred times what others do."""
+    lower, upper = np.quantile(kw, [0.25, 0.75], method="lower")
+    fence = upper * max((upper / lower) ** 1.5, 2)
+    return LogNorm(kw.min(), 1.001 * kw[kw <= fence].max())

@@ -12,6 +12,7 @@ from jaxdist.batching.arrays import to_device
 from jaxdist.batching.programs import ALWAYS, as_rows, is_concrete, staged
 from jaxdist.errors import FLOAT64_ADVICE, JaxdistError, JaxdistWarning, UnsupportedError, listing
 from jaxdist.network.balanced import BalancedGrid
+from jaxdist.network.labels import by_label, in_rows_of
 from jaxdist.network.network import Network
 
 
@@ -19,7 +20,7 @@ def injections(net: Network, p: ArrayLike | None, q: ArrayLike | None) -> tuple[
     """p and q as arrays `(..., ports)` whose batch shapes fit; None is the network's own."""
     if net.p.ndim != 1:
         raise JaxdistError("This is a stack of networks. Map over it with jax.vmap.")
-    p, q = per_port(net, "p", p), per_port(net, "q", q)
+    p, q = per_port(net, "p", p), per_port(net, "q", in_rows_of(p, q, "q"))
     try:
         jnp.broadcast_shapes(p.shape, q.shape)
     except ValueError:
@@ -32,6 +33,7 @@ def injections(net: Network, p: ArrayLike | None, q: ArrayLike | None) -> tuple[
 def per_port(net: Network, name: str, values: ArrayLike | None) -> Array:
     if values is None:
         return getattr(net, name)
+    values = by_label(values, net.ports, "port", name)
     try:
         values = to_device(values.to_numpy() if hasattr(values, "to_numpy") else values)
     except (TypeError, ValueError) as error:

@@ -1,5 +1,6 @@
 """The compiled program behind `solve`. It holds no labels, so networks of one size share it."""
 
+import dataclasses
 import math
 import operator
 from dataclasses import dataclass
@@ -267,6 +268,12 @@ def make_laws(solver: Solver | None, circuit: Circuit, varied: Varied) -> Laws:
     if isinstance(grid, MultiphaseGrid) and controls.varied.rows:
         data = grid.data
         entries = Entries(data.entry_node, data.admittances(), EntryChanges(data, varied))
+    if isinstance(grid, BalancedGrid) and (group := controls.regulators) is not None:
+        assert grid.data.tap_branch is not None
+        # No tap moves on a transformer that is out of service.
+        in_service = grid.data.closed[grid.data.tap_branch[xp.array(group.transformers)]]
+        group = dataclasses.replace(group, tap_per_volt=group.tap_per_volt * in_service)
+        controls = dataclasses.replace(controls, regulators=group)
     if (held := controls.generators) is not None:
         impedance = xp.ones(len(held.names))
         if isinstance(solver, MultiphaseSolver):

@@ -14,6 +14,7 @@ from jaxdist.batching.arrays import to_device, xp
 from jaxdist.batching.programs import ANY_SIZE, is_concrete, is_eager, run_on_host, staged
 from jaxdist.errors import JaxdistError, JaxdistWarning, listing
 from jaxdist.network.adjustable import Varied
+from jaxdist.network.labels import in_rows_of
 from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs, settings
 from jaxdist.powerflow.controls import settling
@@ -152,6 +153,7 @@ def prepare(
     """Check the arguments of `solve`, and turn them into those of the compiled program."""
     if not isinstance(net, Network):
         raise JaxdistError(f"solve takes a network, not {type(net).__name__}: use jd.load first.")
+    generation = in_rows_of(p, generation, "generation")
     p, q = inputs.injections(net, p, q)
     varied, given = settings.given_settings(net, taps, capacitors)
     if not isinstance(controls, bool | np.bool_):

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxdist.batching.arrays import to_device
 from jaxdist.errors import JaxdistError
-from jaxdist.fitting.data import Scenarios, scored_nodes
+from jaxdist.fitting.data import Scenarios, aligned, scored_nodes
 from jaxdist.linear.prediction import Predictor
 from jaxdist.models.calibrated import Calibrated, without_bands
 from jaxdist.models.model import Model
@@ -33,6 +33,7 @@ def calibrate(model: Predictor, scenarios: Scenarios, probability: float = 0.99)
         The model with its bands.
     """
     model = without_bands(model)
+    scenarios = aligned(model, scenarios)
     scored_nodes(model, scenarios)
     if not 0 < probability < 1:
         raise JaxdistError(f"probability is {probability}; give one between 0 and 1, as in 0.99.")

@@ -12,7 +12,7 @@ from jaxdist.batching.programs import ALWAYS, is_concrete, staged
 from jaxdist.batching.random_numbers import draw
 from jaxdist.errors import JaxdistError
 from jaxdist.fitting.data import Scenarios
-from jaxdist.network.labels import as_list
+from jaxdist.network.labels import as_list, by_label
 from jaxdist.network.network import Network
 from jaxdist.network.places import find_nodes, held_ports, port_ends
 from jaxdist.training.scenarios import check_request, device_slots, from_injections, scaled_devices
@@ -78,6 +78,9 @@ def der(
             is_concrete(ends) and not -np.inf < ends[0] <= ends[1] < np.inf
         ):
             raise JaxdistError(f"{name} is {ends!r}; give (lowest, highest).")
+    if sites is not None:
+        sites = as_list(sites)
+        rating_kva = by_label(rating_kva, sites, "site", "rating_kva")
     site_of_port = _every_second_load(net) if sites is None else _named_sites(net, sites)
     if rating_kva is not None:
         rating_kva = _checked_ratings(net, site_of_port, rating_kva)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxdist.batching.arrays import xp
 from jaxdist.batching.programs import ALWAYS, is_concrete, staged
 from jaxdist.errors import JaxdistError
-from jaxdist.fitting.data import Scenarios, scored_nodes
+from jaxdist.fitting.data import Scenarios, aligned, scored_nodes
 from jaxdist.linear.prediction import Predictor, magnitude
 from jaxdist.powerflow.voltage_limits import NEUTRAL_VM
 
@@ -63,7 +63,7 @@ def evaluate(model: Predictor, scenarios: Scenarios | Iterable[Scenarios]) -> Er
     totals = None
     single = isinstance(scenarios, Scenarios) or not isinstance(scenarios, Iterable)
     batches = cast(Iterable[Scenarios], [scenarios] if single else scenarios)
-    for batch in batches:
+    for batch in (aligned(model, given) for given in batches):
         scored = scored_nodes(model, batch)
         totals = _tally(squared_voltages(model, batch), batch.vm, scored, totals)
     if totals is None:

@@ -12,13 +12,13 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxdist.batching.arrays import to_device
 from jaxdist.batching.programs import is_concrete
 from jaxdist.errors import JaxdistError, UnsupportedError, unknown
-from jaxdist.fitting.data import Scenarios, TrainingRange, scored_nodes
+from jaxdist.fitting.data import Scenarios, TrainingRange, aligned, scored_nodes
 from jaxdist.fitting.task import FitResult, FitTask, refuse_options
 from jaxdist.linear.parameters import parameters, with_parameters
 from jaxdist.linear.prediction import AnyPredictor, Predictor
 from jaxdist.models.calibrated import without_bands
 from jaxdist.models.model import Model, with_training_range
-from jaxdist.network.labels import as_list
+from jaxdist.network.labels import as_list, by_label
 from jaxdist.powerflow.inputs import unit_advice
 from jaxdist.powerflow.voltage_limits import NEUTRAL_VM
 from jaxdist.training.coordinates import Bounds
@@ -98,6 +98,9 @@ def fit(
     if not ((regularization or 0) >= 0 and (slope_weight or 0) >= 0):
         raise JaxdistError("regularization and slope_weight must not be negative.")
     key = jax.random.key(0) if key is None else key
+    if sampler is None:
+        scenarios = aligned(start, cast(Scenarios, scenarios))
+    validation = None if validation is None else aligned(start, validation)
     data = sampler(key) if sampler else cast(Scenarios, scenarios)
     node_weights = _node_weights(start, data, weights)
     if weights is None and loss in ("absolute", "worst"):
@@ -188,6 +191,8 @@ def _node_weights(
     model: Predictor, data: Scenarios, weights: Float[ArrayLike, " nodes"] | None
 ) -> Array:
     scored = scored_nodes(model, data)
+    if isinstance(model, Model):
+        weights = by_label(weights, model.net.nodes, "node", "weights")
     if weights is not None and jnp.shape(weights) != scored.shape:
         raise JaxdistError(f"weights has shape {jnp.shape(weights)}; give one for each node.")
     result = to_device(scored if weights is None else scored * to_device(weights), data.vm.dtype)

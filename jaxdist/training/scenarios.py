@@ -19,6 +19,7 @@ from jaxdist.batching.random_numbers import Distribution, draw
 from jaxdist.errors import JaxdistError, JaxdistWarning
 from jaxdist.fitting.data import Scenarios
 from jaxdist.network.devices import DeviceShares
+from jaxdist.network.labels import by_label
 from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs
 from jaxdist.powerflow.solve import solve_magnitudes
@@ -96,6 +97,8 @@ def scaled(
     Returns:
         The injections with their exact voltages.
     """
+    if np.shape(factors)[1:] == net.p.shape:
+        factors = by_label(factors, net.ports, "port", "factors")
     factors = to_device(factors, net.p.dtype)
     if factors.shape[1:] not in ((), (1,), net.p.shape):
         raise JaxdistError(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdist.errors import JaxdistError
-from jaxdist.fitting.data import Scenarios, TrainingRange, scored_nodes
+from jaxdist.fitting.data import Scenarios, TrainingRange, aligned, scored_nodes
 from jaxdist.linear.parameters import Fixed, with_parameters
 from jaxdist.linear.prediction import Injections, Voltages, magnitude
 from jaxdist.linear.sparse_form import feeding_lines
@@ -145,6 +145,7 @@ def fit_jointly(
     if len(nets) != len(scenarios) or not len(nets):
         raise JaxdistError(f"Give scenarios for each network: {len(nets)} and {len(scenarios)}.")
     models = [OptimizedLinDistFlow(net) for net in nets]
+    scenarios = [aligned(model, data) for model, data in zip(models, scenarios, strict=True)]
     scored = [scored_nodes(model, data) for model, data in zip(models, scenarios, strict=True)][0]
     index, size = number_lines(models)
     longest = max(map(len, scenarios))

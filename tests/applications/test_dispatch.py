@@ -188,3 +188,41 @@ def test_a_device_of_a_balanced_feeder_stands_for_its_bus(tmp_path):
         np.testing.assert_array_equal(jd.sunny_task(net, 2, key=KEY, ports=ports).p, by_bus.p)
     traced = jax.jit(lambda net: net.with_inverters(["sgen 1", "sgen 0"], 100))(net)
     assert traced.control_settings.inverters.ports.tolist() == [[2], [1]]
+
+
+@pytest.mark.parametrize("least", [1e-6, 0])
+def test_a_logarithmic_cost_is_solved_however_near_its_pole_the_bound_lies(feeder, least):
+    net = feeder("case33bw")
+    result = jd.dispatch(
+        *(net, 0.3 * net.p, 0.3 * net.q),
+        ports=net.ports[1:],
+        p_bounds=(least, 0.05),
+        q_bounds=(0, 0),
+        cost=lambda p, q: -jnp.log(p / 0.05).sum(),
+    )
+    assert result.converged and result.reason() == "optimal"
+    assert (1e4 * result.p.sum(), result.cost) == pytest.approx((8234, 29.967), rel=1e-5)
+
+
+def one_inverter(net, cost, load=0.5, most=0.1):
+    options = {"ports": ["6"], "p_bounds": (0, most), "q_bounds": (0, 0), "cost": cost}
+    return jd.dispatch(net, load * net.p, load * net.q, **options)
+
+
+def test_costs_with_equal_values_and_other_derivatives_share_no_program(feeder):
+    def best(held):
+        return one_inverter(
+            feeder("case33bw"), lambda p, q: (p - 0.06) @ (p - 0.06) + 0.04 * held(p)[0]
+        )
+
+    assert [best(jax.lax.stop_gradient).p[0], best(lambda p: p).p[0]] == pytest.approx([0.06, 0.04])
+
+
+def test_each_failure_has_a_name(feeder):
+    net = feeder("case33bw")
+    cases = {"infeasible": 1.2, "no power flow solution": 50, "invalid input": np.nan}
+    for reason, load in cases.items():
+        result = one_inverter(net, lambda p, q: p @ p, load)
+        assert not result.converged and result.reason() == reason
+    result = one_inverter(net, lambda p, q: jnp.log(p - 1).sum())
+    assert result.reason() == "cost not finite" and "cost not finite" in repr(result)

@@ -1,4 +1,8 @@
 import json
+import os
+import re
+import subprocess
+import sys
 
 import jax
 import pytest
@@ -138,7 +142,7 @@ def test_compare_and_reproduce(command, monkeypatch):
 
 def test_fit_chooses_models_and_kinds(command, tmp_path):
     text = command("fit", DATA / "small_loop.dss", "--test", 50)
-    assert "Fitting FittedTangent" in text and text.count(" der ") == 2
+    assert "Fitting FittedTangent" in text and len(re.findall(r"  der  ", text)) == 2
     options = "--model single-index --scenarios der --sites 18,33 --rating-kva 900 --test 50 --json"
     errors = command("fit", "case33bw", *options.split(), "--out", "m.npz")["errors"]
     assert (
@@ -208,3 +212,58 @@ def test_mistakes_give_one_message(arguments, message, command, tmp_path):
     (tmp_path / "loads.csv").write_text("all\n1\n")
     text = command(*arguments.split(), status=1)
     assert text.startswith("Error: ") and message in text and text.count("\n") == 1
+
+
+def test_an_overload_over_time_is_told_everywhere(command, tmp_path):
+    (tmp_path / "day.csv").write_text("time,all\n12:00,0.5\n18:00,6\n")
+    job = "solve", DATA / "street.dss", "--profiles", "day.csv", "--vmin", 0.85, "--vmax", 1.1
+    assert re.search(
+        r"transformer.tx +12[01].\d% +18:00", command(*job, "--out", "v.csv", "--plot")
+    )
+    header, _, evening = (tmp_path / "v.csv").read_text().splitlines()
+    found = command(*job, "--json")["overloads"]["transformer.tx"]
+    net = jd.load(DATA / "street.dss")
+    expected = jd.solve(net, 6 * net.p, 6 * net.q).loading.max()
+    assert found["loading"] == pytest.approx(expected) and found["steps"] == 1
+    cells = dict(zip(header.split(","), evening.split(","), strict=True))
+    assert float(cells["transformer.tx loading"]) == pytest.approx(expected)
+
+
+def test_dispatch_names_a_rating_that_binds(command, tmp_path):
+    houses = ",".join(f"load.house{k} kW" for k in (1, 2, 3))
+    (tmp_path / "day.csv").write_text(f"time,{houses}\n08:00,-1,-1,-1\n12:00,-50,-50,-50\n")
+    text = command(
+        "dispatch", DATA / "street.dss", "--profiles", "day.csv", "--vmax", 1.2, "--plot"
+    )
+    assert re.search(r"12:00 .* 100.0% +the rating of transformer.tx", text)
+
+
+def test_hosting_takes_a_load_and_writes_its_sites(command, tmp_path):
+    job = "hosting", DATA / "street.dss", "--vmax", 1.1, "--load", 0.2, "--out", "h.csv", "--json"
+    found = command(*job)
+    rows = [line.split(",") for line in (tmp_path / "h.csv").read_text().splitlines()[1:]]
+    assert [float(row[2]) for row in rows] == found["results"]["refined"]["kw"]
+    hosted = found["results"]["refined"]["total_kw"] - found["added_losses_kw"]
+    assert hosted == pytest.approx(100 + 0.2 * 18, abs=3)
+
+
+@pytest.mark.parametrize("out", [".", "x" * 300 + ".csv"], ids=["a folder", "too long"])
+def test_an_output_that_cannot_be_written_is_refused_first(command, out, tmp_path):
+    assert "Cannot write" in command("capacity", "no such feeder", "--out", out, status=1)
+    assert not list(tmp_path.iterdir())
+
+
+def test_ctrl_c_ends_at_once_and_leaves_nothing_behind(tmp_path):
+    code = """
+import os, signal, sys
+from jaxdist.cli.main import main
+from jaxdist.io.opendss import reader
+reader.list_elements = lambda _: os.kill(os.getpid(), signal.SIGINT) or signal.pause()
+signal.signal(signal.SIGINT, signal.default_int_handler)
+main()
+"""
+    job = [sys.executable, "-c", code, "capacity", DATA / "street.dss", "--out", tmp_path / "c.csv"]
+    own = os.environ | {"TMPDIR": str(tmp_path), "JAXDIST_NO_CACHE": "1"}
+    done = subprocess.run(job, env=own, capture_output=True, text=True, timeout=100)
+    assert (done.returncode, done.stderr.split()[-1]) == (130, "Interrupted.")
+    assert not list(tmp_path.iterdir())

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxdist as jd
-from jaxdist.io.opendss import elements, ports
+from jaxdist.io.opendss import cross_check, elements, load_shapes, ports
 from tests.helpers import CASES, DATA
 from tests.io.test_opendss import assert_matches, load_text, voltages
 from tests.references import opendss, opendss_voltages
@@ -239,3 +239,42 @@ def test_a_misread_branch_is_found(tmp_path, monkeypatch):
 def test_the_comparison_raises_no_false_alarm(extra, tmp_path):
     notes = load_text(tmp_path, FEEDER + extra + BASES).notes
     assert not any("of the file's load" in note for note in notes)
+
+
+SHAPED = FEEDER + "New LoadShape.s npts=4 interval=6 mult=[0.4 0.7 1 0.5]\nLoad.big.daily=s\n"
+
+
+def test_a_master_file_may_end_in_txt(tmp_path):
+    (path := tmp_path / "Master.txt").write_text(SHAPED + BASES)
+    p, _ = jd.read_load_shapes(path, net := jd.load(path)).injections()
+    np.testing.assert_allclose(-1e3 * net.base_mva * p.sum(axis=1), [960, 1680, 2400, 1200], 1e-6)
+
+
+def test_devices_that_repeat_a_name_follow_their_own_shapes(tmp_path):
+    twin = "Set AllowDuplicates=yes\nNew LoadShape.t npts=2 interval=12 mult=[2 3]\n"
+    net = load_text(tmp_path, f"{SHAPED}{twin}New Load.big bus1=b kw=10 daily=t{BASES}")
+    p, _ = jd.read_load_shapes(tmp_path / "circuit.dss", net, minutes=720).injections()
+    np.testing.assert_allclose(-3e3 * net.base_mva * p[:, ::3], [[1680, 20], [1200, 30]], 1e-5)
+
+
+@pytest.mark.parametrize("steps", [4, 200_000])
+def test_a_wrong_power_over_time_is_found(steps, tmp_path, monkeypatch):
+    def too_high_at_the_peak(*arguments):
+        return [r._replace(kva=r.kva * (1 + (r.kva.real < -0.9))) for r in record(*arguments)]
+
+    net, record = load_text(tmp_path, SHAPED + BASES), load_shapes.record
+    monkeypatch.setattr(load_shapes, "record", too_high_at_the_peak)
+    with pytest.warns(jd.JaxdistWarning, match=r":00, load.big injects -4800 kW, .* and -2400 kW"):
+        jd.read_load_shapes(tmp_path / "circuit.dss", net, steps=steps)
+
+
+def test_an_unknown_cause_is_not_blamed_on_a_star_point(tmp_path, monkeypatch):
+    solve = cross_check.HostSolver.solve
+    monkeypatch.setattr(cross_check.HostSolver, "solve", lambda *given: 1.001 * solve(*given))
+    with pytest.warns(jd.JaxdistWarning, match="the cause is not known"):
+        load_text(tmp_path, FEEDER + BASES)
+
+
+def test_the_control_of_a_disabled_capacitor_can_still_be_named():
+    net = jd.load(CASES / "opendss/disabled_capacitor.dss")
+    assert list(net.without_controls("capcontrol.k").controls) == ["regcontrol.r"]

@@ -82,7 +82,7 @@ def test_workbooks(tmp_path, read, monkeypatch):
 
 
 def test_unpacked_sizes_are_limited(read, monkeypatch):
-    monkeypatch.setattr("jaxdist.limits.UNPACKED_BYTES", 1000)
+    monkeypatch.setattr("jaxdist.limits.FILE_BYTES", 1000)
     text, archive = b"all\n" + b"1\n" * 1000, io.BytesIO()
     with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as file:
         file.writestr("loads.csv", text)
@@ -192,3 +192,37 @@ def test_long_measurements(feeder):
     data = jd.read_measurements(io.StringIO(text), feeder("case33bw"))
     np.testing.assert_allclose(-1e4 * np.asarray(data.p)[:, [17, 24]], FRAME)
     assert np.asarray(data.vm)[0, [17, 32]].tolist() == [0.91, 0.92]
+
+
+def kw_at_18(net, text, **options):
+    return -1e4 * jd.read_profiles(io.StringIO(text), net, **options).injections()[0][:, 17]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,18 kW,Remarks\n10:00,90,checked\n10:15,91,2nd visit\n",
+        "time,Note,18 kW\n10:00,,90\n10:15,,91\n",
+        "meter,time,kW,quality\n18,10:00,90,A\n18,10:15,91,E\n",
+        "time,18 kW,25\n,kW,kW\n10:00,90,2\n10:15,91,2\n",
+    ],
+)
+def test_text_and_repeated_units_are_passed_over(text, feeder):
+    np.testing.assert_allclose(kw_at_18(feeder("case33bw"), text), [90, 91])
+
+
+@pytest.mark.parametrize("code", ["-9999", "99999", "-999.9", "65535"])
+def test_a_code_for_missing_is_pointed_out(code, feeder):
+    with pytest.warns(jd.JaxdistWarning, match=f"line 3, column '18 kW': {code} looks like a code"):
+        kw_at_18(feeder("case33bw"), f"time,18 kW\n10:00,90\n10:15,{code}\n10:30,91\n")
+    kw_at_18(feeder("case33bw"), "time,18 kW\n10:00,900\n10:15,999\n")
+
+
+def test_running_totals_are_pointed_out_and_read_on_request(feeder):
+    net = feeder("case33bw")
+    text = "meter,time,kWh\n" + "".join(f"18,{h:02}:00,{152 + h * h}\n" for h in range(9))
+    with pytest.warns(jd.JaxdistWarning, match="running total.*totals=True"):
+        kw_at_18(net, text)
+    np.testing.assert_allclose(kw_at_18(net, text, totals=True), np.arange(1, 17, 2))
+    with pytest.raises(jd.JaxdistError, match="'09:00'.*the total starts again"):
+        kw_at_18(net, text + "18,09:00,3\n", totals=True)

@@ -126,3 +126,49 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert len(jd.load(path).nodes) == 3 and list(tmp_path.iterdir()) == [path]
     with pytest.raises(jd.JaxdistError, match="Cannot write"):
         jd.save(jd.random_feeder(3), tmp_path / "missing" / "net.npz")
+
+
+class Neural(jd.Model):
+    mlp: eqx.nn.MLP
+    key: jax.Array
+
+    def __init__(self, net, seed, activation=jax.nn.relu):
+        self.net, self.key = net, jax.random.key(seed)
+        self.mlp = eqx.nn.MLP(33, 33, 4, 1, activation, key=self.key)
+
+    def __call__(self, p, q):
+        return 1 + self.mlp(p) + jax.random.normal(self.key)
+
+
+def test_neural_models_are_saved_and_stacked(feeder, tmp_path):
+    net, path = feeder("case33bw"), tmp_path / "neural.npz"
+    models = [Neural(net, seed) for seed in (1, 2)]
+    expected = [model(net.p, net.q) for model in models]
+    jd.save(models[0], path)
+    np.testing.assert_array_equal(jd.load_model(path, like=models[1])(net.p, net.q), expected[0])
+    with pytest.raises(jd.JaxdistError, match="another function at mlp.activation"):
+        jd.load_model(path, like=Neural(net, 1, jax.nn.gelu))
+    found = eqx.filter_vmap(lambda model: model(net.p, net.q))(jd.stack(models))
+    np.testing.assert_allclose(found, expected)
+    with pytest.raises(jd.JaxdistError, match="the same .mlp.activation"):
+        jd.stack([models[0], Neural(net, 1, jax.nn.gelu)])
+
+
+@pytest.mark.parametrize("name", ["network/p", "network/data/r", "model/gamma", "bands/lower"])
+def test_a_file_with_nan_is_refused(name, tmp_path):
+    arrays = dict(np.load(DATA / "format4" / "Calibrated.npz"))
+    arrays[name][1] = np.nan
+    np.savez(tmp_path / "model.npz", **arrays)
+    with pytest.raises(jd.JaxdistError, match=f"model.npz: it holds NaN in {name}"):
+        jd.load_model(tmp_path / "model.npz")
+
+
+def test_a_network_that_is_sent_to_a_worker_without_float64_solves_there(feeder):
+    """`multiprocessing` copies it this way."""
+    net = feeder("ieee123")
+    rebuild, arguments = net.grid.data.__reduce_ex__(4)
+    with jax.enable_x64(False):
+        narrow = jax.tree.map(lambda x: jax.device_put(np.asarray(x)), net)
+        sent = eqx.tree_at(lambda n: n.grid.data, narrow, rebuild(*arguments))
+        vm = np.asarray(jd.solve(sent).vm)
+    np.testing.assert_allclose(vm, jd.solve(net).vm, atol=1e-5)

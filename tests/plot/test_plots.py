@@ -1,6 +1,8 @@
 import io
+import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
@@ -39,3 +41,19 @@ def test_the_distance_is_in_km_where_the_file_gives_lengths(feeder):
     assert axes.get_xlabel().endswith("(km)") and axes.dataLim.x1 == pytest.approx(12)
     assert "phase 2" in [text.get_text() for text in axes.get_legend().get_texts()]
     pyplot.close("all")
+
+
+def test_the_map_shows_overloads_and_both_extremes_of_a_bus(feeder):
+    net = feeder("street")
+    axes = jd.plot.feeder(net, jd.solve(net, 6 * net.p, 6 * net.q)).axes[0]
+    assert re.search(r"\d overloaded, up to 12\d% in transformer.tx", str(axes.get_legend().texts))
+    vm = np.ones(len(net.nodes))
+    vm[-3:] = 1.04, 0.965, 1.0
+    colours = [c.get_array() for c in jd.plot.feeder(net, vm).axes[0].collections[1:]]
+    assert colours[0].min() == 0.965 and colours[1].tolist() == [1.04]
+
+
+def test_a_substation_does_not_flatten_the_capacity_map(feeder):
+    table = pd.DataFrame({"kw": [90_000, 900, 700, 500, 400], "limit": "voltage"}, list("23456"))
+    norm = jd.plot.capacity(feeder("case33bw"), table).axes[0].collections[1].norm
+    assert (norm.vmin, norm.vmax) == pytest.approx((400, 900), rel=0.01)

@@ -228,9 +228,10 @@ def test_scenario_builders_let_controls_act(feeder):
     assert acting.vm.max() < 1.07 and frozen.vm.max() > 1.2
 
 
-def test_the_saved_samples_controls_act_as_they_did():
-    for name, vm in json.loads((DATA / "format4" / "with_controls.json").read_text()).items():
-        net = jd.load(DATA / "format4" / f"{name}.npz")
+@pytest.mark.parametrize("version", ["format4", "format5"])
+def test_the_saved_samples_controls_act_as_they_did(version):
+    for name, vm in json.loads((DATA / version / "with_controls.json").read_text()).items():
+        net = jd.load(DATA / version / f"{name}.npz")
         if name != "network-multiphase":
             np.testing.assert_allclose(jd.solve(net, 0.4 * net.p, controls=True).vm, vm, atol=1e-7)
 

@@ -1,5 +1,6 @@
 """Set-points for inverters at every step of a profile."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from jaxdist.applications.dispatch.program import Spread
-from jaxdist.applications.dispatch.result import DispatchResult
+from jaxdist.applications.dispatch.result import DispatchResult, tightest_limits
 from jaxdist.applications.dispatch.set_points import Ratings
 from jaxdist.applications.dispatch.task import DispatchTask, curtailment, solve_in_turn
 from jaxdist.applications.limits import per_unit
@@ -19,7 +20,7 @@ from jaxdist.io.tables.profiles import Profiles
 from jaxdist.models.model import Model
 from jaxdist.network.labels import as_list
 from jaxdist.network.network import Network
-from jaxdist.network.places import find_nodes, held_ports, port_ends
+from jaxdist.network.places import default_rated, find_nodes, held_ports, port_ends
 from jaxdist.powerflow.voltage_limits import judged_voltages, limited_nodes
 from jaxdist.training.progress import reporting
 
@@ -40,10 +41,14 @@ class DispatchSeries:
         kvar: The reactive power that each adds, `(steps, sites)`.
         curtailed_kw: What each gives up, `(steps, sites)`.
         converged: Whether each step's set-points are an optimum within the limits, `(steps,)`.
-            The others break the limits least.
-        conflicts: For the time of each step that is not, the limits that conflict.
+            An infeasible step breaks the limits least.
+        conflicts: For the time of each step that is not, the limits that conflict, or its reason.
         vm_range: The lowest and the highest exact voltage `(steps, 2)`, per unit.
         injections: p and q at every port with the set-points, each `(steps, ports)` and per unit.
+        reasons: Why each step's search ended, as `DispatchResult.reason` names it.
+        binding: The voltage limit or rating that matters most at each step; empty for none.
+        loading: The highest share of any rating from the file, `(steps,)`. With `ratings="all"`,
+            OpenDSS's default ratings count too.
     """
 
     times: tuple[str, ...]
@@ -55,6 +60,9 @@ class DispatchSeries:
     conflicts: dict[str, list[str]]
     vm_range: Float[np.ndarray, "steps 2"]
     injections: tuple[Float[np.ndarray, "steps ports"], Float[np.ndarray, "steps ports"]]
+    reasons: tuple[str, ...] = ()
+    binding: tuple[str, ...] = ()
+    loading: Float[np.ndarray, " steps"] | None = None
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Tabulate the set-points.
@@ -75,7 +83,9 @@ class DispatchSeries:
         )
 
     def __repr__(self) -> str:
-        return f"DispatchSeries({len(self.times):,} steps, {(~self.converged).sum():,} infeasible)"
+        counts = {"infeasible": 0} | Counter(x for x in self.reasons if x != "optimal")
+        failures = ", ".join(f"{count:,} {reason}" for reason, count in counts.items())
+        return f"DispatchSeries({len(self.times):,} steps, {failures})"
 
 
 def dispatch_profiles(
@@ -112,7 +122,7 @@ def dispatch_profiles(
     """
     net = net_or_model.net if isinstance(net_or_model, Model) else net_or_model
     profiles.check_network(net)
-    (p, q), kilo = profiles.injections(), 1e3 * net.base_mva
+    (p, q), kilo = profiles.frozen.injections(), 1e3 * net.base_mva
     places = (
         _exporting(net, p) if sites is None else {str(s): ports_at(net, s) for s in as_list(sites)}
     )
@@ -123,7 +133,7 @@ def dispatch_profiles(
     )
     rating = 1.1 * available.max(axis=0)
     if rating_kva is not None:
-        rating = per_unit("rating_kva", rating_kva, len(places), net)
+        rating = per_unit("rating_kva", rating_kva, list(places), net)
     if not rating.all():
         idle = listing(name for name, size in zip(places, rating, strict=True) if not size)
         raise JaxdistError(f"Site {idle} never exports, so give its inverter's rating in kVA.")
@@ -131,24 +141,31 @@ def dispatch_profiles(
         p, q, list(places.values()), available, rating, reactive_weight, (vmin, vmax), ratings
     )
     steps, limited = len(profiles), limited_nodes(net)
-    parts, conflicts, done = [], {}, 0
+    counted = ~np.asarray(default_rated(net)) | (ratings == "all")
+    parts, conflicts, reasons, binding = [], {}, list[str](), list[str]()
     with reporting(progress, "dispatching", steps) as report:
         for found in _in_parts(task, net_or_model):
             vm = np.asarray(judged_voltages(net, found.exact))[:, limited]
             extremes = np.c_[vm.min(axis=1), vm.max(axis=1)]
-            parts.append(jax.device_get((found.p, found.q, found.converged, extremes)))
-            for row in np.flatnonzero(~np.asarray(found.converged)[: steps - done]).tolist():
-                conflicts[profiles.times[done + row]] = found.binding(row) or [
-                    "no power flow solution"
-                ]
-            done = min(done + len(vm), steps)
-            report(done)
-    dp, dq, converged, extremes = (np.concatenate(x)[:steps] for x in zip(*parts, strict=True))
+            loading = (np.asarray(found.exact.loading) * counted).max(axis=1)
+            parts.append(jax.device_get((found.p, found.q, found.converged, extremes, loading)))
+            for row, limit in enumerate(tightest_limits(found)[: steps - len(reasons)]):
+                if (reason := found.reason(row)) != "optimal":
+                    causes = found.binding(row) if reason == "infeasible" else [reason]
+                    conflicts[profiles.times[len(reasons)]] = causes
+                reasons.append(reason)
+                binding.append(limit)
+            report(len(reasons))
+    joined = (np.concatenate(x)[:steps] for x in zip(*parts, strict=True))
+    dp, dq, converged, extremes, loading = joined
     spread = Spread(to_device(ports), to_device(share))
     new_p, new_q = (np.asarray(spread.added(*map(to_device, pair))) for pair in ((p, dp), (q, dq)))
     powers = kilo * (available + dp), kilo * dq, kilo * np.maximum(-dp, 0)
     return DispatchSeries(
-        profiles.times, tuple(places), *powers, converged, conflicts, extremes, (new_p, new_q)
+        *(profiles.times, tuple(places), *powers, converged, conflicts, extremes, (new_p, new_q)),
+        reasons=tuple(reasons),
+        binding=tuple(binding),
+        loading=loading,
     )
 
 

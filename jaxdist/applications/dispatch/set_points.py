@@ -17,10 +17,10 @@ from jaxdist.batching.programs import ALWAYS, ANY_SIZE, in_jax, is_concrete, sta
 from jaxdist.errors import JaxdistError, UnsupportedError
 from jaxdist.models.calibrated import Calibrated
 from jaxdist.models.model import Model
-from jaxdist.network.labels import as_list
+from jaxdist.network.labels import as_list, by_label
 from jaxdist.network.network import Network
 from jaxdist.network.places import default_rated
-from jaxdist.optimize.sqp import cost_at, linearized_limits, minimize
+from jaxdist.optimize.sqp import Status, cost_at, linearized_limits, minimize
 from jaxdist.powerflow import inputs
 from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.solve import prepare_solver
@@ -92,17 +92,17 @@ def dispatch(
         raise JaxdistError("dispatch takes one scenario. Map it over a batch with jax.vmap.")
     places = as_list(ports)
     _check_size(net, len(places))
-    count, nodes = len(places), len(net.nodes)
-    lower, upper = _box(_bounds("p_bounds", p_bounds, count), _bounds("q_bounds", q_bounds, count))
+    count, sites, nodes = len(places), place_names(places), net.nodes
+    lower, upper = _box(_bounds("p_bounds", p_bounds, sites), _bounds("q_bounds", q_bounds, sites))
     band = _shaped("vmin", vmin, nodes), _shaped("vmax", vmax, nodes)
     if is_concrete((vmin, vmax)):
         check_band(float(np.asarray(vmin).min()), float(np.asarray(vmax).max()))
     if inverter_rating is not None:
         if is_concrete(inverter_rating) and not (np.asarray(inverter_rating) > 0).all():
             raise JaxdistError("inverter_rating must be positive.")
-        inverter_rating = _shaped("inverter_rating", inverter_rating, count)
+        inverter_rating = _shaped("inverter_rating", inverter_rating, sites)
     rated = _rated(net_or_model, net, ratings)
-    held = exact = Limits(*band, rated, inverter_rating, _shaped("inverter_p", inverter_p, count))
+    held = exact = Limits(*band, rated, inverter_rating, _shaped("inverter_p", inverter_p, sites))
     if bands:
         if not isinstance(net_or_model, Calibrated):
             raise JaxdistError(
@@ -123,7 +123,11 @@ def dispatch(
         objective=cost if isinstance(cost, Closure) else as_closure(cost, count),
         limits=held,
     )
-    return _dispatch(program, exact, tuple("+".join(map(str, as_list(place))) for place in places))
+    return _dispatch(program, exact, sites)
+
+
+def place_names(places: Iterable[object]) -> tuple[str, ...]:
+    return tuple("+".join(map(str, as_list(place))) for place in places)
 
 
 def _check_size(net: Network, inverters: int) -> None:
@@ -138,8 +142,8 @@ def _check_size(net: Network, inverters: int) -> None:
         )
 
 
-def _shaped(name: str, values: ArrayLike, size: int) -> Array:
-    array = to_device(values, float)
+def _shaped(name: str, values: ArrayLike, labels: tuple[str, ...]) -> Array:
+    array, size = to_device(by_label(values, labels, "name", name), float), len(labels)
     if array.shape not in ((), (size,)):
         raise JaxdistError(f"{name} has shape {array.shape}; give one number or {size}.")
     return array if array.shape else _repeated(array, size)
@@ -160,10 +164,10 @@ def _tightened(limits: Limits, lower: Array, upper: Array) -> Limits:
     return limits._replace(vmin=limits.vmin - lower, vmax=limits.vmax - upper)
 
 
-def _bounds(name: str, bounds: Bounds, size: int) -> list[Array]:
+def _bounds(name: str, bounds: Bounds, sites: tuple[str, ...]) -> list[Array]:
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise JaxdistError(f"{name} must be a pair: (lower, upper).")
-    both = [_shaped(name, bound, size) for bound in bounds]
+    both = [_shaped(name, bound, sites) for bound in bounds]
     if is_concrete(both) and not (np.asarray(both)[0] <= np.asarray(both)[1]).all():
         raise JaxdistError(f"{name} must be (lower, upper), with no NaN and the lower one first.")
     return both
@@ -229,23 +233,25 @@ def _dispatch(
     judge, nodes = dataclasses.replace(program, limits=exact_limits), len(net.nodes)
     excess = judge.exact_excess(exact)
     simple = 0 if rating is None else count
-    of_inverters, of_grid = found.multipliers[:simple], found.multipliers[simple:]
+    of_inverters, of_grid = xp.split(found.multipliers.limits, [simple])
     multipliers = [
         xp.pad(of_grid, (0, 2 * nodes + len(net.branches) - len(of_grid))),
         xp.pad(of_inverters, (0, count - simple)),
-        *(xp.maximum(sign * found.bound_multipliers, 0) for sign in (1, -1)),
+        *(xp.maximum(sign * found.multipliers.bounds, 0) for sign in (1, -1)),
     ]
+    status = xp.where(valid, found.status, xp.int32(Status.INVALID_INPUT.value))
     return DispatchResult(
         *program.set_points(found.x),
         cost=cost_at(program, found.x),
-        converged=found.converged & valid,
+        converged=status == Status.OPTIMAL.value,
         exact=exact,
-        infeasible=found.infeasible & valid,
+        infeasible=status == Status.INFEASIBLE.value,
         voltage_violation=VOLTAGE_UNIT * _worst(excess[: 2 * nodes], exact.converged),
         overload=_worst(excess[2 * nodes :], exact.converged),
         rounds=found.rounds,
         multipliers=lax.stop_gradient(xp.concatenate(multipliers)),
         places=places,
+        status=status,
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from functools import partial
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -10,13 +11,20 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxdist.applications.dispatch.program import Spread
 from jaxdist.applications.dispatch.result import DispatchResult
-from jaxdist.applications.dispatch.set_points import Bounds, Cost, Ratings, as_closure, dispatch
+from jaxdist.applications.dispatch.set_points import (
+    Bounds,
+    Cost,
+    Ratings,
+    as_closure,
+    dispatch,
+    place_names,
+)
 from jaxdist.applications.limits import per_unit
 from jaxdist.batching.arrays import to_device, xp
 from jaxdist.batching.programs import ALWAYS, staged, take_rows
 from jaxdist.errors import JaxdistError
 from jaxdist.models.model import Model
-from jaxdist.network.labels import as_list
+from jaxdist.network.labels import Names, as_list, by_label, in_rows_of, label_order, pandas_labels
 from jaxdist.network.network import Network
 from jaxdist.training.scenarios import check_request, scaled_devices
 
@@ -54,6 +62,7 @@ class DispatchTask(eqx.Module):
     ratings: Ratings = eqx.field(static=True)
     inverter_rating: Array | None
     inverter_p: Float[Array, "scenarios inverters"]
+    _columns: tuple[Names | None, ...] = eqx.field(static=True)  # of p, q, vmin and vmax, if pandas
 
     def __init__(
         self,
@@ -71,11 +80,25 @@ class DispatchTask(eqx.Module):
         inverter_p: ArrayLike = 0.0,
     ) -> None:
         self.ports = tuple(tuple(map(str, as_list(place))) for place in as_list(ports))
+        self._columns, sites = (
+            tuple(map(pandas_labels, (p, q, vmin, vmax))),
+            place_names(self.ports),
+        )
+        q, inverter_rating = (
+            in_rows_of(p, q, "q"),
+            by_label(inverter_rating, sites, "port", "inverter_rating"),
+        )
         try:
             (p_low, p_high), (q_low, q_high) = p_bounds, q_bounds
-            given = (to_device(x, float) for x in (p, q, p_low, p_high, q_low, q_high, inverter_p))
+            own = (
+                by_label(x, sites, "port", "A bound")
+                for x in (p_low, p_high, q_low, q_high, inverter_p)
+            )
+            given = (to_device(x, float) for x in (p, q, *own))
             found = _for_each_scenario(len(self.ports), *given)
             self.p, self.q, self.p_bounds, self.q_bounds, self.inverter_p = found
+        except JaxdistError:
+            raise
         except (TypeError, ValueError) as error:
             raise JaxdistError(
                 "A task needs p and q as (scenarios, ports), and pairs of bounds that broadcast to "
@@ -112,6 +135,8 @@ class DispatchTask(eqx.Module):
         self, net_or_model: Network | Model, cost: Cost, *scenario: ArrayLike
     ) -> DispatchResult:
         p, q, (p_low, p_high), (q_low, q_high), inverter_p = scenario  # type: ignore[misc]
+        net = getattr(net_or_model, "net", net_or_model)
+        p, q, vmin, vmax = self._aligned(cast(Network, net), cast(Array, p), cast(Array, q))
         return dispatch(
             net_or_model,
             p,
@@ -120,12 +145,21 @@ class DispatchTask(eqx.Module):
             p_bounds=(p_low, p_high),
             q_bounds=(q_low, q_high),
             cost=cost,
-            vmin=self.vmin,
-            vmax=self.vmax,
+            vmin=vmin,
+            vmax=vmax,
             ratings=self.ratings,
             inverter_rating=self.inverter_rating,
             inverter_p=inverter_p,
         )
+
+    def _aligned(self, net: Network, p: Array, q: Array) -> list[Array]:
+        """p, q, vmin and vmax, in the network's order if they came with labels."""
+        found = {"p": p, "q": q, "vmin": self.vmin, "vmax": self.vmax}
+        for name, given in zip(found, self._columns, strict=True):
+            if given is not None:
+                kind, wanted = ("port", net.ports) if name in "pq" else ("node", net.nodes)
+                found[name] = found[name][..., label_order(given, wanted, kind, name)]
+        return list(found.values())
 
     def injections(self, net: Network, result: DispatchResult) -> tuple[Array, Array]:
         """Add set-points to the scenarios.
@@ -138,7 +172,8 @@ class DispatchTask(eqx.Module):
             p and q at every port, each `(scenarios, ports)` and per unit.
         """
         spread = Spread(*map(to_device, net.labels.port_groups(self.ports)))
-        return spread.added(self.p, result.p), spread.added(self.q, result.q)
+        p, q, *_ = self._aligned(net, self.p, self.q)
+        return spread.added(p, result.p), spread.added(q, result.q)
 
 
 @staged(ALWAYS)
@@ -236,7 +271,7 @@ def sunny_task(
         load = np.hypot(shares.p, shares.q)[np.asarray(shares.is_load)].sum()
         single = net.is_multiphase and (np.asarray(spread.share).max(axis=1) > 0.4).any()
         rating_kva = (1 if single else 2) * 1e3 * net.base_mva * load / len(places)
-    rating = per_unit("rating_kva", rating_kva, len(places), net)
+    rating = per_unit("rating_kva", rating_kva, place_names(places), net)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     lowest, highest = level or (0.7 if any(map(net.is_regulated, net.taps)) else 0.2, 1)
     factors = rng.uniform(lowest, highest, (count, 1)) * rng.uniform(

@@ -3,17 +3,21 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxdist.applications.hosting.program import Plan, Problem, optimize
+from jaxdist.applications.hosting.program import Case, Plan, Problem, optimize
 from jaxdist.applications.hosting.refinement import (
     REFINEMENTS,
     HostingResult,
     checked,
     refined,
+    worst_excess,
 )
+from jaxdist.applications.hosting.steps import Steps, load_steps
 from jaxdist.applications.limits import (
     Allowed,
     check_allowance,
@@ -32,12 +36,14 @@ from jaxdist.applications.sites import (
 )
 from jaxdist.errors import InfeasibleError, JaxdistError, JaxdistWarning, UnsupportedError, listing
 from jaxdist.fitting.data import Scenarios, TrainingRange
+from jaxdist.io.tables.profiles import Profiles
 from jaxdist.models.fitted_tangent import FittedTangent
 from jaxdist.models.lindistflow import LinDistFlow
 from jaxdist.models.model import Model, with_training_range
 from jaxdist.models.optimized import OptimizedLinDistFlow
 from jaxdist.models.taylor import FirstOrderTaylor
 from jaxdist.network.network import Network
+from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.solve import solve, solve_magnitudes
 from jaxdist.powerflow.voltage_limits import (
     check_band,
@@ -46,6 +52,10 @@ from jaxdist.powerflow.voltage_limits import (
 )
 from jaxdist.training.fit import fit
 from jaxdist.training.progress import reporting
+
+# Steps whose limits are in the convex program at once. Each adds a copy of the feeder to it.
+_MOST_STEPS_HELD = 16
+_STEPS_AT_ONCE = 512  # more makes fewer calls, and takes more memory
 
 
 def hosting_capacity(
@@ -64,13 +74,14 @@ def hosting_capacity(
     connection: Connection = "all-phases",
     allowance: float | None = None,
     controls: bool = False,
+    load: float | Profiles = 1.0,
     progress: bool | Callable[[int], None] = False,
 ) -> HostingResult:
     """Find how much a set of inverters can generate together, within voltage and flow limits.
 
-    It minimizes Σ (p̄ - p)²/p̄ + ξ q²/s̄ over the inverters at the feeder's own load, and checks the
-    answer with the exact power flow. This is problem (15) of Taheri et al., and the defaults are
-    the paper's. Sections with no ground are judged line to line. It needs the `cvxpy` extra.
+    It minimizes Σ (p̄ - p)²/p̄ + ξ q²/s̄ over the inverters, and checks the answer with the exact
+    power flow. This is problem (15) of Taheri et al., and the defaults are the paper's.
+    Sections with no ground are judged line to line. It needs the `cvxpy` extra.
 
     Args:
         model: A model with linear limits and a port at every inverter. A network stands for
@@ -87,7 +98,7 @@ def hosting_capacity(
             default the file's ratings, with current limits held as currents.
         bands: Whether to tighten the voltage limits by a calibrated model's error bands.
         refine: Whether to linearize again at each solution, until the limits hold in the exact
-            power flow.
+            power flow. Generation that would only feed losses then earns nothing.
         connection: "all-phases" puts each inverter on every phase of its bus, in delta where there
             is no ground. "like-loads" connects it as the loads there are, which is also what a
             model gets that lacks a port on some phase.
@@ -95,6 +106,8 @@ def hosting_capacity(
             may get worse by at most this much, in per unit of voltage. A loading may rise ten
             times as much.
         controls: Whether `net.controls` act in the exact power flow.
+        load: A factor on every load, or profiles. With those, the same set-points must hold the
+            limits at every step; without `refine`, they are chosen at the least load.
         progress: True shows a progress bar. A function is called with the number of rounds done.
 
     Returns:
@@ -109,42 +122,120 @@ def hosting_capacity(
         raise UnsupportedError(f"hosting_capacity takes a network or a jd.Model, not {model!r}.")
     net = model if isinstance(model, Network) else model.net
     placed, ports = _placed(model, net, loaded_buses(net) if sites is None else sites, connection)
-    rating = per_unit("rating_kva", rating_kva, len(placed.names), net)
+    rating = per_unit("rating_kva", rating_kva, placed.names, net)
     if not (rating.all() and 0 < power_factor <= 1 and xi >= 0):
         raise JaxdistError(
             "rating_kva must be positive, power_factor in (0, 1], and xi not negative."
         )
     check_band(vmin, vmax)
-    limits, limited = flow_limits(net, line_kva, substation_kva), limited_nodes(net)
-    base = solve(placed.net, controls=controls)
-    vm, loading = np.asarray(judged_voltages(placed.net, base)), limits.loading(base)
-    allowed = Allowed(np.full_like(vm, vmin), np.full_like(vm, vmax), np.ones_like(loading))
     if allowance is not None:
         check_allowance(allowance)
-        allowed = tolerating(vm, loading, vmin, vmax, allowance)
-    nodes = np.flatnonzero(limited)
-    problem = Problem(
-        placed, rating, power_factor, xi, (vmin, vmax), allowed, nodes, limits, controls
+    limits, limited, band = (
+        flow_limits(net, line_kva, substation_kva),
+        limited_nodes(net),
+        (vmin, vmax),
     )
+    plain = Allowed(
+        np.full(len(limited), vmin), np.full(len(limited), vmax), np.ones(len(limits.names))
+    )
+    nodes = np.flatnonzero(limited)
+    problem = Problem(placed, rating, power_factor, xi, band, plain, nodes, limits, controls)
+    load = load.frozen if isinstance(load, Profiles) and not controls else load
+    study = _Study(problem, load_steps(net, load, _MOST_STEPS_HELD), allowance)
+    problem, base = study.at(0)
     linear = model
     if isinstance(linear, Network):
         kind = FittedTangent if refine else LinDistFlow if net.is_radial else FirstOrderTaylor
-        linear = kind(placed.net)
+        linear = kind(problem.sites.net)
     try:
-        plan = optimize(problem, linear, ports, base, bands=bands)
+        plan = optimize([Case(problem, linear, base)], ports, bands=bands)
     except InfeasibleError:
         if not refine:
             raise
         # The first model may be what fails, so let the exact power flow decide.
         plan = Plan(np.zeros((2, len(rating))), np.asarray(base.vm))
-    if not refine:
-        _warn_of_extrapolation(linear, ports, plan.set_points[:, placed.site] * placed.share)
-    with reporting(progress if refine else False, "refining", REFINEMENTS) as report:
-        result = refined(problem, plan, base, report) if refine else checked(problem, plan, 1)
-    broken = describe_broken(
-        net, np.array([vm, vm]), limited, (vmin, vmax), highest_by_name(limits.names, loading)
+    if refine:
+        with reporting(progress, "refining", REFINEMENTS) as report:
+            step, result = 0, study.refined(plan, report)
+    else:
+        added = plan.set_points[:, placed.site] * placed.share
+        if step := study.worst_step(plan.set_points)[0]:
+            problem, base = study.at(step)
+            plan = plan._replace(
+                predicted_vm=np.asarray(linear.vm(*_in_model(linear, problem, ports, added)))
+            )
+        _warn_of_extrapolation(linear, _in_model(linear, problem, ports, added))
+        result = checked(problem, plan, 1)
+    vm, loading = np.asarray(judged_voltages(placed.net, base)), limits.loading(base)
+    return dataclasses.replace(
+        result,
+        connections=placed.connections,
+        already_broken=describe_broken(
+            net, np.array([vm, vm]), limited, band, highest_by_name(limits.names, loading)
+        ),
+        added_losses_kw=(float(result.exact.losses) - float(base.losses)) * 1e3 * net.base_mva,
+        time=study.steps.times[step] if isinstance(load, Profiles) else None,
     )
-    return dataclasses.replace(result, connections=placed.connections, already_broken=broken)
+
+
+class _Study(NamedTuple):
+    """One problem at every step of the load. The first step has the least."""
+
+    problem: Problem
+    steps: Steps
+    allowance: float | None
+
+    def _loads(self, rows: int | slice) -> list[np.ndarray]:
+        """With zeros at the inverters' own ports."""
+        extra = len(self.problem.sites.net.ports) - self.steps.p.shape[1]
+        return [
+            np.pad(x[rows], [(0, 0)] * (x[rows].ndim - 1) + [(0, extra)]) for x in self.steps[1:]
+        ]
+
+    def _tolerating(self, base: Solution) -> Problem:
+        problem = self.problem
+        if self.allowance is None:
+            return problem
+        vm, loading = judged_voltages(problem.sites.net, base), problem.flow_limits.loading(base)
+        return problem._replace(
+            allowed=tolerating(np.asarray(vm), loading, *problem.band, self.allowance)
+        )
+
+    def at(self, step: int) -> tuple[Problem, Solution]:
+        """The problem, and its power flow with no generation."""
+        (p, q), sites = self._loads(step), self.problem.sites
+        net = sites.net.replace(p=p, q=q)
+        base = solve(net, controls=self.problem.controls)
+        return self._tolerating(base)._replace(sites=sites._replace(net=net)), base
+
+    def worst_step(self, set_points: np.ndarray) -> tuple[int, float]:
+        """Where the limits are broken most, and by how much. A lone step needs no search."""
+        if len(self.steps.times) == 1:
+            return 0, 0.0
+        sites, excess = self.problem.sites, []
+        added = sites.spread(set_points[:, sites.site] * sites.share)
+        solved = partial(solve, sites.net, controls=self.problem.controls)
+        for start in range(0, len(self.steps.times), _STEPS_AT_ONCE):
+            p, q = self._loads(slice(start, start + _STEPS_AT_ONCE))
+            problem = self._tolerating(solved(p, q))
+            excess += worst_excess(problem, solved(p + added[0], q + added[1])).tolist()
+        return int(np.argmax(excess)), max(excess)
+
+    def refined(self, plan: Plan, report: Callable[[int], None]) -> HostingResult:
+        """Refine at the least load, and then also at each step that the plan still breaks."""
+        held = {0: self.at(0)}
+        for _ in range(_MOST_STEPS_HELD):
+            problems, bases = map(list, zip(*held.values(), strict=True))
+            result = refined(problems, plan, bases, report)
+            plan = Plan(np.array([result.p, result.q]), result.predicted_vm)
+            step, excess = self.worst_step(plan.set_points)
+            if step in held or excess < 1e-7:
+                return result
+            held[step] = self.at(step)
+        raise InfeasibleError(
+            f"Set-points that hold the limits at the {_MOST_STEPS_HELD} hardest steps still break "
+            f"one at {self.steps.times[step]}. Study fewer steps, or widen the allowance."
+        )
 
 
 def _placed(
@@ -164,12 +255,17 @@ def _placed(
     return placed, placed.existing_port
 
 
-def _warn_of_extrapolation(model: Model, ports: np.ndarray, added: np.ndarray) -> None:
+def _in_model(model: Model, problem: Problem, ports: np.ndarray, added: np.ndarray) -> np.ndarray:
+    """p and q at the model's ports, with what the inverters add."""
+    injections = np.array([problem.sites.net.p, problem.sites.net.q])[:, : len(model.net.ports)]
+    np.add.at(injections.T, ports, added.T)
+    return injections
+
+
+def _warn_of_extrapolation(model: Model, injections: np.ndarray) -> None:
     lowest, highest = np.asarray(model.training_range.p)
     if (lowest > highest).any():  # it was never fitted
         return
-    injections = np.array([model.net.p, model.net.q])
-    np.add.at(injections.T, ports, added.T)
     if not model.in_training_range(*injections):
         warnings.warn(
             f"The set-points lie outside the range that this {type(model).__name__} was fitted on, "

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdist import limits
+from jaxdist.applications.hosting.steps import Steps, load_steps
 from jaxdist.applications.limits import (
     DEFAULT_ALLOWANCE,
     check_allowance,
@@ -42,7 +42,6 @@ if TYPE_CHECKING:
 # Buses searched in one call, and the most new ports that one network carries for all of them. More
 # of either makes fewer calls, each with more idle work.
 _BATCH, _MOST_IDLE_PORTS = 256, 2000
-_VOLTAGES_TO_CHECK = 5 * 10**8  # sites times steps times nodes
 
 Powers = Float[np.ndarray, " cases"]
 Excess = Float[np.ndarray, "cases limits"]  # positive if broken; NaN with no solution
@@ -102,7 +101,8 @@ def node_hosting_capacity(
         sites = dict.fromkeys(np.array(node_buses(net))[limited].tolist())
     every_phase = on_every_phase(connection)
     placed = place_inverters(net, sites, every_phase=every_phase)
-    steps = _steps(net, load, len(placed.names))
+    load = load.frozen if isinstance(load, Profiles) and not controls else load
+    steps = load_steps(net, load, len(placed.names))
     count, parts = len(placed.names), []
     # Thousands of idle ports would slow every solve by more than compiling for each batch costs.
     apart = len(placed.net.ports) - len(net.ports) > _MOST_IDLE_PORTS
@@ -132,36 +132,6 @@ def node_hosting_capacity(
     return table
 
 
-class _Steps(NamedTuple):
-    times: list[str]
-    p: Float[np.ndarray, "steps ports"]
-    q: Float[np.ndarray, "steps ports"]
-
-
-def _steps(net: Network, load: float | Profiles, sites: int) -> _Steps:
-    if not isinstance(load, Profiles):
-        if not isinstance(load, int | float | np.floating) or not 0 <= load < np.inf:
-            raise JaxdistError(f"load is {load!r}; give a factor such as 0.3, or profiles.")
-        shares = net.device_shares()
-        factor, port = np.where(shares.is_load, load, 1), np.asarray(shares.port)
-        p, q = (np.bincount(port, factor * np.asarray(x))[None] for x in (shares.p, shares.q))
-        return _Steps([f"{load:g} times its load"], p, q)
-    load.check_network(net)
-    ports = len(net.ports)
-    total = load.values @ load.to_ports[:, :ports].sum(axis=1)
-    rows = np.argsort(-total, kind="stable")  # the least net load first
-    most = min(_VOLTAGES_TO_CHECK // sites, limits.DENSE_ENTRIES // 20) // len(net.nodes)
-    if len(rows) > (most := max(most, 8)):
-        rows = np.r_[rows[: most - most // 4], rows[-(most // 4) :]]
-        warnings.warn(
-            f"Of {len(load):,} steps, only the {most:,} with the least or the most load are "
-            "checked. Name fewer sites to check more.",
-            JaxdistWarning,
-            stacklevel=3,
-        )
-    return _Steps([load.times[row] for row in rows], *load.injections(rows))
-
-
 class Capacity(NamedTuple):
     power: Powers  # infinite with NO_LIMIT
     limit: Int[np.ndarray, " cases"]
@@ -173,7 +143,7 @@ class _Study:
     def __init__(
         self,
         placed: Sites,
-        steps: _Steps,
+        steps: Steps,
         limited: Bool[np.ndarray, " nodes"],
         ratings: bool,
         controls: bool,
@@ -270,7 +240,7 @@ def injections_at_capacity(
     # With the inverters of all sites, as in the search, the solver needs no new program.
     names = table.index if 3 * len(table) <= _MOST_IDLE_PORTS else some.index
     placed = place_inverters(net, list(names), every_phase=on_every_phase(connection))
-    steps, own = _steps(net, load, 1), placed.site == names.get_indexer(some.index)[:, None]
+    steps, own = load_steps(net, load, 1), placed.site == names.get_indexer(some.index)[:, None]
     added = placed.spread(own * placed.share * some.to_numpy()[:, None] / (1e3 * net.base_mva))
     p, q = (np.pad(x[0], (0, len(placed.net.ports) - x.shape[1])) for x in (steps.p, steps.q))
     return placed.net, p + added, q + 0 * added

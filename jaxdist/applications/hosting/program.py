@@ -14,7 +14,7 @@ from jaxdist.errors import InfeasibleError, UnsupportedError, import_extra, list
 from jaxdist.models.calibrated import squared_limits
 from jaxdist.models.model import Model
 from jaxdist.network.network import Network
-from jaxdist.network.places import branch_ends, references
+from jaxdist.network.places import branch_elements, branch_ends, references
 from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.voltage_limits import judged_names, judged_voltages
 
@@ -25,10 +25,13 @@ SetPoints = Float[np.ndarray, "2 sites"]  # p and q, per unit, generation positi
 
 # High enough that a limit gives way only when it must; much higher, and Clarabel loses digits.
 _PRICE_OF_EXCESS = 1e4
+# Losses that reactive power causes cost this much more than they gain. At 1, burning would be
+# neutral and could stay; more gives up capacity that reactive power really frees.
+_REACTIVE_MARGIN = 1.25
 
 
 class Problem(NamedTuple):
-    """The arguments of `hosting_capacity`, checked and per unit."""
+    """The arguments of `hosting_capacity` at one load, checked and per unit."""
 
     sites: Sites
     rating: Float[np.ndarray, " sites"]
@@ -46,11 +49,11 @@ class Problem(NamedTuple):
             set_points[:, sites.site] * sites.share
         )
 
-    def cost(self, set_points: SetPoints) -> float:
+    def cost(self, set_points: SetPoints, losses: float) -> float:
+        """The paper's cost, of the power that is left after the losses."""
         p, q = set_points / self.rating
-        return float(
-            self.rating @ ((self.power_factor - p) ** 2 / self.power_factor + self.xi * q**2)
-        )
+        lacking = self.power_factor - p + losses / self.rating.sum()
+        return float(self.rating @ (lacking**2 / self.power_factor + self.xi * q**2))
 
 
 class Plan(NamedTuple):
@@ -67,6 +70,15 @@ class Anchor(NamedTuple):
     exact: Solution
     weight: float  # of the penalty for moving away from it
     elastic: bool  # whether limits may give way, at a high price
+    loss_slopes: SetPoints | None  # if its losses are the ones that count
+
+
+class Case(NamedTuple):
+    """One load. `reference` is an anchor, or else the exact power flow with no generation."""
+
+    problem: Problem
+    model: Model
+    reference: Solution | Anchor
 
 
 class _Excess(NamedTuple):
@@ -81,48 +93,40 @@ def _cvxpy() -> ModuleType:
 
 
 def optimize(
-    problem: Problem,
-    model: Model,
-    ports: Int[np.ndarray, " inverters"],
-    reference: Solution | Anchor,
-    *,
-    bands: bool = False,
+    cases: list[Case], ports: Int[np.ndarray, " inverters"], *, bands: bool = False
 ) -> Plan:
-    """Solve the program of a model in whose network the inverters are at `ports`.
+    """The set-points that hold the limits in all cases, with the first one's prediction.
 
-    `reference` is an anchor, or else the exact power flow with no generation.
+    The inverters are at `ports` in the models' network.
     """
-    cp, net, sites = _cvxpy(), model.net, problem.sites
+    cp, (problem, model, reference) = _cvxpy(), cases[0]
+    sites, count = problem.sites, len(model.net.ports)
     sizes = problem.rating[sites.site] * sites.share
-    to_ports = sparse.csr_array((sizes, (ports, sites.site)), (len(net.ports), len(sites.names)))
+    to_ports = sparse.csr_array((sizes, (ports, sites.site)), (count, len(sites.names)))
     shares = cp.Variable((2, len(sites.names)))  # over the rating, which scales the program well
-    own = np.array([sites.net.p, sites.net.q])[:, : len(net.ports)]
-    p, q = own[0] + to_ports @ shares[0], own[1] + to_ports @ shares[1]
-    embedded, anchor = (
-        Embedding(model.linear_form(), p, q),
-        reference if isinstance(reference, Anchor) else None,
-    )
-    at_reference = (
-        own if anchor is None else own + (anchor.set_points / problem.rating) @ to_ports.T
-    )
-    excesses = _voltage_excesses(problem, model, embedded, reference, at_reference, bands)
-    if problem.flow_limits.names:
-        excesses.append(_flow_excess(problem, model, embedded, reference, at_reference))
-    physical = [
-        *embedded.equations,
-        shares[0] >= 0,
-        shares[0] <= problem.power_factor,
-        cp.norm(shares, axis=0) <= 1,
-    ]
-    cost, slack = _cost(problem, shares, anchor), 0.0
+    anchor = reference if isinstance(reference, Anchor) else None
+    physical = [shares[0] >= 0, shares[0] <= problem.power_factor, cp.norm(shares, axis=0) <= 1]
+    cost, slack, excesses, embeddings = _cost(problem, shares, anchor), 0.0, [], []
+    for case in cases:
+        own = np.array([case.problem.sites.net.p, case.problem.sites.net.q])[:, :count]
+        p, q = own[0] + to_ports @ shares[0], own[1] + to_ports @ shares[1]
+        embedded = Embedding(case.model.linear_form(), p, q)
+        at = own if anchor is None else own + (anchor.set_points / problem.rating) @ to_ports.T
+        excesses += _voltage_excesses(case.problem, case.model, embedded, case.reference, at, bands)
+        if problem.flow_limits.names:
+            excesses.append(_flow_excess(case.problem, case.model, embedded, case.reference, at))
+        if isinstance(case.reference, Anchor) and case.reference.loss_slopes is not None:
+            cost += _cost_of_losses(case, case.reference, shares, embedded, at)
+        physical += embedded.equations
+        embeddings.append((embedded, p, q))
     if anchor is not None and anchor.elastic:
         slack = cp.Variable(nonneg=True)
         cost, slack = cost + len(sites.names) * slack, slack / _PRICE_OF_EXCESS
     if not _minimize(cost, physical + [excess.amount <= slack for excess in excesses]):
         raise InfeasibleError(_why_infeasible(excesses, physical))
     best = np.array([np.clip(shares.value[0], 0, problem.power_factor), shares.value[1]])
-    form = embedded.form
-    v = embedded(form.index).value if form.is_affine else model(p.value, q.value)
+    embedded, p, q = embeddings[0]
+    v = embedded(embedded.form.index).value if embedded.form.is_affine else model(p.value, q.value)
     return Plan(best * problem.rating, np.sqrt(np.maximum(np.asarray(v), 0)))
 
 
@@ -134,6 +138,35 @@ def _cost(problem: Problem, shares: "cvxpy.Variable", anchor: Anchor | None) -> 
         moves = shares - anchor.set_points / problem.rating
         cost += anchor.weight * cp.sum(cp.square(moves) @ weight)
     return cost
+
+
+def _cost_of_losses(
+    case: Case,
+    anchor: Anchor,
+    shares: "cvxpy.Variable",
+    embedded: Embedding,
+    at_anchor: Float[np.ndarray, "2 ports"],
+) -> "cvxpy.Expression":
+    """Losses cost what a site gains by feeding them, so power that only does that earns nothing.
+
+    Their slopes are exact. Their curvature, r |ΔS|² in each branch, only steadies the rounds.
+    """
+    cp, problem, exact = _cvxpy(), case.problem, anchor.exact
+    gain = 2 * (1 - anchor.set_points[0] / problem.rating / problem.power_factor)
+    gain = np.maximum(gain, 0) / problem.rating.mean()
+    prices = np.array([gain, np.full_like(gain, _REACTIVE_MARGIN * gain.max())])
+    cost = cp.sum(cp.multiply(prices * anchor.loss_slopes * problem.rating, shares))
+    if (rows := embedded.form.flows) is None:
+        return cost
+    element = np.unique(branch_elements(case.model.net), return_inverse=True)[1]
+    squared = np.bincount(element, np.square(exact.p_from) + np.square(exact.q_from))
+    lost = np.bincount(element, np.asarray(exact.p_from) + np.asarray(exact.p_to))
+    # What a nearly idle branch loses is in its core, and says nothing of its resistance.
+    resistance = (np.maximum(lost, 0) / (squared + 1e-4 * squared.max() + 1e-12))[element]
+    change = embedded(rows) - np.concatenate(case.model.flows(*at_anchor))  # type: ignore[attr-defined]
+    return cost + cp.sum_squares(
+        cp.multiply(np.sqrt(prices.max() * np.tile(resistance, 2)), change)
+    )
 
 
 def _voltage_excesses(

@@ -1,7 +1,8 @@
 """A hosting plan, checked with the exact power flow and refined until the limits hold.
 
 This is sequential convex programming with a proximal term; see Parikh and Boyd, "Proximal
-Algorithms". Round k minimizes cost(x) + w_k |x - x_k|², with the limits linearized at x_k.
+Algorithms". Round k minimizes cost(x) + w_k |x - x_k|², with the limits linearized at x_k. The
+cost includes a price on the losses, which would otherwise pass for capacity.
 """
 
 import dataclasses
@@ -9,10 +10,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from jaxdist.applications.hosting.program import Anchor, Plan, Problem, optimize
+from jaxdist.applications.hosting.program import Anchor, Case, Plan, Problem, SetPoints, optimize
 from jaxdist.applications.limits import (
     Allowed,
 )
@@ -56,6 +59,8 @@ class HostingResult:
         already_broken: What was past its limit with no generation, the worst first.
         settled: False if refining ended before the set-points stood still. They hold the limits,
             but a little more may fit.
+        added_losses_kw: By how much the losses exceed those with no generation.
+        time: With profiles, the step that `exact` is at. After refining, the limits hold at all.
     """
 
     sites: tuple[str, ...]
@@ -72,6 +77,8 @@ class HostingResult:
     binding: tuple[str, ...] = ()
     already_broken: tuple[str, ...] = ()
     settled: bool = True
+    added_losses_kw: float = 0.0
+    time: str | None = None
 
     @property
     def total_kw(self) -> float:
@@ -98,44 +105,80 @@ class HostingResult:
 
 
 def refined(
-    problem: Problem, plan: Plan, base: Solution, report: Callable[[int], None]
+    problems: list[Problem], plan: Plan, bases: list[Solution], report: Callable[[int], None]
 ) -> HostingResult:
-    """Linearize at the plan and optimize again, until it settles and the exact limits hold."""
-    sites, result, aim = problem.sites, checked(problem, plan, iterations=1), problem
+    """Linearize at the plan and optimize again, until it settles and the exact limits hold.
+
+    `bases` has each problem's power flow with no generation. The result is at the first one's load.
+    """
+    first, aims = problems[0], problems
+    results = [checked(problem, plan, 1) for problem in problems]
     # If no generation at all holds the limits, there is always an answer.
-    safe = bool(base.converged) and max(x.max(initial=-1) for x in _excess(problem, base)) <= 0
-    best: HostingResult | None = None
+    safe = all(worst_excess(*pair) <= 0 for pair in zip(problems, bases, strict=True))
+    best: tuple[float, HostingResult] | None = None
     for iteration in range(2, REFINEMENTS + 2):
-        if not result.exact.converged:
+        if not all(result.exact.converged for result in results):
             # Past voltage collapse: back off until there is a point to linearize at.
             plan = plan._replace(set_points=plan.set_points / 2)
-            result = checked(problem, plan, iteration)
+            results = [checked(problem, plan, iteration) for problem in problems]
             continue
         # The proximal term's weight grows, so that the iteration cannot cycle.
-        anchor = Anchor(plan.set_points, result.exact, 0.05 * 1.5 ** (iteration - 2), safe)
+        weight, before, cases = 0.05 * 1.5 ** (iteration - 2), plan.set_points, list[Case]()
+        for aim, result in zip(aims, results, strict=True):
+            model = _tangent(result)
+            slopes = None if cases else _loss_slopes(first, model)
+            cases.append(Case(aim, model, Anchor(before, result.exact, weight, safe, slopes)))
         try:
-            plan = optimize(aim, _tangent(result), sites.port, anchor)
+            plan = optimize(cases, first.sites.port)
         except InfeasibleError:
             if not safe and best is None:
                 raise
             break
-        result = checked(problem, plan, iteration)
+        results = [checked(problem, plan, iteration) for problem in problems]
         report(iteration - 1)
-        moved = np.abs(plan.set_points - anchor.set_points).max() / problem.rating.max()
-        if _holds(result):
+        moved = np.abs(plan.set_points - before).max() / first.rating.max()
+        if all(map(_holds, results)):
+            found = dataclasses.replace(results[0], binding=_what_ends_it(aims, results))
             if moved <= 1e-3:
                 report(REFINEMENTS)
-                return result
-            best = min(best or result, result, key=lambda r: problem.cost(np.array([r.p, r.q])))
-        elif result.exact.converged and (moved < 0.01 or iteration > 8):
-            aim = _tightened(aim, _excess(problem, result.exact))
+                return found
+            cost = first.cost(plan.set_points, float(found.exact.losses))
+            best = (cost, found) if best is None or cost < best[0] else best
+        elif all(result.exact.converged for result in results) and (moved < 0.01 or iteration > 8):
+            aims = [
+                _tightened(aim, _excess(problem, result.exact))
+                for aim, problem, result in zip(aims, problems, results, strict=True)
+            ]
     if best is None and not safe:
+        broken = [name for result in results for name in result.binding]
         raise InfeasibleError(
             f"After {REFINEMENTS} refinements the exact power flow still breaks "
-            f"{listing(result.binding, 4)}, with {result.total_kw:,.0f} kW. Widen the limits, or "
+            f"{listing(broken, 4)}, with {results[0].total_kw:,.0f} kW. Widen the limits, or "
             "give an allowance for those that are broken already."
         )
-    return dataclasses.replace(best or _scaled_back(problem, plan), settled=False)
+    return dataclasses.replace(best[1] if best else _scaled_back(problems, plan), settled=False)
+
+
+def _loss_slopes(problem: Problem, model: FittedTangent) -> SetPoints:
+    sites = problem.sites
+    of_inverters = np.array(_loss_gradient(model))[:, sites.port] * sites.share
+    return np.array([np.bincount(sites.site, slopes) for slopes in of_inverters])
+
+
+@eqx.filter_jit
+def _loss_gradient(model: FittedTangent) -> tuple[Array, Array]:
+    return jax.grad(model.losses, (0, 1))(model.net.p, model.net.q)
+
+
+def _what_ends_it(aims: list[Problem], results: list[HostingResult]) -> tuple[str, ...]:
+    """The limits that are reached, or else the nearest one if some inverter has more to give.
+
+    A limit that a moving tap kept breaking is aimed at from further inside, and counts there.
+    """
+    nearness = np.max([_nearness(aim, x.exact) for aim, x in zip(aims, results, strict=True)], 0)
+    (p, q), rating = np.array([results[0].p, results[0].q]) / aims[0].rating, aims[0].power_factor
+    curtailed = ((p < 0.99 * rating) & (np.hypot(p, q) < 0.999)).any()
+    return _reached(aims[0], nearness, int(curtailed))
 
 
 def _tangent(result: HostingResult) -> FittedTangent:
@@ -159,20 +202,37 @@ def _tightened(aim: Problem, excess: Allowed) -> Problem:
     return aim._replace(allowed=Allowed(vmin + below, vmax - above, loading - overload))
 
 
-def _scaled_back(problem: Problem, plan: Plan) -> HostingResult:
+def _scaled_back(problems: list[Problem], plan: Plan) -> HostingResult:
     """The largest share of a plan that holds the limits, by bisection."""
     low, high = 0.0, 1.0
 
-    def at(share: float) -> HostingResult:
-        result = checked(
-            problem, plan._replace(set_points=share * plan.set_points), REFINEMENTS + 1
-        )
-        return dataclasses.replace(result, predicted_vm=np.asarray(result.exact.vm))
+    def at(share: float) -> list[HostingResult]:
+        scaled = plan._replace(set_points=share * plan.set_points)
+        return [checked(problem, scaled, REFINEMENTS + 1) for problem in problems]
 
     while high - low > 1e-4:
         middle = (low + high) / 2
-        low, high = (middle, high) if _holds(at(middle)) else (low, middle)
-    return at(low)
+        low, high = (middle, high) if all(map(_holds, at(middle))) else (low, middle)
+    result, binding = at(low)[0], _what_ends_it(problems, at(high))
+    return dataclasses.replace(result, predicted_vm=np.asarray(result.exact.vm), binding=binding)
+
+
+def worst_excess(problem: Problem, exact: Solution) -> Float[np.ndarray, "*steps"]:
+    """The most by which a limit is broken, as a voltage. Infinite if there is no solution."""
+    return np.where(exact.converged, _nearness(problem, exact).max(axis=-1), np.inf)
+
+
+def _nearness(problem: Problem, exact: Solution) -> Float[np.ndarray, "*steps limits"]:
+    below, above, overload = _excess(problem, exact)
+    return np.concatenate([below, above, 0.05 * overload], axis=-1)
+
+
+def _reached(problem: Problem, nearness: np.ndarray, at_least: int = 0) -> tuple[str, ...]:
+    places = judged_names(problem.sites.net)
+    names = [f"{limit} at {place}" for limit in ("vmin", "vmax") for place in places]
+    names += [f"the rating of {name}" for name in problem.flow_limits.names]
+    reached = np.argsort(-nearness)[: max((nearness > -5e-6).sum(), at_least)]
+    return tuple(dict.fromkeys(names[row] for row in reached))
 
 
 def _excess(problem: Problem, exact: Solution) -> Allowed:
@@ -181,7 +241,7 @@ def _excess(problem: Problem, exact: Solution) -> Allowed:
         np.asarray(judged_voltages(problem.sites.net, exact)),
         problem.allowed,
     )
-    limited = np.isin(np.arange(len(vm)), problem.limited_nodes)
+    limited = np.isin(np.arange(vm.shape[-1]), problem.limited_nodes)
     below, above = (np.where(limited, values, -1) for values in (vmin - vm, vm - vmax))
     return Allowed(below, above, problem.flow_limits.loading(exact) - loading)
 
@@ -192,10 +252,6 @@ def checked(problem: Problem, plan: Plan, iterations: int) -> HostingResult:
     p, q = problem.injections(plan.set_points)
     exact = solve(net, p, q, controls=problem.controls)
     below, above, overload = _excess(problem, exact)
-    names = [f"{limit} at {place}" for limit in ("vmin", "vmax") for place in judged_names(net)]
-    names += [f"the rating of {name}" for name in limits.names]
-    nearness = np.r_[below, above, 0.05 * overload]
-    reached = np.argsort(-nearness)[: (nearness > -5e-6).sum()]
     return HostingResult(
         sites=problem.sites.names,
         p=plan.set_points[0],
@@ -209,5 +265,5 @@ def checked(problem: Problem, plan: Plan, iterations: int) -> HostingResult:
         if exact.converged
         else np.inf,
         iterations=iterations,
-        binding=tuple(dict.fromkeys(names[row] for row in reached)),
+        binding=_reached(problem, _nearness(problem, exact)),
     )

@@ -1,12 +1,13 @@
 """OpenDSS's CapControl."""
 
+from itertools import dropwhile
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxdist.errors import UnsupportedError
 from jaxdist.io.control_rows import PLAIN_REGULATOR, Row
-from jaxdist.io.opendss.catalog import Properties
+from jaxdist.io.opendss.catalog import Properties, given_properties
 from jaxdist.io.opendss.control_wiring import Wiring, chosen_phases
 from jaxdist.io.opendss.layout import BASE_VA
 from jaxdist.network.controls import Sensed
@@ -32,6 +33,7 @@ class CapControl(NamedTuple):
     bank_phases: int
     monitored_nodes: list[str]  # one for each phase
     override_nodes: list[str]
+    set_after_type: list[bool]  # the settings for on and off
 
     def row(self, wiring: Wiring) -> Row:
         control, number, kilo = self.control, self.control.number, 1e3 / BASE_VA
@@ -43,18 +45,23 @@ class CapControl(NamedTuple):
         )
         terminal = PLAIN_REGULATOR["terminal"]
         used, pick = chosen_phases("1", 1)
-        if sensed != Sensed.VOLTAGE:
+        base = wiring.base([wiring.node(node) for node in self.monitored_nodes])
+        if sensed == Sensed.CURRENT and control.text("ctphase").isdigit():
+            # The engine reads one phase's current at the first terminal, whichever is named.
+            terminal = wiring.terminal(control.text("element"), 1)
+            base = wiring.base(np.asarray(terminal["nodes"]))
+        elif sensed != Sensed.VOLTAGE:
             terminal = wiring.terminal(control.text("element"), int(number("terminal")))
         conductors = len(terminal["nodes"])  # type: ignore[index]
         if sensed == Sensed.CURRENT:
             used, pick = chosen_phases(control.text("ctphase"), min(self.bank_phases, conductors))
-        base = wiring.base([wiring.node(node) for node in self.monitored_nodes])
         limits = np.array([number("onsetting"), number("offsetting")])
         if sensed == Sensed.REACTIVE_POWER:
             limits *= kilo
         if sensed == Sensed.POWER_FACTOR:
-            # Settings that are no power factors are another type's defaults.
-            limits = np.where(np.abs(limits) > 1, [0.95, 1.05], limits + 2 * (limits < 0))
+            # The engine takes a setting as a power factor only once it knows the type.
+            taken = (np.abs(limits) <= 1) & self.set_after_type
+            limits = np.where(taken, limits + 2 * (limits < 0), [0.95, 1.05])
         overrides = control.flag("voltoverride") and sensed != Sensed.VOLTAGE
         return {
             "names": control.name,
@@ -87,15 +94,17 @@ class CapControl(NamedTuple):
         return wiring.meter(pairs, self.control.number("ptratio"), choice)
 
 
-def read_capcontrol(circuit: "ICircuit", control: Properties) -> CapControl:
-    if control.text("type") not in _TYPES or control.text("usermodel"):
-        kind = "a user model" if control.text("usermodel") else f"Type={control.text('type')}"
-        raise UnsupportedError(f"has {kind}, which is not supported")
+def read_capcontrol(circuit: "ICircuit", control: Properties) -> CapControl | None:
+    """For the active element. None if its bank is disabled, so that it has nothing to switch."""
+    later = list(dropwhile(lambda key: key != "type", given_properties(circuit)))
     bank, device = control.text("capacitor").removeprefix("capacitor."), circuit.Capacitors
     device.Name = bank
     element = circuit.ActiveCktElement
     if not element.Enabled:
-        raise UnsupportedError(f"switches {bank}, which is disabled")
+        return None
+    if control.text("type") not in _TYPES or control.text("usermodel"):
+        kind = "a user model" if control.text("usermodel") else f"Type={control.text('type')}"
+        raise UnsupportedError(f"has {kind}, which is not supported")
     if element.NodeOrder.reshape(element.NumTerminals, -1)[1:].any():
         raise UnsupportedError(f"switches {bank}, which is in series or has a floating star point")
     kvar, is_delta, phases = device.kvar, device.IsDelta, element.NumPhases
@@ -108,4 +117,5 @@ def read_capcontrol(circuit: "ICircuit", control: Properties) -> CapControl:
     monitored = override = [f"{bus}.{number}" for number in numbers]
     if (other := control.text("vbus")) and circuit.SetActiveBus(other) >= 0:
         override = [f"{other}.{number}" for number in circuit.ActiveBus.Nodes[:phases]]
-    return CapControl(control, bank, kvar, is_delta, phases, monitored, override)
+    taken = [key in later for key in ("onsetting", "offsetting")]
+    return CapControl(control, bank, kvar, is_delta, phases, monitored, override, taken)

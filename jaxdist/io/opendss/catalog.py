@@ -3,7 +3,7 @@
 With `AllowDuplicates`, the engine finds only the first element of a name, so they go by position.
 """
 
-import json
+import re
 from collections import Counter
 from collections.abc import Mapping
 from itertools import islice
@@ -96,10 +96,14 @@ def properties(element: "ICktElement", name: str) -> Properties:
     return Properties(name, texts, element.NumPhases)
 
 
+def given_properties(circuit: "ICircuit") -> list[str]:
+    """The properties that were set on the active object, in the order of their last setting."""
+    return re.findall(r'[{,]"(\w+)":', circuit.ActiveDSSElement.ToJSON(0).lower())
+
+
 def sets_power_factor(circuit: "ICircuit") -> bool:
     """Whether the active element keeps a power factor: the last set of PF and kvar decides."""
-    given = [key for key in json.loads(circuit.ActiveDSSElement.ToJSON()) if key in ("PF", "kvar")]
-    return given[-1:] != ["kvar"]
+    return [key for key in given_properties(circuit) if key in ("pf", "kvar")][-1:] != ["kvar"]
 
 
 def xy_curve(circuit: "ICircuit", name: str) -> list[list[float]]:

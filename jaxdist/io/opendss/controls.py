@@ -31,6 +31,7 @@ class FileControls:
     def __init__(self, circuit: "ICircuit", entries: list[Entry]) -> None:
         self.refused: dict[str, str] = {}
         self.protection = tuple(entry.name for entry in entries if entry.kind in _PROTECTION)
+        self.idle: list[str] = []
         self.regulators: list[RegControl] = []
         self.capacitors: list[CapControl] = []
         self.inverters: list[Inverter] = []
@@ -55,14 +56,17 @@ class FileControls:
         if entry.kind == "regcontrol":
             self.regulators.append(read_regcontrol(circuit, found))
         elif entry.kind == "capcontrol":
-            self.capacitors.append(read_capcontrol(circuit, found))
+            if (control := read_capcontrol(circuit, found)) is None:
+                self.idle.append(entry.name)
+            else:
+                self.capacitors.append(control)
         elif entry.kind == "invcontrol":
             self.inverters += read_invcontrol(circuit, found)
         elif found.text("model") == "3":
             self.generators.append(found)
 
-    def build(self, wiring: Wiring, p: np.ndarray) -> Controls | None:
-        """`p` is the nominal injection of each port."""
+    def build(self, wiring: Wiring, power: np.ndarray) -> Controls | None:
+        """`power` is the nominal p + jq of each port."""
         targets: list[tuple[RegControl | CapControl | Inverter, str]] = [
             *((each, each.transformer) for each in self.regulators),
             *((each, f"capacitor.{each.bank}") for each in self.capacitors),
@@ -74,7 +78,7 @@ class FileControls:
             with self._refusing(each.control.name):
                 if counts[target] > 1:
                     raise UnsupportedError(f"shares {target} with another control")
-                row = each.row(wiring, p) if isinstance(each, Inverter) else each.row(wiring)
+                row = each.row(wiring, power) if isinstance(each, Inverter) else each.row(wiring)
                 rows[type(each)].append(row)
 
         def kept(kind: type) -> list[Row]:
@@ -87,5 +91,6 @@ class FileControls:
             stacked(Generators, [generator_row(wiring, device) for device in self.generators]),
             tuple(self.refused.items()),
             self.protection,
+            tuple(self.idle),
         )
         return controls if controls.names else None

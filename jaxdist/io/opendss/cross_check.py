@@ -2,7 +2,7 @@
 
 A device can be misread in a way that still fits the one solution that it was read from.
 
-It starts and steps as `powerflow.multiphase` does, and so picks the same solution among several.
+It starts and steps as the multiphase solver does, and so picks the same solution among several.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -14,19 +14,25 @@ from scipy.sparse.linalg import splu
 
 from jaxdist.errors import listing
 from jaxdist.io.opendss.catalog import Entry
+from jaxdist.io.opendss.dead_devices import solvable_at_zero_volts
 from jaxdist.io.opendss.layout import BASE_VA
-from jaxdist.io.opendss.ports import Device, Ports
-from jaxdist.io.opendss.snapshot import solve_with_damped_inverters
+from jaxdist.io.opendss.ports import Device, Ports, injected_va, read_device
+from jaxdist.io.opendss.snapshot import keeping_switches, solve_with_damped_inverters
+from jaxdist.io.tables.profiles import Profiles
 from jaxdist.network.labels import Labels
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.multiphase_data import MultiphaseData
 
 if TYPE_CHECKING:
     from dss.ICircuit import ICircuit
+    from dss.IDSS import IDSS
 
 # A second operating point, far enough from the first to show a wrong load model.
 _LIGHT_LOAD = 0.5
 _ALLOWED_DIFFERENCE = 2e-5  # per unit, beyond the engine's own uncertainty
+_ALLOWED_SHARE = 1e-4  # of a device's power over time, besides 1 VA
+# The effort of comparing over time: each of these takes about half a second.
+_DEVICES_TO_COMPARE, _VOLTAGES_IN_TURN = 2000, 500_000
 
 # As in the multiphase solver, whose iteration this repeats.
 _NOMINAL_SHARE = 0.5
@@ -78,6 +84,50 @@ def _solve(circuit: "ICircuit", devices: list[Entry], load_scale: float) -> Engi
     volts = circuit.AllBusVolts.view(complex)
     drawn_kva = [device.select(circuit).Powers.view(complex).sum() for device in devices]
     return EngineSolution(load_scale, volts, np.abs(volts - before), -1e3 * np.array(drawn_kva))
+
+
+def differences_over_time(
+    engine: "IDSS",
+    enabled: list[Entry],
+    cut_off: list[Entry],
+    run: str,
+    profiles: Profiles,
+    driven: dict[Entry, list[int]],
+) -> str | None:
+    """Solve some steps under the options `run`, and describe the largest difference in power.
+
+    `driven` has the ports of each device that the profiles set.
+    """
+    circuit, steps, worst = engine.ActiveCircuit, len(profiles), (0.0, "")
+    with keeping_switches(circuit, enabled):
+        engine.Text.Command = f"set {run} number=1 controlmode=off tolerance=1e-8"
+    total = profiles.values @ profiles.to_ports.sum(axis=1)
+    spread = np.linspace(0, steps - 1, np.clip(_DEVICES_TO_COMPARE // len(driven), 1, 24))
+    # Storage and a PV system's cut-in depend on the past, so a jump in time leaves them out.
+    jumps, reached = steps * circuit.NumNodes > _VOLTAGES_IN_TURN, -1
+    for step in np.unique([*spread.astype(int), total.argmin(), total.argmax()]).tolist():
+        if jumps:
+            circuit.Solution.dblHour = step * circuit.Solution.StepSize / 3600
+        circuit.Solution.Number, reached = 1 if jumps else step - reached, step
+        with solvable_at_zero_volts(circuit, cut_off):
+            circuit.Solution.Solve()
+            entries = [e for e in driven if not (jumps and step) or e.kind in ("load", "generator")]
+            devices = {entry: read_device(circuit, entry) for entry in entries}
+        compared = {e: d for e, d in devices.items() if not d.holds_voltage and e not in cut_off}
+        if not (compared and circuit.Solution.Converged):
+            continue
+        p, q = profiles.injections([step])
+        nominal = BASE_VA * np.array([(p + 1j * q)[0, driven[entry]].sum() for entry in compared])
+        ours = injected_va(list(compared.values()), nominal)
+        theirs = np.array([-(d.voltages * d.currents.conj()).sum() for d in compared.values()])
+        excess = np.abs(ours - theirs) - _ALLOWED_SHARE * np.abs(theirs) - 1
+        if excess[row := excess.argmax()] > worst[0]:
+            finding = (
+                f"At {profiles.times[step]}, {list(compared)[row].name} injects {_kilo(ours[row])} "
+                f"here and {_kilo(theirs[row])} in OpenDSS. Check results near it in OpenDSS."
+            )
+            worst = excess[row], finding
+    return worst[1] or None
 
 
 class HostSolver:
@@ -201,6 +251,11 @@ class CrossCheck:
         expected, power = solution.volts / self.volts, self._power(solution)
         across = solver.across_ports(expected)
         if abs(solver.step(power, across) - expected)[node] < 0.01 * difference:
+            if node in self.data.pin_node:  # so it is no star point that only loads hold
+                return (
+                    f"The difference is largest at {self._at(node)}, but OpenDSS's voltages fit "
+                    "jaxdist's equations there, so the cause is not known."
+                )
             return (
                 f"Both solve the circuit, which has several solutions around {self._at(node)}. "
                 "A star point that only loads hold does that, and OpenDSS's power flow ignores "

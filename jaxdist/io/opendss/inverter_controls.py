@@ -44,7 +44,7 @@ class Inverter(NamedTuple):
     available_kw: float
     keeps_power_factor: bool
 
-    def row(self, wiring: Wiring, p: np.ndarray) -> Row:
+    def row(self, wiring: Wiring, power: np.ndarray) -> Row:
         control, device, number = self.control, self.device, self.device.number
         ports, rated_kw = _ports(wiring, device), number("pmpp")
         # The engine reads the voltages to the ground, however the inverter is connected.
@@ -57,6 +57,8 @@ class Inverter(NamedTuple):
             "kvaratingpu": number("kva"),
         }[control.text("voltwattyaxis")]
         cut_out = number("%cutout") * number("kva") * device.flag("varfollowinverter")
+        own = power[np.asarray(ports["ports"])].sum()
+        requested = requested_kvar(device, self.keeps_power_factor, np.array(self.available_kw))
         return {
             "names": control.name,
             **ports,
@@ -73,8 +75,9 @@ class Inverter(NamedTuple):
             "keeps_power_factor": self.keeps_power_factor,
             "least_p": max(cut_out, number("%pminnovars") * rated_kw) / 100 * _KILO,
             "from_file": True,
-            "p_at_import": p[np.asarray(ports["ports"])].sum(),
+            "p_at_import": own.real,
             "available_at_import": self.available_kw * _KILO,
+            "q_withheld_at_import": requested * _KILO - own.imag,
         }
 
 
@@ -122,16 +125,32 @@ def _read_inverter(
     ):
         raise UnsupportedError(f"has PAVAILABLEPU, which is not supported with the %Pmpp of {name}")
     state = dict(zip(element.AllVariableNames, element.AllVariableValues, strict=True))
-    available = min(
-        state["PanelkW"] * state["Efficiency"], device.number("pmpp") * device.number("%pmpp") / 100
-    )
-    if state["PanelkW"] < device.number("kva") * device.number("%cutout") / 100:
-        available = 0.0
+    panel, efficiency = np.array(state["PanelkW"]), np.array(state["Efficiency"])
+    available = float(available_kw(device, panel, efficiency, element.Powers[::2].sum()))
     bus = element.BusNames[0].partition(".")[0].lower()
     nodes = [f"{bus}.{number}" for number in element.NodeOrder[: device.phases]]
     return Inverter(
         control, device, nodes, var_curve, watt_curve, available, sets_power_factor(circuit)
     )
+
+
+def available_kw(
+    device: Properties, panel_kw: np.ndarray, efficiency: np.ndarray, output_kw: np.ndarray
+) -> np.ndarray:
+    """What a PV system could give before its curves and its kVA, from the engine's own state."""
+    number = device.number
+    thresholds = np.array([number("%cutout"), number("%cutin")]) * number("kva") / 100
+    # Between the thresholds, only its output shows whether it is on.
+    is_on = (panel_kw >= thresholds.max()) | (np.abs(output_kw) > 1e-6 * number("kva"))
+    return is_on * np.minimum(panel_kw * efficiency, number("pmpp") * number("%pmpp") / 100)
+
+
+def requested_kvar(device: Properties, keeps_power_factor: bool, kw: np.ndarray) -> np.ndarray:
+    """What a PV system's own setting asks for. The controls' laws then apply its limits."""
+    if not keeps_power_factor:
+        return np.full_like(kw, device.number("kvar"))
+    factor = device.number("pf")
+    return kw * np.sign(factor) * math.sqrt(1 / factor**2 - 1)
 
 
 def generator_row(wiring: Wiring, device: Properties) -> Row:

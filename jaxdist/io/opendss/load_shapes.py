@@ -1,60 +1,63 @@
-"""The daily and yearly shapes of an OpenDSS circuit, as profiles."""
+"""The daily and yearly shapes of an OpenDSS circuit, as profiles.
 
+The engine computes every power; see `metering.py`. Devices that behave alike share one record.
+Some steps are then compared with the engine's solution of the whole circuit.
+"""
+
+import warnings
+from collections import defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 from scipy import sparse
 
 from jaxdist import limits
-from jaxdist.errors import JaxdistError, UnsupportedError, unknown
+from jaxdist.errors import JaxdistError, JaxdistWarning, UnsupportedError, unknown
 from jaxdist.io.files import PathLike, naming
-from jaxdist.io.opendss.catalog import (
-    Properties,
-    list_elements,
-    properties,
-    sets_power_factor,
-    xy_curve,
-)
+from jaxdist.io.opendss.catalog import Entry, Properties, properties, sets_power_factor
+from jaxdist.io.opendss.cross_check import differences_over_time
+from jaxdist.io.opendss.inverter_controls import available_kw, requested_kvar
+from jaxdist.io.opendss.metering import Metered, Record, record
 from jaxdist.io.opendss.ports import KINDS
+from jaxdist.io.opendss.reader import SUFFIXES, Settled, settled
 from jaxdist.io.opendss.script import running
 from jaxdist.io.tables.profiles import Profiles
 from jaxdist.network.network import Network
 
 if TYPE_CHECKING:
-    from dss.ICircuit import ICircuit
     from dss.IDSS import IDSS
 
-Hours = Float[np.ndarray, " steps"]
-Series = Float[np.ndarray, " steps"]
+# Properties that leave a device's power at rated voltage alone, and those that only scale it.
+_PLACEMENT = {"bus1", "phases", "conn", "kv", "vminpu", "vmaxpu", "like", "class", "numcust"}
+_SIZE = {"kw", "kvar", "pf", "kva", "mva", "xfkva", "allocationfactor", "kwh", "maxkvar", "minkvar"}
 
 
 class _Shape(NamedTuple):
-    """Points at even intervals, or at the given hours if `interval` is 0. It repeats."""
-
-    interval: float
-    hours: np.ndarray
-    active: np.ndarray
-    reactive: np.ndarray | None = None
-    is_actual: bool = False  # kW and kvar, and not multipliers
-
-    @property
-    def duration(self) -> float:
-        return self.interval * len(self.active) if self.interval else float(self.hours[-1])
-
-    def at(self, hours: Hours, values: np.ndarray) -> Series:
-        if self.interval:
-            return values[(np.round(hours / self.interval).astype(int) - 1) % len(values)]
-        within = np.where(hours > self.duration, hours % self.duration, hours)
-        return np.interp(within, self.hours, values)
+    interval: float  # in hours; 0 if the points are uneven
+    duration: float
+    is_actual: bool  # kW and kvar, and not multipliers
 
 
 class _Device(NamedTuple):
+    entry: Entry
     own: Properties
-    shape_name: str
-    temperature: _Shape | None
+    shapes: list[_Shape]  # of its power, and of its temperature
     keeps_power_factor: bool
+    ports: list[int]
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether its kW and kvar are each its own times a factor."""
+        scales = self.entry.kind in ("load", "generator") and not self.own.flag("usefuel")
+        return scales and not any(shape.is_actual for shape in self.shapes)
+
+    @property
+    def behaviour(self) -> tuple[object, ...]:
+        left_out = _PLACEMENT | _SIZE if self.is_scaled else _PLACEMENT
+        texts = (item for item in self.own.texts.items() if item[0] not in left_out)
+        return self.entry.kind, self.is_scaled or self.keeps_power_factor, *texts
 
 
 def read_load_shapes(
@@ -65,9 +68,11 @@ def read_load_shapes(
     minutes: float | None = None,
     steps: int | None = None,
 ) -> Profiles:
-    """Read the load shapes of an OpenDSS feeder, as its daily or yearly mode would apply them.
+    """Read the powers that OpenDSS gives a feeder's devices in its daily or yearly mode.
 
-    Loads, generators and PV systems follow their shapes, and the rest keeps the network's values.
+    Loads, generators, PV systems and storage have the engine's own powers. A device with no shape
+    that the mode leaves alone keeps the network's values. If a step differs from the engine's
+    solution of the whole circuit, a warning names the device.
 
     Args:
         path: The `.dss` file that `net` was loaded from.
@@ -78,172 +83,162 @@ def read_load_shapes(
             as long as the longest shape.
 
     Returns:
-        The profiles, for `solve_profiles`. A PV system's p is the power that it has available.
+        The profiles, for `solve_profiles`. Under an `InvControl`, a PV system's p is the power that
+        it has available, and their `frozen` has what it gives if that control does not act.
 
     Raises:
-        UnsupportedError: A storage unit follows a shape, which depends on its state of charge.
+        UnsupportedError: A source follows a shape, or a load follows a `CVRCurve`.
     """
     if mode not in ("daily", "yearly"):
         raise unknown("mode", mode, ["daily", "yearly"])
     if not (minutes is None or minutes > 0) or not (steps is None or steps >= 1):
         raise JaxdistError("minutes and steps must be positive.")
-    if Path(path).suffix.lower() != ".dss":
+    if Path(path).suffix.lower() not in SUFFIXES:
         raise JaxdistError(f"Load shapes are read from a feeder's .dss file, and {path} is none.")
-    with naming(path), running(Path(path)) as (engine, _):
-        circuit, devices = engine.ActiveCircuit, _shaped_devices(engine, mode)
-        if not devices:
-            other = "daily" if mode == "yearly" else "yearly"
-            hint = f" It has {other} ones." if _shaped_devices(engine, other) else ""
-            raise JaxdistError(f"no load or generator has a {mode} shape.{hint}")
-        shapes = {d.shape_name: _load_shape(circuit, d.shape_name) for d in devices if d.shape_name}
-        every = [*shapes.values(), *(d.temperature for d in devices if d.temperature)]
-        step = (
-            minutes / 60 if minutes else min((s.interval for s in every if s.interval), default=1)
-        )
-        count = steps or max(round(max(shape.duration for shape in every) / step), 1)
-        limits.check_dense("The load shapes", (count, 2 * len(every)), "Ask for fewer steps.")
-        columns = _Columns(net, mode, step * np.arange(1, count + 1))
-        for device in devices:
-            columns.add(circuit, device, shapes.get(device.shape_name))
-    return columns.profiles()
+    with naming(path):
+        with running(Path(path)) as (engine, _):
+            enabled = _started(engine).enabled
+            devices = _devices(engine, enabled, net, mode)
+            if not (shapes := {shape for device in devices for shape in device.shapes}):
+                other = "daily" if mode == "yearly" else "yearly"
+                found = any(d.shapes for d in _devices(engine, enabled, net, other))
+                hint = f" It has {other} ones." if found else ""
+                raise JaxdistError(f"no load or generator has a {mode} shape.{hint}")
+            shortest = min((shape.interval for shape in shapes if shape.interval), default=1)
+            step = minutes / 60 if minutes else shortest
+            count = steps or max(round(max(shape.duration for shape in shapes) / step), 1)
+            run = f"mode={mode} stepsize={3600 * step!r}s"
+            columns = _recorded(engine, enabled, net, devices, f"{run} number={count}", count)
+        times = _clock_times(step * np.arange(1, count + 1))
+        with running(Path(path)) as (engine, _):
+            state = _started(engine)
+            driven = {d.entry: d.ports for d in devices if d.entry in columns.driven}
+            difference = differences_over_time(
+                engine, state.enabled, state.cut_off, run, columns.profiles(times).frozen, driven
+            )
+    if difference:
+        warnings.warn(f"{path}: {difference}", JaxdistWarning, stacklevel=2)
+    return columns.profiles(times)
 
 
-def _shaped_devices(engine: "IDSS", mode: str) -> list[_Device]:
-    circuit, devices = engine.ActiveCircuit, []
-    for entry in list_elements(circuit):
-        if not entry.enabled or entry.kind not in (*KINDS, "vsource", "isource"):
+def _started(engine: "IDSS") -> Settled:
+    """The network's own state. The end of a step that takes no time lifts its Volt/Watt limits."""
+    state = settled(engine)
+    if any(entry.kind == "invcontrol" for entry in state.enabled):
+        engine.Text.Command = "set stepsize=1e-9s"
+        engine.Text.Command = "cleanup"
+    return state
+
+
+def _devices(engine: "IDSS", enabled: list[Entry], net: Network, mode: str) -> list[_Device]:
+    circuit, devices, known = engine.ActiveCircuit, [], dict[str, _Shape]()
+    for entry in enabled:
+        if entry.kind not in (*KINDS, "vsource", "isource"):
             continue
         own = properties(entry.select(circuit), entry.name)
         keeps_power_factor = sets_power_factor(circuit)
-        shape = own.text(mode) or ("" if entry.kind == "generator" else own.text("daily"))
-        temperature = own.text(f"t{mode}") or own.text("tdaily")
-        if own.text("status") == "fixed" or not (shape or temperature):
+        named = {
+            "loadshape": own.text(mode) or own.text("daily") * (entry.kind != "generator"),
+            "tshape": own.text(f"t{mode}") or own.text("tdaily"),
+        }
+        names = [f"{kind}.{name}" for kind, name in named.items() if name]
+        if entry.kind not in KINDS:
+            if names:
+                raise UnsupportedError(
+                    f"{entry.name} follows the shape {named['loadshape']}, which is not "
+                    "supported. Remove its shape."
+                )
             continue
-        if entry.kind not in ("load", "generator", "pvsystem"):
+        if mode == "yearly" and own.text("model") == "4" and own.text("cvrcurve"):
             raise UnsupportedError(
-                f"{entry.name} follows the shape {shape}, which is not supported. Remove its "
-                "shape, or give its power over time to read_profiles."
+                f"{entry.name} has a CVRCurve, but a voltage law cannot change over time. "
+                "Give it CVRWatts and CVRVars instead."
             )
-        warmth = _temperature_shape(engine, temperature) if temperature else None
-        devices.append(_Device(own, shape, warmth, keeps_power_factor))
+        if f"{entry.name}.{own.phases}" not in net.ports:
+            raise JaxdistError(f"{net.name} has no {entry.name}. Load it from this file.")
+        ports = [net.ports.find("port", f"{entry.name}.{k + 1}") for k in range(own.phases)]
+        known |= {name: _shape(engine, name) for name in names if name not in known}
+        shapes = [known[name] for name in names if own.text("status") != "fixed"]
+        devices.append(_Device(entry, own, shapes, keeps_power_factor, ports))
     return devices
 
 
-def _load_shape(circuit: "ICircuit", name: str) -> _Shape:
-    shapes = circuit.LoadShapes
-    shapes.Name = name
-    active, reactive = np.array(shapes.Pmult), np.array(shapes.Qmult)
-    has_reactive = len(reactive) == len(active) and (len(active) > 1 or reactive.any())
-    hours = np.array(shapes.TimeArray)
-    return _Shape(
-        shapes.HrInterval, hours, active, reactive if has_reactive else None, shapes.UseActual
-    )
+def _shape(engine: "IDSS", name: str) -> _Shape:
+    def asked(key: str) -> str:
+        engine.Text.Command = f'? "{name}.{key}"'
+        return engine.Text.Result.strip("[] ").replace(",", " ").lower()
 
-
-def _temperature_shape(engine: "IDSS", name: str) -> _Shape:
-    def numbers(key: str) -> np.ndarray:
-        engine.Text.Command = f"? tshape.{name}.{key}"
-        return np.array(engine.Text.Result.strip("[] ").replace(",", " ").split(), float)
-
-    return _Shape(float(numbers("interval")[0]), numbers("hour"), numbers("temp"))
+    interval = float(asked("interval"))
+    duration = interval * int(asked("npts")) if interval else float(asked("hour").split()[-1])
+    return _Shape(interval, duration, name.startswith("load") and asked("useactual") == "yes")
 
 
 class _Columns:
-    """Series over time, each with what it injects at the ports. Devices share their shapes'."""
+    """Series in kW or kvar, each with what it injects at the ports."""
 
-    def __init__(self, net: Network, mode: str, hours: Hours) -> None:
-        self.net, self.mode, self.hours = net, mode, hours
-        self.constant = np.r_[net.p, net.q]
-        self.series: dict[str, tuple[int, Series]] = {}
-        self.entries: list[tuple[int, int, float]] = []
+    def __init__(self, net: Network) -> None:
+        self.net, self.constant = net, np.r_[net.p, net.q].astype(float)
+        self.series: list[np.ndarray] = []
+        self.driven: set[Entry] = set()
+        # (column, row, weight), by whether inverter controls are frozen; None for both.
+        self.entries: dict[bool | None, list[tuple[int, int, float]]] = defaultdict(list)
 
-    def add(self, circuit: "ICircuit", device: _Device, shape: _Shape | None) -> None:
-        own, name = device.own, device.shape_name
-        if own.name.startswith("pvsystem."):
-            power = _solar_output(circuit, device, shape, self.hours)
-            self._drive(own, 0, f"{own.name} p", power.real, 1)
-            self._drive(own, 1, f"{own.name} q", power.imag, 1)
-            return
-        assert shape is not None
-        is_load, kw, kvar = own.name.startswith("load."), own.number("kw"), own.number("kvar")
-        active = reactive = (f"{name} p", shape.at(self.hours, shape.active))
-        if shape.reactive is not None:
-            reactive = f"{name} q", shape.at(self.hours, shape.reactive)
-        scale = -circuit.Solution.LoadMult if is_load else circuit.Solution.GenMult
-        if own.text("status") == "exempt" and self.mode == "daily":
-            scale = -1
-        if shape.is_actual:
-            factor = own.number("pf")
-            by_factor = is_load and device.keeps_power_factor and 0 < abs(factor) < 1
-            tangent = np.sign(factor) * np.sqrt(1 / factor**2 - 1) if by_factor else 0
-            scale, kw, kvar = -1 if is_load else 1, 1, tangent if shape.reactive is None else 1
-        self._drive(own, 0, *active, scale * kw)
-        if not (is_load and own.text("model") in ("6", "7")):  # their reactive power is fixed
-            self._drive(own, 1, *reactive, scale * kvar)
+    def add(self, devices: list[_Device], kva: np.ndarray, frozen: bool | None = None) -> None:
+        for part, (key, series) in enumerate((("kw", kva.real), ("kvar", kva.imag))):
+            for device in devices:
+                if part and device.entry.kind == "generator" and device.own.text("model") == "3":
+                    continue  # its voltage control decides
+                size = device.own.number(key) if device.is_scaled else 1
+                rows = part * len(self.net.ports) + np.array(device.ports)
+                weight = size / len(rows) / (1e3 * self.net.base_mva)
+                self.entries[frozen] += [(len(self.series), row, weight) for row in rows]
+                self.constant[rows] = 0
+                self.driven.add(device.entry)
+            self.series.append(series)
 
-    def _drive(self, device: Properties, part: int, key: str, series: Series, kilo: float) -> None:
-        """Let p (part 0) or q (1) of a device be `kilo` times a series, in kW or kvar."""
-        column, net = self.series.setdefault(key, (len(self.series), series))[0], self.net
-        for phase in range(1, device.phases + 1):
-            port = net.ports.get(f"{device.name}.{phase}")
-            if port is None:
-                raise JaxdistError(f"{net.name} has no {device.name}. Load it from this file.")
-            row = part * len(net.ports) + port
-            self.constant[row] = 0
-            self.entries.append((column, row, kilo / device.phases / (1e3 * net.base_mva)))
+    def profiles(self, times: tuple[str, ...]) -> Profiles:
+        def to_ports(frozen: bool) -> sparse.csr_array:
+            columns, rows, weights = zip(*self.entries[None], *self.entries[frozen], strict=True)
+            shape = len(self.series), len(self.constant)
+            return sparse.csr_array((weights, (columns, rows)), shape)
 
-    def profiles(self) -> Profiles:
-        columns, rows, weights = zip(*self.entries, strict=True)
-        to_ports = sparse.csr_array(
-            (weights, (columns, rows)), (len(self.series), len(self.constant))
+        if_frozen = to_ports(True) if self.entries[True] else None
+        values = np.stack(self.series, axis=1)
+        return Profiles(times, values, to_ports(False), self.constant, if_frozen)
+
+
+def _recorded(
+    engine: "IDSS", enabled: list[Entry], net: Network, devices: list[_Device], run: str, steps: int
+) -> _Columns:
+    inverters = None if net.control_settings is None else net.control_settings.inverters
+    controlled: set[int] = set()
+    if inverters is not None:
+        controlled = set(
+            np.asarray(inverters.ports)[:, 0][np.asarray(inverters.from_file)].tolist()
         )
-        values = np.stack([series for _, series in self.series.values()], axis=1)
-        return Profiles(_clock_times(self.hours), values, to_ports, self.constant)
+    groups: dict[object, list[_Device]] = defaultdict(list)
+    for device in devices:
+        groups[device.entry if device.ports[0] in controlled else device.behaviour].append(device)
+    limits.check_dense("The load shapes", (steps, 2 * len(groups)), "Ask for fewer steps.")
+    firsts = [group[0] for group in groups.values()]
+    metered = [Metered(d.entry, d.own, d.is_scaled, d.ports[0] in controlled) for d in firsts]
+    columns = _Columns(net)
+    for group, found in zip(groups.values(), record(engine, enabled, metered, run), strict=True):
+        if group[0].shapes or not np.allclose(found.kva, found.kva[0], rtol=1e-6, atol=0):
+            columns.add(group, found.kva[1:], None if found.panel_kw is None else True)
+            if found.panel_kw is not None:
+                columns.add(group, _offered(group[0], found)[1:], False)
+    return columns
 
 
-def _solar_output(
-    circuit: "ICircuit", device: _Device, shape: _Shape | None, hours: Hours
-) -> Complex[np.ndarray, " steps"]:
-    """The kW and kvar of a PV system, before any InvControl acts."""
-    own, number = device.own, device.own.number
-
-    def curve(key: str, x: np.ndarray) -> np.ndarray:
-        at, values = xy_curve(circuit, own.text(key)) if own.text(key) else ([0.0], [1.0])
-        return np.interp(x, at, values)
-
-    sun, warmth = np.ones_like(hours), np.full_like(hours, number("temperature"))
-    if shape is not None:
-        sun = shape.at(hours, shape.active)
-    if device.temperature is not None:
-        warmth = device.temperature.at(hours, device.temperature.active)
-    rating = number("kva")
-    panel = number("irradiance") * sun * number("pmpp") * curve("p-tcurve", warmth)
-    # Between the two thresholds, the inverter stays as it was.
-    rises, falls = (
-        (panel >= number("%cutin") * rating / 100),
-        panel < number("%cutout") * rating / 100,
-    )
-    last_decided = np.maximum.accumulate(np.where(rises | falls, np.arange(len(hours)), -1))
-    is_on = (last_decided < 0) | rises[last_decided]
-    p = is_on * np.minimum(
-        panel * curve("effcurve", panel / rating), number("pmpp") * number("%pmpp") / 100
-    )
-    factor, q = number("pf"), np.full_like(p, number("kvar"))
-    if device.keeps_power_factor:
-        q = p * np.sign(factor) * np.sqrt(1 / factor**2 - 1)
-    q = np.clip(q, -number("kvarmaxabs"), number("kvarmax"))
-    q *= (is_on | (not own.flag("varfollowinverter"))) & (
-        p >= number("%pminnovars") * number("pmpp") / 100
-    )
-    if own.flag("pfpriority"):
-        return (p + 1j * q) * rating / np.maximum(np.hypot(p, q), rating)
-    if own.flag("wattpriority"):
-        p = np.minimum(p, rating)
-        return p + 1j * np.sign(q) * np.minimum(np.abs(q), np.sqrt(rating**2 - p**2))
-    return np.minimum(p, np.sqrt(np.maximum(rating**2 - q**2, 0))) + 1j * q
+def _offered(device: _Device, found: Record) -> np.ndarray:
+    """What a PV system offers its control."""
+    assert found.panel_kw is not None and found.efficiency is not None
+    kw = available_kw(device.own, found.panel_kw, found.efficiency, found.kva.real)
+    return kw + 1j * requested_kvar(device.own, device.keeps_power_factor, kw)
 
 
-def _clock_times(hours: Hours) -> tuple[str, ...]:
+def _clock_times(hours: Float[np.ndarray, " steps"]) -> tuple[str, ...]:
     """The time since the start, as hours:minutes, and with seconds if a step needs them."""
     seconds = np.round(3600 * hours).astype(int)
     end = None if (seconds % 60).any() else -3

@@ -207,6 +207,23 @@ def build_ports(devices: list[Device], volts: Float[np.ndarray, " nodes"], base_
     return Ports(labels, port_nodes, per_port / base_va, load)
 
 
+def injected_va(devices: list[Device], nominal_va: Complex[np.ndarray, " devices"]) -> np.ndarray:
+    """What each device would inject at the engine's voltages, given its power at the rated one."""
+    phases = np.array([len(device.pairs) for device in devices])
+    curves = [device.curve for device in devices for _ in device.pairs]
+    squared = np.array(
+        [
+            abs((d.voltages[a] - d.voltages[b]) / d.rated_volts) ** 2
+            for d in devices
+            for a, b in d.pairs
+        ]
+    )
+    admittance = _load_model(curves, np.ones(len(curves))).admittance(squared[:, None], np)
+    factors = np.asarray(admittance)[..., 0] * squared
+    of_p, of_q = np.add.reduceat(factors, np.cumsum(phases) - phases, axis=1) / phases
+    return nominal_va.real * of_p + 1j * nominal_va.imag * of_q
+
+
 def _load_model(curves: list[Curve], rated: Float[np.ndarray, " ports"]) -> LoadModel:
     """Stack the ports' curves along a last axis. `rated` is their rated voltage, per unit."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdist.errors import listing
-from jaxdist.io.opendss.catalog import Entry
+from jaxdist.io.opendss.catalog import Entry, given_properties
 
 if TYPE_CHECKING:
     from dss.ICircuit import ICircuit
@@ -66,21 +66,20 @@ def _rating(circuit: "ICircuit", entry: Entry, codes: _Codes) -> Rating:
         default = amps[0] == _DEFAULT_LINE_AMPS and not _line_is_rated(circuit, codes.rated)
         return Rating(amps, bool(default))
     if entry.kind in ("transformer", "autotrans"):
-        given = _given_properties(circuit)
+        given = given_properties(circuit)
         code = element.Properties("xfmrcode").Val.lower() if "xfmrcode" in given else ""
         rated = bool({"kva", "normhkva"} & set(given)) or f"xfmrcode.{code}" in codes.rated
         stated = "normhkva" in given or f"xfmrcode.{code}" in codes.with_normal_kva
+        # A later kVA makes the engine forget `normhkva`, and bring back its own.
+        normal, nameplate = (_numbers(element, key)[0] for key in ("normhkva", "kvas"))
+        is_last = [key for key in given if key in ("kva", "normhkva")][-1:] != ["kva"]
+        stated &= is_last or not math.isclose(normal, _DEFAULT_OVERLOAD * nameplate)
         amps = _winding_amps(element, entry.kind)
         return Rating(amps if stated else amps / _DEFAULT_OVERLOAD, not rated)
     if entry.kind in ("reactor", "capacitor"):
         # Otherwise the engine rates a series reactor as if it had 100 kvar, at a few amperes.
-        return Rating(amps * bool({"normamps", "kvar"} & set(_given_properties(circuit))))
+        return Rating(amps * bool({"normamps", "kvar"} & set(given_properties(circuit))))
     return Rating(0 * amps)
-
-
-def _given_properties(circuit: "ICircuit") -> list[str]:
-    """The properties that were set on the active object, in the order of their last setting."""
-    return re.findall(r'[{,]"(\w+)":', circuit.ActiveDSSElement.ToJSON(0).lower())
 
 
 def _codes_with(circuit: "ICircuit", kind: str, properties: set[str]) -> set[str]:
@@ -89,12 +88,12 @@ def _codes_with(circuit: "ICircuit", kind: str, properties: set[str]) -> set[str
     return {
         f"{kind}.{code.Name.lower()}"
         for code in circuit.ActiveClass
-        if properties & set(_given_properties(circuit))
+        if properties & set(given_properties(circuit))
     }
 
 
 def _line_is_rated(circuit: "ICircuit", rated_codes: set[str]) -> bool:
-    given = " ".join(_given_properties(circuit))
+    given = " ".join(given_properties(circuit))
     # A line code marks the line's rating as set, whether or not it has one itself.
     if _COPIED_FROM_LINECODE in given:
         code = circuit.ActiveCktElement.Properties("linecode").Val.lower()
@@ -104,12 +103,13 @@ def _line_is_rated(circuit: "ICircuit", rated_codes: set[str]) -> bool:
 
 def _winding_amps(element: "ICktElement", kind: str) -> Float[np.ndarray, " windings"]:
     """The engine rates the first winding. The others follow from their own kVA and kV."""
-    kva, kv = (
-        np.array(re.findall(r"[^\s,\[\]]+", element.Properties(key).Val), float)
-        for key in ("kvas", "kvs")
-    )
+    kva, kv = _numbers(element, "kvas"), _numbers(element, "kvs")
     if kind == "autotrans" and not math.isclose(kv[0], kv[1]):
         kv[0] -= kv[1]  # its first winding is the series one
     elif kind == "autotrans":
         kv[0] *= 1e-4  # as the engine takes it
     return np.abs(element.NormalAmps * (kva / kva[0]) * (kv[0] / kv))
+
+
+def _numbers(element: "ICktElement", key: str) -> np.ndarray:
+    return np.array(re.findall(r"[^\s,\[\]]+", element.Properties(key).Val), float)

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from dss.ICircuit import ICircuit
     from dss.IDSS import IDSS
 
+SUFFIXES = (".dss", ".txt")
 _METERS = ("monitor", "energymeter", "sensor")
 # By the engine's code: mi, kft, km, m, ft, in, cm and mm.
 _KM_PER_UNIT = dict(enumerate((1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6), 1))
@@ -83,7 +84,7 @@ def read_opendss(path: Path) -> Network:
         branch_km=_by_branch(circuit.line_km, layout.branches),
     )
     p, q = ports.power.real, ports.power.imag
-    controls = circuit.controls.build(Wiring(layout.data, labels, volts), p)
+    controls = circuit.controls.build(Wiring(layout.data, labels, volts), ports.power)
     net = assemble(layout.data, labels, p, q, volts / 1e3, layout.rating, None, controls)
     assert isinstance(net.grid, MultiphaseGrid)
     dead = np.asarray(net.grid.dead)
@@ -101,8 +102,15 @@ def read_opendss(path: Path) -> Network:
     return dataclasses.replace(net, labels=labels)
 
 
-def _read_circuit(engine: "IDSS") -> _Circuit:
-    """The order matters: the later steps alter the circuit."""
+class Settled(NamedTuple):
+    entries: list[Entry]
+    enabled: list[Entry]
+    cut_off: list[Entry]  # generation with no path to a source
+    notes: list[str]
+
+
+def settled(engine: "IDSS") -> Settled:
+    """Bring an engine that has run a script to the state that the network is read from."""
     if engine.NumCircuits == 0:
         raise JaxdistError("it defines no circuit. Load the master file, with `New Circuit`.")
     circuit = engine.ActiveCircuit
@@ -112,7 +120,12 @@ def _read_circuit(engine: "IDSS") -> _Circuit:
     cut_off = cut_off_generation(circuit, enabled)
     ground_weakly(engine, cut_off)
     with solvable_at_zero_volts(circuit, cut_off):
-        notes = solve_snapshot(engine, enabled)
+        return Settled(entries, enabled, cut_off, solve_snapshot(engine, enabled))
+
+
+def _read_circuit(engine: "IDSS") -> _Circuit:
+    """The order matters: the later steps alter the circuit."""
+    circuit, (entries, enabled, cut_off, notes) = engine.ActiveCircuit, settled(engine)
     nodes = names(name.lower() for name in circuit.AllNodeNames)
     position = {name: index for index, name in enumerate(nodes)}
     # The engine numbers nodes as it meets them, but lists them bus by bus.

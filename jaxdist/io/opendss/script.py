@@ -9,12 +9,12 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import mkdtemp
 from typing import TYPE_CHECKING, NamedTuple
 
 from jaxdist import limits
 from jaxdist.errors import JaxdistError, UnsupportedError
-from jaxdist.io.files import WESTERN, decode_text, is_legacy, legacy_encoding, read_bytes
+from jaxdist.io.files import WESTERN, decode_text, is_legacy, legacy_encoding, read_bytes, temporary
 
 if TYPE_CHECKING:
     from dss.IDSS import IDSS
@@ -82,10 +82,10 @@ def _private_engine() -> Iterator[tuple["IDSS", Path]]:
         for switch in switches:
             setattr(DSS, switch, False)
         engine = DSS.NewContext()
-        with TemporaryDirectory(prefix="jaxdist-") as scratch:
-            engine.DataPath = scratch
+        with temporary(Path(mkdtemp(prefix="jaxdist-"))) as scratch:
+            engine.DataPath = str(scratch)
             try:
-                yield engine, Path(scratch)
+                yield engine, scratch
             except DSSException as error:
                 raise JaxdistError(f"OpenDSS says: {_message(error)}") from error
             finally:

@@ -1,6 +1,9 @@
 """Brings the engine from the state that a script ends in to one solved snapshot."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -29,7 +32,8 @@ def solve_snapshot(engine: "IDSS", entries: list[Entry]) -> list[str]:
             f"The script ends in {solution.ModeID} mode; this is a snapshot of that state."
         )
         # This brings back the script's own load model, control mode and frequency.
-        solution.Mode = _SNAPSHOT_MODE
+        with keeping_switches(circuit, entries):
+            solution.Mode = _SNAPSHOT_MODE
         if solution.ControlMode != _CONTROLS_OFF:
             solution.ControlMode = _STATIC_CONTROLS
     if solution.LoadModel != _POWER_FLOW_LOADS:
@@ -47,6 +51,23 @@ def solve_snapshot(engine: "IDSS", entries: list[Entry]) -> list[str]:
         engine.Text.Command = f"set voltagebases={_likely_bases(circuit)}"
         engine.Text.Command = "calcvoltagebases"
     return notes + _settle(engine, entries)
+
+
+@contextmanager
+def keeping_switches(circuit: "ICircuit", entries: list[Entry]) -> Iterator[None]:
+    """A change of mode resets every control, and with it whatever that control switches."""
+    switched = [entry for entry in entries if entry.select(circuit).NumControls]
+    states = []
+    for entry in switched:
+        element = entry.select(circuit)
+        pins = product(range(1, element.NumTerminals + 1), range(1, element.NumConductors + 1))
+        states.append({pin: element.IsOpen(*pin) for pin in pins})
+    yield
+    for entry, was_open in zip(switched, states, strict=True):
+        element = entry.select(circuit)
+        for pin, is_open in was_open.items():
+            if element.IsOpen(*pin) != is_open:
+                (element.Open if is_open else element.Close)(*pin)
 
 
 def _require_one_frequency(circuit: "ICircuit", sources: list[Entry]) -> None:

@@ -90,11 +90,16 @@ def _controls(network: Network, net: "pandapowerNet", changers: list[str]) -> Co
     rows: list[Row] = []
     refused: dict[str, str] = {}
     table = net.get("controller")
-    for index, entry in () if table is None else table[table.in_service.astype(bool)].iterrows():
+    entries = [] if table is None else list(table[table.in_service.astype(bool)].iterrows())
+    tap_controls = (control.DiscreteTapControl, control.ContinuousTapControl)
+    levels = {index: np.unique(e.level) for index, e in entries if type(e.object) in tap_controls}
+    for index, entry in entries:
         name, kind = f"controller {index}", type(entry.object)
         try:
-            if kind in (control.DiscreteTapControl, control.ContinuousTapControl):
-                level = float(np.min(entry.level))
+            if index in levels:
+                level, *again = levels[index].astype(float)
+                if again and any(x.max() > level for i, x in levels.items() if i != index):
+                    raise UnsupportedError("has several levels, and another controller a later one")
                 rows += _regulators(network, net, changers, name, entry.object, level)
             elif kind is not control.ConstControl:  # that one only feeds a time series
                 raise UnsupportedError(f"is a {kind.__name__}, which is not supported")
@@ -129,7 +134,7 @@ def _regulators(
             raise UnsupportedError(f"controls {table} {index}, which does not exist")
         trafo = net[table].loc[index]
         bus = network.nodes.get(trafo[f"{controller.side}_bus"])
-        if bus is None or not trafo.in_service or bus in network.labels.sources:
+        if bus is None or bus in network.labels.sources:
             continue  # pandapower leaves it idle too
         if f"{table} {index}" not in changers:
             raise UnsupportedError(

@@ -14,7 +14,7 @@ from jaxdist import limits
 from jaxdist.errors import JaxdistError
 from jaxdist.io.files import PathLike, naming, read_bytes, replacing
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 Header = dict[str, Any]  # JSON from a file; `open_archive` reports a wrong type as damage
 Arrays = Mapping[str, np.ndarray | Array]
@@ -23,6 +23,8 @@ Arrays = Mapping[str, np.ndarray | Array]
 def write_archive(path: PathLike, header: Header, arrays: Arrays) -> None:
     text = json.dumps({"format": "jaxdist", "version": FORMAT_VERSION, **header})
     contents = {name: np.asarray(values) for name, values in arrays.items()}
+    with naming(path):
+        _refuse_nan(header, contents, "would hold")
     contents["header"] = np.frombuffer(text.encode(), np.uint8)
     with replacing(path) as file:
         np.savez_compressed(file, allow_pickle=False, **contents)
@@ -52,9 +54,18 @@ def open_archive(path: PathLike) -> Iterator[tuple[Header, dict[str, np.ndarray]
                 f"{FORMAT_VERSION}. Upgrade jaxdist."
             )
         try:
+            _refuse_nan(header, arrays, "holds")
             yield header, arrays
         except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
             raise JaxdistError(f"it is damaged ({error!r}).") from error
+
+
+def _refuse_nan(header: Header, arrays: Mapping[str, np.ndarray], verb: str) -> None:
+    """A bus may lack coordinates. A user's own arrays are judged against `like`, when read."""
+    own = "model/" if (header["model"] or {}).get("own") else "\0"
+    for name, values in arrays.items():
+        if not (name.endswith("/coordinates") or name.startswith(own)) and np.isnan(values).any():
+            raise JaxdistError(f"it {verb} NaN in {name}.")
 
 
 def _unpack(raw: bytes) -> dict[str, np.ndarray]:

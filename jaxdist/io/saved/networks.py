@@ -112,9 +112,23 @@ def decode_network(
     p, q, base_kv, rating = (own[key] for key in _ARRAYS)
     controls = None if "controls" in header else missing_controls(labels.notes)
     if header.get("controls"):
+        arrays = _with_withheld_q(arrays, f"{folder}/controls/inverters", np.asarray(q))
         controls = decode_controls(header["controls"], arrays, f"{folder}/controls")
     extra = FurtherDevices(**further) if further else None
     return assemble(data, labels, p, q, base_kv, rating, extra, controls)
+
+
+def _with_withheld_q(
+    arrays: Mapping[str, np.ndarray], folder: str, q: np.ndarray
+) -> Mapping[str, np.ndarray]:
+    """Version 4 took an inverter's power factor from the network's own p and q."""
+    saved = section(arrays, folder)
+    if not saved or "q_withheld_at_import" in saved:
+        return arrays
+    own_p, own_q = saved["p_at_import"], (q[saved["ports"]] * (saved["share"] > 0)).sum(axis=1)
+    share = (saved["available_at_import"] - own_p) / np.where(own_p == 0, np.inf, own_p)
+    withheld = np.asarray(own_q * share * saved["keeps_power_factor"])
+    return {**arrays, f"{folder}/q_withheld_at_import": withheld}
 
 
 def encode_controls(controls: Controls, folder: str) -> tuple[Header, dict[str, Array]]:
@@ -142,7 +156,7 @@ def decode_controls(header: Header, arrays: Mapping[str, np.ndarray], folder: st
         for name, kind in _GROUPS.items()
         if name in header
     }
-    static = {name: _tuples(header[name]) for name in ("refused", "protection")}
+    static = {name: _tuples(header.get(name, ())) for name in ("refused", "protection", "idle")}
     return Controls(**groups, **static)  # type: ignore[arg-type]
 
 

@@ -1,10 +1,12 @@
 """Models of users' own classes: saved by their `saved_state`, or else array by array."""
 
+import contextlib
 import dataclasses
 import inspect
 import json
 import operator
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -94,7 +96,7 @@ def same_arrays(first: PyTree, second: PyTree) -> bool:
     if not operator.eq(jax.tree.structure(first), jax.tree.structure(second)):
         return False
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
-    return all(a is b or np.array_equal(a, b) for a, b in pairs)
+    return all(a is b or (not _is_key(a) and np.array_equal(a, b)) for a, b in pairs)
 
 
 def _field_names(kind: type) -> list[str]:
@@ -103,7 +105,7 @@ def _field_names(kind: type) -> list[str]:
 
 def encode_arrays(model: eqx.Module, net: Network | None) -> tuple[Header, Arrays]:
     """Of jaxdist's models inside a user's, only their state is kept: the rest may change layout."""
-    header: Header = {"networks": {}, "parts": {}}
+    header: Header = {"networks": {}, "parts": {}, "functions": dict(_functions(model))}
     arrays: dict[str, np.ndarray | Array] = {}
     others: dict[str, np.ndarray | Array] = {}
     for path, leaf in jax.tree.leaves_with_path(model, is_leaf=_is_ours):
@@ -112,7 +114,8 @@ def encode_arrays(model: eqx.Module, net: Network | None) -> tuple[Header, Array
             others |= filed_under(f"ranges/{key}", fields_of(leaf))
             continue
         if not _is_ours(leaf):
-            arrays |= {key: leaf} if eqx.is_array_like(leaf) else {}
+            if eqx.is_array_like(leaf):
+                arrays[key] = jax.random.key_data(leaf) if _is_key(leaf) else leaf
             continue
         inner = leaf if isinstance(leaf, Network) else leaf.net
         header["networks"][key] = None  # the model's own network, which the file has already
@@ -134,6 +137,10 @@ def fill_arrays(
     ours = getattr(like, "net", None)
     if net and ours and (net.nodes, net.ports) != (ours.nodes, ours.ports):
         raise JaxdistError(f"it is a model of {net.name}; build `like` from jd.load(path).")
+    for key, values in _functions(like):
+        saved = header.get("functions", {}).get(key, values)  # from version 5
+        if not np.allclose(values, saved, rtol=1e-5, atol=1e-5):
+            raise JaxdistError(f"`like` has another function at {key} than the saved model had.")
     unused = {name: jnp.asarray(values) for name, values in section(arrays, "model").items()}
     # Version 1 holds one network only, and no options of the models inside.
     networks, parts = header.get("networks", {"net": None}), header.get("parts", {})
@@ -161,16 +168,40 @@ def fill_arrays(
             return with_training_range(part, range_at(key, part.training_range))
         if not eqx.is_array_like(leaf):
             return leaf
+        if _is_key(leaf):
+            key_data = cast(Array, fill(path, jax.random.key_data(cast(Array, leaf))))
+            return jax.random.wrap_key_data(key_data, impl=jax.random.key_impl(cast(Array, leaf)))
         shape = getattr(leaf, "shape", ())
         if key not in unused or unused[key].shape != shape:
             raise JaxdistError(f"`like` has {key} of shape {shape}, and the file has not.")
         saved = unused.pop(key)
+        if (np.isnan(saved) & ~np.isnan(np.asarray(leaf))).any():
+            raise JaxdistError(f"it holds NaN in {key}. The training probably diverged.")
         return saved.astype(leaf.dtype) if hasattr(leaf, "dtype") else saved.item()
 
     filled = jax.tree.map_with_path(fill, like, is_leaf=_is_ours)
     if unused:
         raise JaxdistError(f"it holds {min(unused)}, which `like` has no place for.")
     return filled
+
+
+def _functions(node: object, key: str = "") -> Iterator[tuple[str, list[float]]]:
+    """Some values of each activation function, since a file cannot hold the function itself."""
+    parts: Iterable[tuple[object, object]] = ()
+    if isinstance(node, eqx.Module):
+        parts = () if _is_ours(node) else vars(node).items()
+    elif isinstance(node, Mapping | list | tuple):
+        parts = node.items() if isinstance(node, Mapping) else enumerate(node)
+    elif callable(node) and not isinstance(node, type):
+        with contextlib.suppress(Exception):  # it is no function of one array
+            values = np.asarray(node(jnp.linspace(-7.0, 7.0, 16)), float).reshape(16)
+            yield key, np.nan_to_num(values, posinf=0, neginf=0).tolist()
+    for name, part in parts:
+        yield from _functions(part, f"{key}.{name}".removeprefix("."))
+
+
+def _is_key(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _key(path: KeyPath) -> str:

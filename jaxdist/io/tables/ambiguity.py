@@ -10,6 +10,10 @@ from jaxdist.io.tables.layout import TRANSPOSE
 from jaxdist.io.tables.table import Table
 
 _LARGEST_WITHOUT_UNIT = 10
+_CODES_FOR_MISSING = [
+    *(10.0**digits - rest for digits in range(3, 10) for rest in (1, 0.1, 0.01)),
+    *(2.0**bits - rest for bits in (15, 16, 31, 32) for rest in (0, 1)),
+]
 _MUCH_NEARER = np.log(3)
 _POWER_ADVICE = (
     f'Put the unit in each header, or {UNIT_ADVICE}. For multipliers, state unit="multiplier".'
@@ -147,13 +151,29 @@ def _check_size(column: Column, peak: float) -> None:
 
 
 def doubt_of_total(column: Column, energy: np.ndarray, hours: float, own_mw: float) -> str | None:
-    """A meter's running total never falls, and is far more than one step's energy."""
-    if len(energy) < 2 or (np.diff(energy) < 0).any() or energy[-1] == energy[0]:
-        return None
-    too_large = 0 < 20 * own_mw < abs(column.factor) * energy[-1] / hours
-    if not too_large and len(energy) < 24:
+    """A meter's running total falls only when it is reset, and is more than one step's energy."""
+    changes = np.diff(energy) * np.sign(energy.sum())
+    rises, falls = (changes > 0).sum(), (changes < 0).sum()
+    too_large = 0 < 5 * own_mw < abs(column.factor) * np.abs(energy).max() / hours
+    if rises <= 10 * falls or not (too_large or rises >= 7 or len(energy) >= 24):
         return None
     return (
-        f"column {column.header!r} never falls, like a meter's running total, but is read as the "
-        "energy of each step. If it is a total, take its differences first."
+        f"column {column.header!r} keeps rising, like a meter's running total, but is read as the "
+        "energy of each step. If it is a total, state totals=True (--totals)."
+    )
+
+
+def doubt_of_code(table: Table, column: Column, values: np.ndarray, own_mw: float) -> str | None:
+    """A number that loggers write for "missing", and that is far from the column's other values."""
+    coded = np.isin(np.abs(values), _CODES_FOR_MISSING)
+    if column.quantity == "vm" or not coded.any():
+        return None
+    row, others = int(coded.argmax()), np.abs(values[~coded])
+    own = 1 if column.quantity == "multiplier" else own_mw
+    usual = others.max() if len(others) else own / (abs(column.factor) or 1)
+    if abs(values[row]) <= 3 * usual:
+        return None
+    return (
+        f"{table.place(row)}, column {column.header!r}: {values[row]:.10g} looks like a code for "
+        '"missing", but is read as a value. If it is one, fill the gap.'
     )

@@ -78,6 +78,7 @@ def find_layout(header: list[str], samples: list[list[str]], knows: KnowsColumn)
             raise JaxdistError(f"column {header[first]!r} names what each row is of. {TRANSPOSE}")
         if _labels_rows(header[first], samples[first], repeats=meter is not None):
             times.append(rest.pop(0))
+    rest = [i for i in rest if i not in unknown or not _is_text(header[i], samples[i])] or rest
     if len(times) > 1 and _is_row_number(header[times[0]], samples[times[0]]):
         times.pop(0)
     if meter is not None and not times:
@@ -148,6 +149,15 @@ def _labels_rows(header: str, cells: list[str], repeats: bool) -> bool:
         return not any(map(is_number, cells))
     steps = np.diff(np.unique(numbers) if repeats else numbers)
     return bool(len(cells) and not (numbers % 1).any() and (steps == 1).all() and numbers[0] <= 1)
+
+
+def _is_text(header: str, cells: list[str]) -> bool:
+    """Whether a column with an unknown name holds remarks, and nothing that could be a value."""
+    if value_heading(header) or any(each.unit or each.part for each in headings(header)):
+        return False
+    if not cells:
+        return not re.search(r"\d", header)
+    return not any(map(is_number, cells)) and not all(re.match(r"\W*\d", cell) for cell in cells)
 
 
 def _is_row_number(header: str, cells: list[str]) -> bool:

@@ -124,9 +124,9 @@ def _read_within_limit(file: io.BufferedIOBase) -> bytes:
 
 
 def _check_size(size: int) -> None:
-    if size > limits.UNPACKED_BYTES:
+    if size > limits.FILE_BYTES:
         raise JaxdistError(
-            f"it unpacks to more than {limits.UNPACKED_BYTES:,} bytes, which is the limit. "
+            f"it unpacks to more than {limits.FILE_BYTES:,} bytes, which is the limit. "
             "Split it into shorter files."
         )
 

@@ -39,12 +39,21 @@ class Profiles:
         values: The file's numbers in the file's units, `(steps, columns)`.
         to_ports: The injections per unit of each column, `(columns, 2 * ports)`.
         constant: The network's own injections where no column sets them, `(2 * ports,)`.
+        to_ports_if_frozen: What `frozen` has in place of `to_ports`, if it differs.
     """
 
     times: tuple[str, ...]
     values: Float[np.ndarray, "steps columns"]
     to_ports: sparse.csr_array
     constant: Float[np.ndarray, " 2*ports"]
+    to_ports_if_frozen: sparse.csr_array | None = None
+
+    @property
+    def frozen(self) -> "Profiles":
+        """The same for frozen controls: a PV system under an `InvControl` then keeps its limits."""
+        if self.to_ports_if_frozen is None:
+            return self
+        return Profiles(self.times, self.values, self.to_ports_if_frozen, self.constant)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -88,6 +97,7 @@ class _Stated(NamedTuple):
     columns: str | None
     interval: Interval | None
     sheet: str | None
+    totals: bool
 
 
 def read_profiles(
@@ -98,6 +108,7 @@ def read_profiles(
     columns: str | None = None,
     interval: Interval | None = None,
     sheet: str | None = None,
+    totals: bool = False,
 ) -> Profiles:
     """Read loads and generation over time from a table.
 
@@ -121,6 +132,7 @@ def read_profiles(
         interval: The time that one value of energy covers, such as "15min". By default it is the
             time between the rows.
         sheet: The name of the worksheet, if a workbook has several.
+        totals: Whether the columns of energy are running totals. The first row then gives no step.
 
     Returns:
         The profiles. Their `injections()` are per unit, with generation positive.
@@ -128,7 +140,7 @@ def read_profiles(
     Raises:
         JaxdistError: The table is not valid, or could mean two things.
     """
-    return _read(path, net, _Stated(unit, columns, interval, sheet), voltages=False)[0]
+    return _read(path, net, _Stated(unit, columns, interval, sheet, totals), voltages=False)[0]
 
 
 def read_measurements(
@@ -139,6 +151,7 @@ def read_measurements(
     columns: str | None = None,
     interval: Interval | None = None,
     sheet: str | None = None,
+    totals: bool = False,
 ) -> Scenarios:
     """Read metered injections and voltages from a table, as data for `fit` and `evaluate`.
 
@@ -151,12 +164,13 @@ def read_measurements(
         columns: What the names stand for, as for `read_profiles`. A voltage is always a node's.
         interval: The time that one value of energy covers, such as "15min".
         sheet: The name of the worksheet, if a workbook has several.
+        totals: Whether the columns of energy are running totals. The first row then gives no step.
 
     Returns:
         One scenario per row. `p` and `q` are `(steps, ports)`, per unit and generation positive.
         `vm` is `(steps, nodes)`, with NaN at gaps and at nodes that have no column.
     """
-    stated = _Stated(unit, columns, interval, sheet)
+    stated = _Stated(unit, columns, interval, sheet, totals)
     profiles, (table, meanings) = _read(path, net, stated, voltages=True)
     metered = [index for index, column in enumerate(meanings) if column.quantity == "vm"]
     name = source_name(path)
@@ -185,15 +199,15 @@ def _read(
         if isinstance(source, str | os.PathLike) and source and os.path.isdir(source):
             source, several = tables_in_folder(Path(source)), True
         if isinstance(source, Mapping):
-            if stated != (None,) * len(stated):
+            if stated != (None, None, None, None, False):
                 raise JaxdistError(
                     "the tables' own names give their units and what their columns stand for. "
-                    "Leave out unit, columns, interval and sheet."
+                    "Leave out unit, columns, interval, sheet and totals."
                 )
             reading = read_element_tables(source, targets, doubts, voltages)
         else:
             reader = _column_reader(targets, stated, doubts)
-            reading = read_columns(source, reader, stated.interval, stated.sheet)
+            reading = read_columns(source, reader, stated.interval, stated.sheet, stated.totals)
         to_ports, constant = map_to_ports(reading.columns, targets)
     except JaxdistError as error:
         if str(error).startswith("Cannot read"):

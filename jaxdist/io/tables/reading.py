@@ -23,6 +23,7 @@ def read_columns(
     reader: ColumnReader,
     interval: Interval | None = None,
     sheet: str | None = None,
+    totals: bool = False,
 ) -> Reading:
     table = _without_unsupplied(read_table(source, reader.knows, sheet), reader)
     ambiguity.check_shape(table, reader)
@@ -30,7 +31,32 @@ def read_columns(
     columns = reader.read(table)
     _check_gaps(table, columns)
     ambiguity.check_multipliers(table, columns, reader)
-    return Reading(table, _energy_as_power(Reading(table, columns), reader, interval))
+    for column, values in zip(columns, table.values.T, strict=True):
+        own_mw = reader.targets.power_mw(column.target)
+        reader.doubts.extend(filter(None, [ambiguity.doubt_of_code(table, column, values, own_mw)]))
+    columns = _energy_as_power(Reading(table, columns), reader, interval, totals)
+    return Reading(_differences(table, columns) if totals else table, columns)
+
+
+def _differences(table: Table, columns: list[Column]) -> Table:
+    """Each step's energy from running totals. The first row only gives the totals before it."""
+    is_total = np.array([column.is_energy for column in columns])
+    if not is_total.any() or len(table.values) < 2:
+        raise JaxdistError("running totals need a unit of energy, such as kWh, and two rows.")
+    changes = np.diff(table.values, axis=0)
+    # A meter that starts again loses most of its total. A net meter that runs back does not.
+    resets = is_total & (table.values[:-1] > 0) & (changes < -table.values[:-1] / 2)
+    resets &= changes < -10 * np.median(np.abs(changes), axis=0)
+    for row, index in np.argwhere(resets)[:1]:
+        raise JaxdistError(
+            f"{table.place(row + 1)}, column {table.columns[index]!r}: the total starts again. "
+            "Add the total before it to the rows from there on."
+        )
+    return table._replace(
+        values=np.where(is_total, changes, table.values[1:]),
+        time_columns=[cells[1:] for cells in table.time_columns],
+        lines=table.lines[1:],
+    )
 
 
 def _without_unsupplied(table: Table, reader: ColumnReader) -> Table:
@@ -61,7 +87,7 @@ def _check_gaps(table: Table, columns: list[Column]) -> None:
 
 
 def _energy_as_power(
-    reading: Reading, reader: ColumnReader, interval: Interval | None
+    reading: Reading, reader: ColumnReader, interval: Interval | None, totals: bool
 ) -> list[Column]:
     table, columns = reading
     if not any(column.is_energy for column in columns):
@@ -79,7 +105,7 @@ def _energy_as_power(
                 f"of {60 * hours:g} minutes, as stated."
             )
     for column, values in zip(columns, table.values.T, strict=True):
-        if column.is_energy:
+        if column.is_energy and not totals:
             own_mw = reader.targets.power_mw(column.target)
             reader.doubts.extend(
                 filter(None, [ambiguity.doubt_of_total(column, values, hours, own_mw)])

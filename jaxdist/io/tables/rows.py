@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdist.errors import JaxdistError
 from jaxdist.io.tables.cells import NumberReader, is_number, looks_like_time
-from jaxdist.io.tables.headings import find_unit, value_heading
+from jaxdist.io.tables.headings import find_unit, headings, value_heading
 from jaxdist.io.tables.layout import SAMPLE_ROWS, find_layout, names_meter, names_time
 from jaxdist.io.tables.table import KnowsColumn, Table, check_not_summary, tidy
 
@@ -120,7 +120,16 @@ def _with_units(header: list[str], below: list[str]) -> list[str] | None:
         return None
     if any(cell.strip() and not unit for cell, unit in zip(below[1:], units[1:], strict=True)):
         return None
-    return [f"{name} {unit}".strip() for name, unit in zip(header, units, strict=True)]
+    return [_with_unit(name, unit) for name, unit in zip(header, units, strict=True)]
+
+
+def _with_unit(name: str, unit: str) -> str:
+    own = next((heading.unit for heading in headings(name) if heading.unit), name)
+    if not (unit and find_unit(own)):
+        return f"{name} {unit}".strip()
+    if find_unit(own) != find_unit(unit):
+        raise JaxdistError(f"column {name!r} has the unit {unit!r} below it. Remove one of them.")
+    return name
 
 
 def _refuse_empty_steps(empty_rows: list[Row], lines: list[int], width: int) -> None:

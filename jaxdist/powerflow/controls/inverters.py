@@ -17,6 +17,7 @@ class Given(NamedTuple):
     p: PerControl
     q: PerControl
     available: PerControl
+    requested_q: PerControl  # at the available power, before any limit
 
 
 def total(group: Inverters | Generators, values: Injection) -> PerControl:
@@ -36,7 +37,9 @@ def given(inverters: Inverters, p: Injection, q: Injection, generation: Injectio
     at_import = inverters.p_at_import[:, None]
     untouched = own & xp.isclose(active, at_import, rtol=1e-12, atol=0)
     withheld = xp.where(untouched, inverters.available_at_import[:, None] - at_import, 0)
-    return Given(active, xp.where(own, total(inverters, q), 0), active + withheld)
+    reactive = xp.where(own, total(inverters, q), 0)
+    requested = reactive + xp.where(untouched, inverters.q_withheld_at_import[:, None], 0)
+    return Given(active, reactive, active + withheld, requested)
 
 
 def outputs(
@@ -55,12 +58,20 @@ def outputs(
     allowed = xp.where(inverters.follows_watt[:, None], xp.minimum(allowed, rating), rating)
     p = xp.where(offered.available < allowed, offered.available, allowed)
 
-    headroom, share = _rest_of(rating, p), xp.clip(along(inverters.var_curve, voltage), -1, 1)
+    # At a fixed power factor, OpenDSS's control lowers p until p and q together fit the rating.
     highest, lowest = inverters.reactive_limit[:, :1], -inverters.reactive_limit[:, 1:]
+    tangent = offered.requested_q / xp.where(offered.available == 0, 1, offered.available)
+    at_q_limit = _rest_of(rating, xp.where(tangent > 0, highest, lowest))
+    fitting = xp.maximum(rating / xp.sqrt(1 + tangent**2), at_q_limit)
+    lowers = inverters.keeps_power_factor & ~inverters.follows_var & ~inverters.watt_priority
+    p = xp.where(lowers[:, None] & (p > fitting), fitting, p)
+
+    headroom, share = _rest_of(rating, p), xp.clip(along(inverters.var_curve, voltage), -1, 1)
     reference = xp.where(share > 0, highest, -lowest)
     q = share * xp.where(inverters.of_headroom[:, None], headroom, reference)
-    scaled = offered.q * p / xp.where(offered.p == 0, 1, offered.p)
-    q_without_curve = xp.where(inverters.keeps_power_factor[:, None], scaled, offered.q)
+    q_without_curve = xp.where(
+        inverters.keeps_power_factor[:, None], tangent * p, offered.requested_q
+    )
     q = xp.clip(xp.where(inverters.follows_var[:, None], q, q_without_curve), lowest, highest)
     q = xp.where(xp.abs(offered.available) < inverters.least_p[:, None], 0, q)
 

@@ -38,6 +38,7 @@ class Move(NamedTuple):
     settings: Settings
     in_reverse: Bool[Array, "regulators chunk"]
     has_opened: Bool[Array, "banks chunk"]
+    level: Float[Array, " chunk"]  # of pandapower's controllers, whose turn it is
 
 
 class _Parts(NamedTuple):
@@ -83,10 +84,6 @@ class Laws(eqx.Module):
     def has_continuous_taps(self) -> bool:
         return len(self._continuous) > 0
 
-    @property
-    def has_positions(self) -> bool:
-        return len(self.controls.varied.rows) > len(self._continuous)
-
     def changes(self, settings: Settings) -> Settings:
         return settings - self.own_settings[:, None]
 
@@ -121,8 +118,10 @@ class Laws(eqx.Module):
         settings = given.settings.at[self._tap_slots[self._continuous]].set(parts.taps)
         return given._replace(p=p, q=q, settings=settings)
 
-    def wanted_outputs(self, given: Scenario, outputs: Outputs, voltage: Voltages) -> Outputs:
-        """What the controls ask for at the voltages that `outputs` led to."""
+    def wanted_outputs(
+        self, given: Scenario, outputs: Outputs, voltage: Voltages, level: Array | None = None
+    ) -> Outputs:
+        """What the controls of `level`, or all, ask for at the voltages that `outputs` led to."""
         parts, settings = self._split(outputs), self.applied(given, outputs).settings
         sensors = Sensors(voltage, self.changes(settings), self.entries)
         if (group := self.controls.inverters) is not None:
@@ -137,6 +136,9 @@ class Laws(eqx.Module):
             taps = regulators.continuous_tap(
                 self.controls.regulators, sensors, settings[self._tap_slots], given.in_reverse
             )
+            if level is not None:
+                waiting = regulators.waiting(self.controls.regulators, level)
+                taps = xp.where(waiting, settings[self._tap_slots], taps)
             parts = parts._replace(taps=taps[self._continuous])
         return xp.concatenate(parts)
 
@@ -155,7 +157,13 @@ class Laws(eqx.Module):
 
     def move(self, now: Move, voltage: Voltages) -> Move:
         """One round: every discrete control samples, and those with the shortest delay act."""
-        (settings, in_reverse, has_opened), (taps, banks) = now, self._plans(now, voltage)
+        (settings, in_reverse, has_opened, level), (taps, banks) = now, self._plans(now, voltage)
+        if taps is not None and (group := self.controls.regulators) is not None:
+            delay = xp.where(regulators.waiting(group, level), xp.inf, taps.tap_delay)
+            taps = taps._replace(tap_delay=delay)
+            level = xp.where(
+                xp.isinf(delay).all(axis=0), regulators.next_level(group, level), level
+            )
         delays = [] if taps is None else [taps.tap_delay, taps.reversal_delay]
         first = xp.concatenate(delays + ([] if banks is None else [banks.delay])).min(axis=0)
 
@@ -173,7 +181,7 @@ class Laws(eqx.Module):
             bank = capacitors.bank_of_step(self.controls.capacitors)
             settings = with_rows(self._step_slots, acting[bank], banks.steps)
             has_opened |= acting & banks.opens
-        return Move(settings, in_reverse, has_opened)
+        return Move(settings, in_reverse, has_opened, level)
 
     def would_move(
         self, given: Scenario, voltage: Voltages, inverter_margin: float, voltage_margin: float
@@ -196,4 +204,7 @@ class Laws(eqx.Module):
     def start(self, given: Scenario) -> Move:
         """The positions that a scenario starts from."""
         banks = 0 if self.controls.capacitors is None else len(self.controls.capacitors.names)
-        return Move(given.settings, given.in_reverse, xp.zeros((banks, given.p.shape[1]), bool))
+        level = xp.full(given.p.shape[1], -xp.inf, given.p.dtype)
+        if self.controls.regulators is not None:
+            level = regulators.next_level(self.controls.regulators, level)
+        return Move(given.settings, given.in_reverse, xp.zeros((banks, len(level)), bool), level)

@@ -97,5 +97,17 @@ def continuous_tap(
     return xp.where(reverse & regulators.to_neutral[:, None], 1, wanted)
 
 
+def waiting(regulators: Regulators, level: Array) -> Flags:
+    """pandapower settles each level of controllers once, in order, while the others hold still."""
+    return regulators.always_steps[:, None] & (regulators.delay[:, None] != level)
+
+
+def next_level(regulators: Regulators, level: Array) -> Array:
+    """The level itself if it is the last."""
+    later = regulators.always_steps[:, None] & (regulators.delay[:, None] > level)
+    found = xp.where(later, regulators.delay[:, None], xp.inf).min(axis=0)
+    return xp.where(later.any(axis=0), found, level).astype(level.dtype)
+
+
 def _within_range(regulators: Regulators, tap: PerControl) -> PerControl:
     return xp.clip(tap, regulators.tap_range[:, :1], regulators.tap_range[:, 1:])

@@ -98,11 +98,11 @@ def _settle_chunk(
             settings=positions.settings,
             in_reverse=positions.in_reverse,
         )
-        new = _balance(solver, laws, now, balance, stopping)
+        new = _balance(solver, laws, now, positions.level, balance, stopping)
         balance = jax.tree.map(partial(jnp.where, active), new, balance)
         hunting |= active & new.solved & ~new.settled
         positions = positions._replace(settings=laws.applied(now, balance.outputs).settings)
-        moved = laws.move(positions, new.flow.voltage) if laws.has_positions else positions
+        moved = laws.move(positions, new.flow.voltage) if laws.controls.varied.rows else positions
         active &= new.settled & ~_same(moved, positions)
         hunting |= active & (_same(moved, earlier) | (count >= _MOST_ROUNDS))
         active &= ~hunting
@@ -117,7 +117,7 @@ def _settle_chunk(
     first = _Rounds(start, start, balance, ~no, no, jnp.int32(1))
     end = lax.while_loop(lambda rounds: rounds.active.any(), advance, first)
     found = end.balance.settled & ~end.hunting
-    settings, in_reverse, _ = jax.tree.map(partial(jnp.where, found), end.positions, start)
+    settings, in_reverse, *_ = jax.tree.map(partial(jnp.where, found), end.positions, start)
     return Rest(settings, in_reverse, jnp.where(found, end.balance.outputs, 0), found, end.hunting)
 
 
@@ -126,11 +126,12 @@ def _same(one: Move, other: Move) -> Bool[Array, " chunk"]:
         (jnp.abs(one.settings - other.settings) < 1e-6).all(axis=0)
         & (one.in_reverse == other.in_reverse).all(axis=0)
         & (one.has_opened == other.has_opened).all(axis=0)
+        & (one.level == other.level)
     )
 
 
 def _balance(
-    solver: Solver, laws: Laws, given: Scenario, last: _Balance, stopping: Stopping
+    solver: Solver, laws: Laws, given: Scenario, level: Array, last: _Balance, stopping: Stopping
 ) -> _Balance:
     """Solve the power flow together with the outputs, at fixed positions."""
 
@@ -153,7 +154,7 @@ def _balance(
         now = laws.applied(given, outputs)
         solver = adjusted(now) if laws.has_continuous_taps else at_positions
         found, converged = flow(solver, now, before.state, stopping)
-        step = laws.wanted_outputs(given, outputs, found.voltage) - outputs
+        step = laws.wanted_outputs(given, outputs, found.voltage, level) - outputs
         return jnp.where(converged, step, jnp.nan), found
 
     # A steep curve magnifies the voltages' error, so the outputs cannot be as exact as those are.
