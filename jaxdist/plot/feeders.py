@@ -10,11 +10,11 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.markers import MarkerStyle
 
+from jaxdist.applications.limits import rating_names
 from jaxdist.errors import JaxdistError
 from jaxdist.network.labels import by_label
 from jaxdist.network.network import Network
 from jaxdist.network.places import (
-    branch_elements,
     branch_ends,
     dead_nodes,
     find_nodes,
@@ -191,7 +191,7 @@ def _draw_overloads(axes: Axes, net: Network, loading: np.ndarray, at_node: np.n
     ends = branch_ends(net).nodes
     if not (over := loading > 1).any():
         return
-    elements = np.array(branch_elements(net))
+    elements = np.array(rating_names(net))
     worst = f"{loading.max():.0%} in {literal(elements[loading.argmax()])}"
     label = f"{len(set(elements[over])):,} overloaded, up to {worst}"
     wires = at_node[np.where(ends < len(at_node), ends, ends.min(axis=0))[:, over].T]

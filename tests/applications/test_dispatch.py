@@ -5,6 +5,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxdist as jd
@@ -226,3 +227,11 @@ def test_each_failure_has_a_name(feeder):
         assert not result.converged and result.reason() == reason
     result = one_inverter(net, lambda p, q: jnp.log(p - 1).sum())
     assert result.reason() == "cost not finite" and "cost not finite" in repr(result)
+
+
+def test_both_windings_of_a_transformer_may_bind_at_once(feeder):
+    net, sun = feeder("street"), np.linspace(0.7, 1, 20)
+    houses = {f"load.house{k} kW": -sun * (50 if k < 4 else 10) for k in (1, 2, 3, 12)}
+    plan = jd.dispatch_profiles(net, jd.read_profiles(pd.DataFrame(houses), net), vmax=1.1)
+    assert set(plan.reasons) == {"optimal"}
+    np.testing.assert_allclose(jd.solve(net, *plan.injections).loading.max(axis=1), 1, atol=1e-6)

@@ -4,18 +4,20 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdist.batching.arrays import xp
 from jaxdist.batching.closures import Closure
 from jaxdist.batching.programs import ALWAYS, staged
 from jaxdist.models.model import Model
+from jaxdist.network.multiphase_data import MultiphaseData
 from jaxdist.network.network import Network
 from jaxdist.network.places import allowed_power
 from jaxdist.optimize.sqp import Program
 from jaxdist.powerflow.phasors import safe_sqrt
 from jaxdist.powerflow.solution import Solution
-from jaxdist.powerflow.voltage_limits import judged_voltages
+from jaxdist.powerflow.voltage_limits import NEUTRAL_VM, judged_voltages
 
 # Where limits conflict, this much voltage weighs as much as 100% of overload.
 VOLTAGE_UNIT = 0.05
@@ -87,12 +89,23 @@ class DispatchProgram(Program):
         return _INVERTER_WEIGHT * (((self.limits.inverter_p + dp) ** 2 + dq**2) / rating**2 - 1)
 
     @property
+    def windings(self) -> np.ndarray:
+        """The branches whose far end has a limit of its own, after those of all branches."""
+        if self.limits.rated is None or not self.net.is_multiphase:
+            return np.zeros(0, int)
+        return np.flatnonzero(
+            [x.startswith(("transformer.", "autotrans.")) for x in self.net.branches]
+        )
+
+    @property
     def costly_count(self) -> int:
-        return 2 * len(self.limited) + (0 if self.limits.rated is None else len(self.limits.rated))
+        rated = 0 if self.limits.rated is None else len(self.limits.rated)
+        return 2 * len(self.limited) + rated + len(self.windings)
 
     def costly_limits(self, x: Array) -> tuple[Array, Solution | None]:
         if isinstance(self.subject, Model):
-            return self.limits.excess(self.limited, *self._predicted(self.subject, x)), None
+            excess = self.limits.excess(self.limited, *self._predicted(self.subject, x))
+            return xp.pad(excess, (0, len(self.windings)), constant_values=-1), None
         solution = self.solve(*self.injections(x))
         return self.exact_excess(solution), solution
 
@@ -103,7 +116,18 @@ class DispatchProgram(Program):
             xp.where(solved, x, 1) for x in (solution.vm, solution.va, solution.loading)
         )
         judged = judged_voltages(self.net, dataclasses.replace(solution, vm=vm, va=va))
-        return xp.where(solved, self.limits.excess(self.limited, judged, loading), xp.nan)
+        far_excess = loading[:0]
+        if len(rows := self.windings) and self.limits.rated is not None:
+            flows = (
+                xp.where(solved, x, 1) for x in (solution.current, solution.p_to, solution.q_to)
+            )
+            near, far = _loading_at_both_ends(self.net, rows, vm, loading, *flows)
+            loading, far_excess = (
+                loading.at[rows].set(near),
+                xp.where(self.limits.rated[rows], far - 1, -1),
+            )
+        excess = xp.append(self.limits.excess(self.limited, judged, loading), far_excess)
+        return xp.where(solved, excess, xp.nan)
 
     def _predicted(self, model: Model, x: Array) -> tuple[Array, Array | None]:
         net, (p, q) = self.net, self.injections(x)
@@ -114,3 +138,32 @@ class DispatchProgram(Program):
         active, reactive = model.flows(p, q)  # type: ignore[attr-defined]
         allowed = allowed_power(net, vm)
         return vm, safe_sqrt(active**2 + reactive**2) / xp.where(allowed > 0, allowed, 1)
+
+
+def _loading_at_both_ends(
+    net: Network,
+    rows: np.ndarray,
+    vm: Array,
+    loading: Array,
+    current: Array,
+    p_to: Array,
+    q_to: Array,
+) -> tuple[Array, Array]:
+    """A delta and a wye winding carry different currents. The larger one alone would have a kink.
+
+    Where the far end's current does not follow from its power, the first holds `loading`.
+    """
+    data = net.grid.data
+    if not isinstance(data, MultiphaseData) or data.pin_limit is None:
+        return loading[rows], 0 * loading[rows]
+
+    def of_pins(values: Array, far: bool) -> Array:
+        own = xp.where((data.pin_terminal > 0) == far, values, 0)
+        return xp.zeros(len(loading), own.dtype).at[data.pin_branch].add(own, mode="drop")[rows]
+
+    per_amp = 1 / xp.where(data.pin_limit > 0, data.pin_limit, xp.inf)
+    far_vm = of_pins(vm.at[data.pin_node].get(mode="fill", fill_value=0), True)
+    known = (of_pins(xp.ones_like(per_amp), True) == 1) & (far_vm > NEUTRAL_VM)
+    far_current = safe_sqrt(p_to[rows] ** 2 + q_to[rows] ** 2) / xp.where(known, far_vm, 1)
+    near = xp.where(known, current[rows] * of_pins(per_amp, False), loading[rows])
+    return near, xp.where(known, far_current * of_pins(per_amp, True), 0)

@@ -234,6 +234,8 @@ def _dispatch(
     excess = judge.exact_excess(exact)
     simple = 0 if rating is None else count
     of_inverters, of_grid = xp.split(found.multipliers.limits, [simple])
+    of_grid, of_windings = xp.split(of_grid, [len(of_grid) - len(program.windings)])
+    of_grid = of_grid.at[2 * nodes + program.windings].add(of_windings)
     multipliers = [
         xp.pad(of_grid, (0, 2 * nodes + len(net.branches) - len(of_grid))),
         xp.pad(of_inverters, (0, count - simple)),
