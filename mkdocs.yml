@@ -36,4 +36,5 @@ nav:
       - notebooks/5_hosting_capacity.ipynb
       - notebooks/6_tune_volt_var_curves.ipynb
       - notebooks/7_train_on_decisions.ipynb
+      - notebooks/8_plan_a_day.ipynb
   - Reference: [api.md, reference.md, architecture.md, contributing.md]

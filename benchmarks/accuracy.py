@@ -47,3 +47,23 @@ def slopes(feeder: str) -> Iterator[Row]:
         SHORT_NAMES[name]: " / ".join(f"{100 * rows[name][f'slope_{x}']:.1f}" for x in "pq")
         for name in names
     }
+
+
+def regulated(feeder: str) -> Iterator[Row]:
+    """On `der` scenarios. The open loop is a fit to the same data without its recorded taps."""
+    warnings.simplefilter("ignore", jd.JaxdistWarning)
+    net = jd.load(feeder)
+    train, test = (
+        jd.scenarios.der(net, n, key=jax.random.key(n), controls=True) for n in (200, 1000)
+    )
+    fits = {
+        "open loop": (jd.FittedTangent(net), jd.Scenarios(train.p, train.q, train.vm)),
+        "dense": (jd.DenseRegression(net), train),
+        "closed loop": (jd.FittedTangent(net), train),
+        "tangent with settings": (jd.FittedTangent(net, settings=True), train),
+        "single index with settings": (jd.SingleIndex(net, settings=True), train),
+    }
+    yield {"feeder": feeder} | {
+        name: 1e5 * float(jd.evaluate(jd.fit(*given).model, test).mean)
+        for name, given in fits.items()
+    }

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from common import Row, seconds
+from common import Row, peak_gigabytes, seconds
 
 import jaxdist as jd
 
@@ -64,3 +64,38 @@ def training(name: str) -> Iterator[Row]:
             "extra_cost": f"{score.extra_cost:+.2%}",
             "worst_violation": f"{score.worst_violation:.1e}",
         }
+
+
+def with_controls(feeder: str) -> Iterator[Row]:
+    """Voltage limits alone: the load of some scenarios overloads a transformer by itself."""
+    net = jd.load(feeder)
+    task = jd.sunny_task(net, 64, key=jax.random.key(0), controls=True, ratings=False)
+    first = seconds(lambda: task.solve(net))
+    again, found = seconds(lambda: task.solve(net)), task.solve(net)
+    yield {
+        "feeder": feeder,
+        "scenarios": len(task),
+        "hold the limits": int((np.asarray(found.voltage_violation) < 1e-6).sum()),
+        "first_s": first,
+        "again_s": again,
+    }
+
+
+def schedule() -> Iterator[Row]:
+    """From the model to the matrices that HiGHS gets."""
+    import cvxpy as cp
+
+    net = jd.load("ieee123")
+    model, load = jd.FittedTangent(net, settings=True), np.linspace(0.3, 1, 96)[:, None]
+
+    def build() -> None:
+        taps = {x: 1 + cp.Variable(96, integer=True) / 160 for x in net.taps if net.is_regulated(x)}
+        states = {name: cp.Variable(96, boolean=True) for name in net.capacitors}
+        p = load * np.asarray(net.p) + cp.Variable((96, len(net.ports)), bounds=[0, 0.01])
+        form = jd.to_cvxpy(
+            model, p, load * net.q, vmin=0.95, vmax=1.05, taps=taps, capacitors=states
+        )
+        cp.Problem(cp.Minimize(cp.sum(form.losses)), form.constraints).get_problem_data(cp.HIGHS)
+
+    job = "Build 96 steps of IEEE 123 in cvxpy, with integer taps and capacitors"
+    yield {"job": job, "seconds": seconds(build), "peak_gb": peak_gigabytes()}

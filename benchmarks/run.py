@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [--resume FILE]
 
-It needs the `benchmarks` extra, and takes about 45 minutes. Set JAXDIST_FEEDERS to include the
+It needs the `benchmarks` extra, and takes about an hour. Set JAXDIST_FEEDERS to include the
 OpenDSS feeders. With --resume, each finished benchmark is kept in a JSON file and not run again.
 """
 
@@ -37,6 +37,7 @@ PACKAGES = (
 PEERS = ["solvers.balanced", "solvers.three_phase", "solvers.multiphase"]
 FITTED = ["case33bw", "case69", "case141", "ieee13", "ieee34", "ieee123"]
 DISPATCHED = ["case33bw", "case141", "ieee123"]
+REGULATED = ["ieee13", "ieee34", "ieee123"]
 COMMANDS = [
     "--help",
     "compare case533mt_hi",
@@ -61,12 +62,22 @@ SECTIONS = [
     ("Other peers, with `jd.use_all_cores()`", True, ["solvers.other_peers", "solvers.pandapower"]),
     ("Controls acting, with `jd.use_all_cores()`", True, ["solvers.controls"]),
     ("Dispatch", True, [f"decisions.speed {feeder}" for feeder in DISPATCHED]),
+    (
+        "Dispatch with the controls acting",
+        False,
+        [f"decisions.with_controls {x}" for x in REGULATED],
+    ),
     ("Transformations, as multiples of the batched solve", False, ["solvers.transformations"]),
     ("The same with `jd.use_all_cores()`", True, ["solvers.transformations"]),
     (
         "Mean errors of models fitted on 200 scenarios, in 1e-5 p.u.",
         False,
         [f"accuracy.errors {feeder}" for feeder in (*FITTED, "case33bw-meshed")],
+    ),
+    (
+        "Mean errors with the controls acting, in 1e-5 p.u.",
+        False,
+        [f"accuracy.regulated {x}" for x in REGULATED],
     ),
     (
         "Errors of dv/dp and dv/dq after a fit on uniform scenarios, in percent",
@@ -95,6 +106,7 @@ SECTIONS = [
         False,
         [
             "scale.million",
+            "decisions.schedule",
             "scale.large_feeder solve",
             "scale.large_feeder FittedTangent",
             "scale.large_feeder OptimizedLinDistFlow",

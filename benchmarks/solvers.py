@@ -160,6 +160,9 @@ def transformations() -> Iterator[Row]:
     def at_resistance(net: jd.Network, r: Any) -> Any:
         return jd.solve(net.replace(r=r)).vm
 
+    def at_source(net: jd.Network, p: Any, q: Any, source_vm: Any) -> Any:
+        return jd.solve(net, p, q, source_vm=source_vm).vm
+
     nets = {name: networks.balanced(name) for name in (*BALANCED[:3], LOOPED[1], "case118")}
     nets |= {"50 buses, three-phase": networks.three_phase(50).net, "ieee123": jd.load("ieee123")}
     for name, net in nets.items():
@@ -170,6 +173,9 @@ def transformations() -> Iterator[Row]:
             "vmap": compiled(jax.vmap(magnitudes, (None, 0, 0)), net, p, q),
             "gradient": compiled(jax.value_and_grad(total, (1, 2)), net, p, q),
             "odd_batch": compiled(magnitudes, net, *random_loads(net, count + 7)[:2]),
+            "source_vm": compiled(
+                at_source, net, p, q, net.source_vm[0] + (factors[:, 0] - 0.75) / 75
+            ),
         }
         if name in BALANCED:
             r = (0.5 + factors[:, :1] / 2) * np.asarray(net.r)

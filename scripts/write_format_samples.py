@@ -49,6 +49,22 @@ def with_tap_controller() -> pandapower.pandapowerNet:
     return grid
 
 
+def with_settings(data: Path, balanced: jd.Network) -> dict[str, jd.Model]:
+    """Models that follow the source, that take taps and capacitors, and of the closed loop."""
+    net, key = (
+        with_every_control(data).without_controls(["inverter", "invcontrol", "generator"]),
+        jax.random.key(0),
+    )
+    acting = jd.scenarios.der(net, 60, key=key, controls=True, source_vm=(1.0, 1.04))
+    swinging = jd.scenarios.uniform(balanced, 30, key=key, source_vm=(1.0, 1.04))
+    return {
+        "FittedTangent-closed-loop": jd.fit(jd.FittedTangent(net), acting).model,
+        "SingleIndex-settings": jd.fit(jd.SingleIndex(net, settings=True), acting).model,
+        "OptimizedLinDistFlow-source": jd.fit(jd.OptimizedLinDistFlow(balanced), swinging).model,
+        "DenseRegression-source": jd.fit(jd.DenseRegression(balanced), swinging).model,
+    }
+
+
 def main() -> None:
     sys.path.insert(0, str(ROOT))
     from tests.references import random_case
@@ -81,6 +97,7 @@ def main() -> None:
         "OptimizedLinDistFlow-multiphase": jd.fit(jd.OptimizedLinDistFlow(multiphase), three).model,
         "FittedTangent-meshed": jd.fit(jd.FittedTangent(meshed), looped).model,
         "SingleIndex-multiphase": jd.fit(jd.SingleIndex(multiphase), three).model,
+        **with_settings(folder.parent, net),
         "network-radial": net,
         "network-meshed": meshed,
         "network-devices": jd.load(with_every_field(), reactive_limits=True),
@@ -98,6 +115,19 @@ def main() -> None:
         else:
             predict = item.bounds if isinstance(item, jd.Calibrated) else item.vm
             expected[name] = np.asarray(predict(item.net.p, item.net.q)).tolist()
+    moved = {
+        name: np.asarray(
+            model.vm(
+                model.net.p,
+                model.net.q,
+                source_vm=0.99,
+                **({"taps": {"r1": 1.05}} if "settings" in name else {}),
+            )
+        ).tolist()
+        for name, model in items.items()
+        if name.endswith(("-closed-loop", "-settings", "-source"))
+    }
+    (folder / "with_settings.json").write_text(json.dumps(moved) + "\n")
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
     (folder / "with_controls.json").write_text(json.dumps(acting) + "\n")
 

@@ -13,13 +13,13 @@ from jaxdist import limits
 from jaxdist.errors import JaxdistError
 from jaxdist.io.files import PathLike
 from jaxdist.io.tables.delimited import numeric_lines, write_lines
-from jaxdist.io.tables.profiles import Profiles
+from jaxdist.io.tables.profiles import Profiles, source_at
 from jaxdist.network.controls import Controls
 from jaxdist.network.network import Network
 from jaxdist.network.places import branch_elements
 from jaxdist.powerflow.inputs import require_float64
 from jaxdist.powerflow.program import directions, run
-from jaxdist.powerflow.settings import setting_names
+from jaxdist.powerflow.settings import given_settings, setting_names
 from jaxdist.powerflow.solve import prepare
 from jaxdist.powerflow.voltage_limits import check_band, limited_nodes
 from jaxdist.training.progress import reporting
@@ -157,7 +157,9 @@ def solve_profiles(
     steps, nodes = len(profiles), len(net.nodes)
     limits.check_dense("The voltages", (steps, nodes), "Split the profile into shorter files.")
     size = min(steps, max(_CHUNK_ENTRIES // nodes, 1))
-    circuit, batch, request = prepare(net, None, None, controls=controls)
+    circuit, batch, request = prepare(
+        net, None, None, controls=controls, source_vm=source_at(profiles.source_vm, 0)
+    )
     if circuit.must_be_widened and circuit.controls is not None:
         require_float64(net, "A time series with controls")  # widening would split it into chunks
     varied, reported = request.layout
@@ -173,19 +175,20 @@ def solve_profiles(
         results["hunting"] = np.empty(steps, bool)
     request = request._replace(in_turn=True, wanted=(*results, "in_reverse"))
     # Spelled out from the start, so that the later chunks need no compilation of their own.
-    own = dict(zip(varied.rows, np.asarray(circuit.own_settings(varied)), strict=True))
+    own = dict(zip(varied.elements, np.asarray(circuit.own_settings(varied)), strict=False))
     batch = batch._replace(settings=own, in_reverse=directions(circuit))
     with reporting(progress, "solving", steps) as report:
         for start in range(0, steps, size):
             # The last chunk repeats its last step, so that one compilation serves all.
-            p, q = jax.device_put(
-                profiles.injections(np.minimum(start + np.arange(size), steps - 1))
-            )
-            found = jax.device_get(run(circuit, batch._replace(p=p, q=q), request))
+            rows = np.minimum(start + np.arange(size), steps - 1)
+            p, q = jax.device_put(profiles.injections(rows))
+            _, sources = given_settings(net, None, None, source_at(profiles.source_vm, rows))
+            now = batch._replace(p=p, q=q, settings=batch.settings | sources)
+            found = jax.device_get(run(circuit, now, request))
             for name, values in results.items():
                 values[start : start + size] = found[name][: steps - start]
-            last = found["settings"][-1, reported.slots(varied.rows)] if varied.rows else ()
-            ended = dict(zip(varied.rows, last, strict=True))
+            last = found["settings"][-1, reported.slots(varied.elements)] if varied.elements else ()
+            ended = dict(zip(varied.elements, last, strict=True))
             batch = batch._replace(settings=ended, in_reverse=found["in_reverse"][-1])
             report(min(start + size, steps))
     vm, losses, limited = results["vm"], results["losses"], limited_nodes(net)

@@ -1,6 +1,7 @@
 """The command that ranks models."""
 
 import math
+import sys
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -110,12 +111,17 @@ def compare(
         else rank_by
     )
     rows = {name: result.rows[name] for name in result.ranking(shown)}
+    caution = result.caution(shown)
     if as_json:
+        if caution:
+            print(caution, file=sys.stderr)
         return print_json(
             {"feeder": net.name, "models": rows, "skipped": result.skipped, "floor": result.floor}
         )
     print(f"{net.name}: {data.origin}\n")
     _print_leaderboard(rows, result.floor, None if data.kind in result.floor else data.kind)
+    if caution:
+        print(caution)
     tests = {data.kind: data.test} | _samples(net, kinds, set(result.floor) - {data.kind})
     if note := training_data.extrapolation_note(
         result.models.get("FittedTangent"), tests, data.kind

@@ -11,6 +11,7 @@ from jaxdist.cli import common
 from jaxdist.cli.common import Feeder, Json, Plot, Vmax, Vmin, print_json, print_table
 from jaxdist.cli.options import (
     Columns,
+    Controls,
     Interval,
     Profiles,
     Shapes,
@@ -51,6 +52,7 @@ def dispatch(
     ratings: Annotated[
         bool, typer.Option(help="Hold the ratings of lines and transformers.")
     ] = True,
+    controls: Controls = False,
     vmin: Vmin = 0.95,
     vmax: Vmax = 1.05,
     reactive_limits: common.ReactiveLimits = False,
@@ -77,9 +79,11 @@ def dispatch(
         vmin=vmin,
         vmax=vmax,
         ratings=ratings,
+        controls=controls,
         progress=True,
     )
-    hint_of_frozen(net, *plan.injections, advice="Set-points assume that they do not.")
+    if not controls:
+        hint_of_frozen(net, *plan.injections)
     if out:
         table = plan.to_pandas()
         write_lines(out, numeric_lines(["time", *table.columns], plan.times, table.to_numpy(float)))
@@ -88,7 +92,10 @@ def dispatch(
     if not as_json:
         return _print_plan(net, plan)
     fields = ("times", "sites", "kw", "kvar", "curtailed_kw", "converged", "conflicts")
-    document = {name: getattr(plan, name) for name in (*fields, "reasons", "binding", "loading")}
+    document = {
+        name: getattr(plan, name)
+        for name in (*fields, "reasons", "binding", "loading", "taps", "capacitors")
+    }
     extremes = {"min_vm": plan.vm_range[:, 0], "max_vm": plan.vm_range[:, 1]}
     print_json({"feeder": net.name} | document | extremes)
 

@@ -1,7 +1,9 @@
 """The command that fits a model."""
 
+import inspect
 import sys
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -74,6 +76,9 @@ def fit(
     totals: Totals = False,
     reactive_limits: ReactiveLimits = False,
     controls: Controls = False,
+    settings: Annotated[
+        bool, typer.Option("--settings", help="Make taps and capacitors inputs of the model.")
+    ] = False,
     bands: Annotated[
         float | None, typer.Option(help="Add error bands of this probability, from the test set.")
     ] = None,
@@ -89,7 +94,11 @@ def fit(
         common.load(feeder, reactive_limits),
         training_data.builders(sites, rating_kva, controls),
     )
-    build = default_class(net) if model is None else model_class(model)
+    build = model_class(model) if model else jd.FittedTangent if settings else default_class(net)
+    if settings:
+        if "settings" not in inspect.signature(build).parameters:
+            raise jd.JaxdistError(f"--settings is for FittedTangent and SingleIndex, not {model}.")
+        build = partial(build, settings=True)  # type: ignore[call-arg]
     common.expect_work(net, 10 * train + test if loss == Loss.squared else 10**6)
     unfitted = build(net)
     data = training_data.split(

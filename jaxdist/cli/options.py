@@ -103,7 +103,6 @@ def hint_of_frozen(
     p: "ArrayLike",
     q: "ArrayLike",
     solution: "jd.Solution | None" = None,
-    advice: str = "Add --controls to let them act.",
 ) -> None:
     """Say in one line if a frozen control would move. Of many scenarios, a spread is checked."""
     if not net.controls:
@@ -126,7 +125,8 @@ def hint_of_frozen(
         solution = jd.solve(net, p, q)
     if moving := pending_actions(net, p, q, solution):
         print(
-            f"Note: the controls are frozen, but {listing(moving, 3)} would move. {advice}",
+            f"Note: the controls are frozen, but {listing(moving, 3)} would move. "
+            "Add --controls to let them act.",
             file=sys.stderr,
         )
 

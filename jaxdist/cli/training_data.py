@@ -73,6 +73,8 @@ def split(
     import jax
     import numpy as np
 
+    from jaxdist.io.tables.profiles import source_at
+
     if sum(map(bool, (kind, profiles, measurements))) > 1:
         raise JaxdistError("Give only one of --scenarios, --profiles and --measurements.")
     source, kind = profiles or measurements, kind or Kind.uniform
@@ -84,7 +86,10 @@ def split(
     elif profiles:
         steps = jd.read_profiles(profiles, net, **options)
         rows = np.random.default_rng(seed).permutation(len(steps))[: train + test]
-        data = jd.scenarios.from_injections(net, *steps.injections(rows), controls=controls)
+        source_vm = source_at(steps.source_vm, rows)
+        data = jd.scenarios.from_injections(
+            net, *steps.injections(rows), controls=controls, source_vm=source_vm
+        )
     else:
         data = kinds[name](net, train + test, key=jax.random.key(seed))
     if len(data) < 2:

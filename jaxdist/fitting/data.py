@@ -1,8 +1,11 @@
 """Data sets: injections with the voltages that they cause, and the range that they span."""
 
-from typing import Self
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Self, cast
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -11,9 +14,10 @@ from jaxdist.batching.programs import ALWAYS, is_concrete, staged, take_rows
 from jaxdist.errors import JaxdistError, listing
 from jaxdist.linalg.tree import host_array
 from jaxdist.linear.parameters import Fixed
-from jaxdist.linear.prediction import Injections, Predictor
+from jaxdist.linear.prediction import Injections, Predictor, call_with
 from jaxdist.network.labels import Labels, Names, by_label, in_rows_of, label_order, pandas_labels
 from jaxdist.network.network import Network
+from jaxdist.powerflow.settings import ByName, Settings, SourceVm, by_source, taken_by
 from jaxdist.powerflow.solve import solve_magnitudes
 
 
@@ -26,17 +30,33 @@ class Scenarios(eqx.Module):
             a gap.
         labels: The names of the network that the data is of. The scenario builders set it, so
             that a model of another network is refused.
+        taps, capacitors, source_vm: The settings that each scenario had, as `solve` takes them.
+            What is not given was the network's own.
+        controls: Whether the controls chose those taps and capacitors, in answer to the injections.
     """
 
     p: Float[Array, "scenarios ports"]
     q: Float[Array, "scenarios ports"]
     vm: Float[Array, "scenarios nodes"]
+    taps: dict[str, Float[Array, " scenarios"]] | None
+    capacitors: dict[str, Float[Array, " scenarios"]] | None
+    source_vm: Float[Array, " scenarios"] | dict[str, Float[Array, " scenarios"]] | None
+    controls: bool = eqx.field(static=True)
     labels: Labels | None = eqx.field(static=True)
     # The labels of p and vm, if they were pandas objects and the network's order is not yet known.
     _columns: tuple[Names | None, Names | None] = eqx.field(static=True)
 
     def __init__(
-        self, p: ArrayLike, q: ArrayLike, vm: ArrayLike, *, labels: Labels | None = None
+        self,
+        p: ArrayLike,
+        q: ArrayLike,
+        vm: ArrayLike,
+        *,
+        labels: Labels | None = None,
+        taps: ByName | None = None,
+        capacitors: ByName | None = None,
+        source_vm: SourceVm | None = None,
+        controls: bool = False,
     ) -> None:
         q, vm = in_rows_of(p, q, "q"), in_rows_of(p, vm, "vm")
         self._columns = pandas_labels(p) or pandas_labels(q), pandas_labels(vm)
@@ -54,6 +74,10 @@ class Scenarios(eqx.Module):
                 "p and q must both be (scenarios, ports), and vm (scenarios, nodes); "
                 f"they are {listing(shapes)}."
             )
+        self.taps, self.capacitors, self.source_vm = (
+            for_each_scenario(given, self.p.shape[:-1]) for given in (taps, capacitors, source_vm)
+        )
+        self.controls = bool(controls)
         if is_concrete((self.p, self.q)):
             broken = np.flatnonzero(~(np.isfinite(self.p) & np.isfinite(self.q)).all(axis=-1))
             if len(broken):
@@ -69,12 +93,49 @@ class Scenarios(eqx.Module):
         if isinstance(rows, int) and not -len(self) <= rows < len(self):
             raise IndexError(f"scenario {rows} of {len(self)}")
         rows = np.asarray(rows) if isinstance(rows, list) else rows
-        taken = Scenarios(*take_rows([self.p, self.q, self.vm], rows), labels=self.labels)
+        (p, q, vm, *others), structure = jax.tree.flatten(self)
+        p, q, vm, *others = take_rows([p, q, vm, *others], rows)
+        known = jax.tree.unflatten(structure, [p, q, vm, *others])
+        taken = Scenarios(
+            p, q, vm, labels=self.labels, controls=self.controls, **settings_in(known)
+        )
         object.__setattr__(taken, "_columns", self._columns)
         return taken
 
     def __repr__(self) -> str:
-        return f"Scenarios(p and q {np.shape(self.p)}, vm {np.shape(self.vm)})"
+        recorded = "".join(f", {name}" for name in settings_in(self))
+        return f"Scenarios(p and q {np.shape(self.p)}, vm {np.shape(self.vm)}{recorded})"
+
+
+def for_each_scenario(given: SourceVm | None, shape: tuple[int, ...]) -> Any:  # noqa: ANN401
+    """Settings as `solve` takes them, with every value in the scenarios' shape. None for none."""
+    given = None if given is None else by_source(given)
+    if isinstance(given, Mapping):
+        return {str(name): for_each_scenario(x, shape) for name, x in given.items()} or None
+    try:
+        return None if given is None else _broadcast(to_device(given, float), shape)
+    except (TypeError, ValueError):
+        raise JaxdistError("Give each setting one number, or one for each scenario.") from None
+
+
+@staged(ALWAYS)
+def _broadcast(values: Array, shape: tuple[int, ...]) -> Array:
+    return xp.broadcast_to(values, shape)
+
+
+def settings_in(data: Scenarios) -> Settings:
+    """Those that are recorded."""
+    every = {"taps": data.taps, "capacitors": data.capacitors, "source_vm": data.source_vm}
+    return cast(Settings, {name: given for name, given in every.items() if given is not None})
+
+
+def inputs_for(model: Predictor, given: Settings) -> Settings:
+    """The keywords with which a model predicts at these settings. It may take none of them."""
+    return getattr(model, "_inputs_for", partial(taken_by, model))(given)
+
+
+def predicted(model: Predictor, data: Scenarios) -> Float[Array, "scenarios nodes"]:
+    return call_with(model, data.p, data.q, inputs_for(model, settings_in(data)))
 
 
 def aligned(model: Predictor, data: Scenarios) -> Scenarios:
@@ -88,7 +149,8 @@ def aligned(model: Predictor, data: Scenarios) -> Scenarios:
             data._columns, ((ours.ports, "port", "p"), (ours.nodes, "node", "vm")), strict=True
         )
     )
-    return Scenarios(data.p[..., ports], data.q[..., ports], data.vm[..., nodes])
+    p, q, vm = data.p[..., ports], data.q[..., ports], data.vm[..., nodes]
+    return Scenarios(p, q, vm, controls=data.controls, **settings_in(data))
 
 
 def scored_nodes(model: Predictor, scenarios: Scenarios) -> np.ndarray:
@@ -132,7 +194,7 @@ def with_unmetered_solved(net: Network, data: Scenarios) -> Float[Array, "scenar
     """The squared voltages, with the exact power flow's at the nodes that were never measured."""
     if is_concrete(data.vm) and not np.isnan(data.vm).all(axis=0).any():
         return _squared(data.vm, data.vm)
-    return _squared(data.vm, solve_magnitudes(net, data.p, data.q)[0])
+    return _squared(data.vm, solve_magnitudes(net, data.p, data.q, **settings_in(data))[0])
 
 
 @staged(ALWAYS)

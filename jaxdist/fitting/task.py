@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxdist.batching.arrays import xp
 from jaxdist.batching.programs import ALWAYS, is_concrete, staged
 from jaxdist.errors import UnsupportedError, listing
-from jaxdist.fitting.data import Scenarios
+from jaxdist.fitting.data import Scenarios, predicted
 from jaxdist.linear.prediction import AnyPredictor, Predictor
 from jaxdist.optimize.tnc import TNCState
 
@@ -141,10 +141,10 @@ def entry_weights(
     return weights / xp.maximum(weights.sum(), xp.finfo(weights.dtype).tiny)
 
 
-def squared_error(predicted: Float[Array, "scenarios nodes"], task: FitTask) -> Float[Array, ""]:
+def squared_error(prediction: Float[Array, "scenarios nodes"], task: FitTask) -> Float[Array, ""]:
     """The weighted mean squared error of the squared voltages, which is the default loss."""
     weights = entry_weights(task.weights, task.scenarios.vm)
-    error = xp.where(weights > 0, predicted - xp.nan_to_num(task.scenarios.vm) ** 2, 0)
+    error = xp.where(weights > 0, prediction - xp.nan_to_num(task.scenarios.vm) ** 2, 0)
     return (weights * error**2).sum()
 
 
@@ -157,7 +157,7 @@ def direct_result(before: Predictor, after: AnyPredictor, task: FitTask) -> FitR
     """The result of a closed-form fit."""
     data = task.scenarios
     return FitResult(
-        after, _squared_errors(task, before(data.p, data.q), after(data.p, data.q)), True
+        after, _squared_errors(task, predicted(before, data), predicted(after, data)), True
     )
 
 

@@ -1,7 +1,7 @@
 """A model as linear equations, for solvers outside JAX."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -100,3 +100,21 @@ class LinearForm:
             self.index.matrix - sparse.diags_array(level) @ self.denominator.matrix,
             self.index.constant - level * self.denominator.constant,
         )
+
+
+def with_further_columns(
+    form: LinearForm, voltages: np.ndarray, branches: np.ndarray | None, at: np.ndarray
+) -> LinearForm:
+    """The form over [states; p; q; settings], from the slopes in those and where they are zero."""
+
+    def widened(rows: LinearRows, slopes: np.ndarray | None) -> LinearRows:
+        slopes = np.zeros((len(rows.constant), len(at))) if slopes is None else slopes
+        matrix = sparse.hstack([rows.matrix, sparse.csr_array(slopes)], format="csr")
+        return LinearRows(matrix, rows.constant - slopes @ at)
+
+    slopes: dict[str, np.ndarray | None] = {"index": voltages}
+    if branches is not None:
+        slopes["flows"] = np.concatenate([branches[:, 0], branches[:, 1]])
+        slopes["losses"] = branches[:, 2].sum(axis=0, keepdims=True)
+    parts = {name: rows for name, rows in vars(form).items() if isinstance(rows, LinearRows)}
+    return replace(form, **{name: widened(rows, slopes.get(name)) for name, rows in parts.items()})  # type: ignore[arg-type]

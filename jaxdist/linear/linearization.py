@@ -19,11 +19,12 @@ from jaxdist.linear.parameters import Fixed, fields_of
 from jaxdist.linear.prediction import Chunk
 from jaxdist.linear.radial_tangent import radial_tangent
 from jaxdist.linear.tangent import Tangent
+from jaxdist.network.adjustable import Varied
 from jaxdist.network.balanced import RadialTopology
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.network import Grid, Network
 from jaxdist.powerflow.solution import Solution
-from jaxdist.powerflow.solve import solve
+from jaxdist.powerflow.solve import solve, solve_at
 
 
 class Linearization(Fixed):
@@ -46,15 +47,22 @@ class Linearization(Fixed):
 
 
 def linearization_over(
-    net: Network, p: Float[Array, "scenarios ports"], q: Float[Array, "scenarios ports"]
+    net: Network,
+    p: Float[Array, "scenarios ports"],
+    q: Float[Array, "scenarios ports"],
+    settings: tuple[Varied, Array] | None = None,
 ) -> Linearization:
     """The power flow linearized around the mean of some scenarios; NaN if that has no solution.
 
     A balanced grid is linearized at the mean injection. A multiphase one is linear but for its
-    ports, whose slopes are averaged over the scenarios.
+    ports, whose slopes are averaged over the scenarios. `settings` has a table of each scenario's.
     """
     point, solved_at = _mean_and_scenarios(p, q, net.p.dtype, net.is_multiphase)
-    return _averaged(net.grid, point, p, q, solve(net, *solved_at))
+    if settings is None:
+        return _averaged(net.grid, point, p, q, solve(net, *solved_at))
+    varied, table = settings
+    _, (table, _) = _mean_and_scenarios(table, table, net.p.dtype, net.is_multiphase)
+    return _averaged(net.grid, point, p, q, solve_at(net, *solved_at, varied, table))
 
 
 @staged(ALWAYS)

@@ -11,6 +11,7 @@ from jaxdist.batching.scenario_map import map_scenarios
 from jaxdist.errors import JaxdistError
 from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs
+from jaxdist.powerflow.settings import Settings
 
 Injections = Float[ArrayLike, "*batch ports"]
 Voltages = Float[Array, "*batch nodes"]
@@ -22,6 +23,13 @@ Predictor = Callable[[Array, Array], Array]
 AnyPredictor = TypeVar("AnyPredictor", bound=Predictor)
 Operator = TypeVar("Operator")
 Result = TypeVar("Result")
+
+
+def call_with(
+    model: Callable[..., Array], p: Injections, q: Injections, given: Settings
+) -> Voltages:
+    """Only some models have keywords for settings, so their common type has none."""
+    return model(p, q, **given)
 
 
 def magnitude(squared: Array) -> Array:

@@ -14,20 +14,33 @@ from jaxdist.linear.linear_form import LinearForm, LinearRows
 from jaxdist.linear.operating_point import Measurement
 from jaxdist.linear.parameters import fields_of, parameters, with_parameters, with_saved_parameters
 from jaxdist.linear.prediction import Flows, Injections, Voltages, predict
+from jaxdist.linear.setting_slopes import without_saved
 from jaxdist.linear.sparse_form import tree_form
 from jaxdist.linear.tree_map import TreeMap
 from jaxdist.models.model import AffineModel, Model, SavedState, predicts_as
+from jaxdist.models.source import SourceModel
 from jaxdist.network.network import Network
+from jaxdist.powerflow.settings import SourceVm
 
 
-class TreeModel(AffineModel):
+class TreeModel(SourceModel, AffineModel):
     """A model that is one `TreeMap`."""
 
     @abc.abstractmethod
     def tree_map(self) -> TreeMap: ...
 
-    def __call__(self, p: Injections, q: Injections) -> Voltages:
-        return predict(self.net, TreeMap.voltages, self.tree_map(), p, q)
+    def __call__(
+        self, p: Injections, q: Injections, *, source_vm: SourceVm | None = None
+    ) -> Voltages:
+        return self._at_source(
+            predict(self.net, TreeMap.voltages, self.tree_map(), p, q), source_vm
+        )
+
+    def _typical_injections(self) -> tuple[Array, Array]:
+        point = getattr(self, "point", None)
+        return (
+            (point.p, point.q) if isinstance(point, Measurement) else super()._typical_injections()
+        )
 
     def flows(self, p: Injections, q: Injections) -> Flows:
         """Predict the flows.
@@ -69,20 +82,20 @@ class PointModel(Model):
         return cls(net, state.arrays["p"], state.arrays["q"])
 
 
-class RegressionModel(Model):
+class RegressionModel(SourceModel):
     """It counts the injections from their mean in the training set, and saves that too."""
 
     centre: eqx.AbstractVar[Centre]
 
     def saved_state(self) -> SavedState:
-        return SavedState({}, parameters(self) | fields_of(self.centre))
+        return self._and_slopes(SavedState({}, parameters(self) | fields_of(self.centre)))
 
     @classmethod
     def from_saved_state(cls, net: Network, state: SavedState) -> Self:
         centre = Centre(state.arrays["p"], state.arrays["q"])
-        blank = super().from_saved_state(net, SavedState(state.options, {}))
+        blank = super().from_saved_state(net, SavedState(without_saved(state.options), {}))
         model = eqx.tree_at(lambda model: model.centre, blank, centre)
-        return with_saved_parameters(model, state.arrays)
+        return with_saved_parameters(model, state.arrays)._with_saved_slopes(state)
 
     def _fitted(self, centre: Centre, **values: np.ndarray) -> Self:
         model = eqx.tree_at(lambda model: model.centre, self, centre)

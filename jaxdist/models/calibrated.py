@@ -1,17 +1,20 @@
 """A model with error bands."""
 
 from collections.abc import Callable
-from typing import overload
+from typing import Unpack, overload
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdist.errors import JaxdistError
+from jaxdist.fitting.data import inputs_for
 from jaxdist.linear.linear_form import LinearForm
 from jaxdist.linear.parameters import FIXED
-from jaxdist.linear.prediction import Injections, Predictor, Voltages, map_voltages
+from jaxdist.linear.prediction import Injections, Predictor, Voltages, call_with, map_voltages
+from jaxdist.linear.setting_slopes import SettingSlopes
 from jaxdist.models.model import Model, linear_form_of
+from jaxdist.powerflow.settings import Settings
 from jaxdist.powerflow.voltage_limits import check_band
 
 
@@ -38,19 +41,28 @@ class Calibrated(Model):
         if isinstance(self.model, Model):
             object.__setattr__(self, "training_range", self.model.training_range)
 
-    def __call__(self, p: Injections, q: Injections) -> Voltages:
-        return self.model(p, q)
+    def __call__(self, p: Injections, q: Injections, **settings: Unpack[Settings]) -> Voltages:
+        return call_with(self.model, p, q, settings)
 
-    def bounds(self, p: Injections, q: Injections) -> tuple[Voltages, Voltages]:
+    def _inputs_for(self, given: Settings) -> Settings:
+        return inputs_for(self.model, given)
+
+    def _setting_slopes(self) -> SettingSlopes | None:
+        return self.model._setting_slopes() if isinstance(self.model, Model) else None
+
+    def bounds(
+        self, p: Injections, q: Injections, **settings: Unpack[Settings]
+    ) -> tuple[Voltages, Voltages]:
         """Bracket the true voltages.
 
         Args:
             p, q: Injections `(..., ports)`, per unit and generation positive.
+            settings: Those that the model takes, such as `source_vm`.
 
         Returns:
             The lowest and the highest that each magnitude can be, `(..., nodes)`, per unit.
         """
-        return map_voltages(_widened, (self.lower, self.upper), self.vm(p, q))
+        return map_voltages(_widened, (self.lower, self.upper), self.vm(p, q, **settings))
 
     def parameter_count(self) -> int:
         return (

@@ -61,7 +61,7 @@ class DecoupledLinearPowerFlow(Model):
         assert isinstance(grid.topology, MeshedTopology)
         self.operator = _equations(data, grid.topology)
 
-    def vm(self, p: Injections, q: Injections) -> Voltages:
+    def vm(self, p: Injections, q: Injections) -> Voltages:  # type: ignore[override]
         return predict(self.net, _magnitudes, self.operator, p, q)
 
     def __call__(self, p: Injections, q: Injections) -> Voltages:

@@ -12,6 +12,7 @@ from jaxdist.linear.prediction import Injections, Voltages, checked_network, map
 from jaxdist.models.bases import RegressionModel
 from jaxdist.models.model import AffineModel
 from jaxdist.network.network import Network
+from jaxdist.powerflow.settings import SourceVm
 
 
 class DenseRegression(RegressionModel, AffineModel):
@@ -37,8 +38,11 @@ class DenseRegression(RegressionModel, AffineModel):
         self.slopes = to_device(blank_slopes(type(self).__name__, net))
         self.gamma = to_device(np.ones(len(net.nodes), net.p.dtype))
 
-    def __call__(self, p: Injections, q: Injections) -> Voltages:
-        return map_injections(self.net, _predict, (self.centre, self.slopes, self.gamma), p, q)
+    def __call__(
+        self, p: Injections, q: Injections, *, source_vm: SourceVm | None = None
+    ) -> Voltages:
+        v = map_injections(self.net, _predict, (self.centre, self.slopes, self.gamma), p, q)
+        return self._at_source(v, source_vm)
 
     def fit_directly(self, task: FitTask) -> FitResult[Self]:
         data = regression_data(type(self).__name__, self.net, task)

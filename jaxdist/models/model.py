@@ -3,7 +3,7 @@
 import abc
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self, TypeVar, Unpack
 
 import equinox as eqx
 import numpy as np
@@ -21,12 +21,15 @@ from jaxdist.linear.prediction import (
     AnyPredictor,
     Injections,
     Voltages,
+    call_with,
     checked_network,
     magnitude,
     map_voltages,
 )
+from jaxdist.linear.setting_slopes import SettingSlopes
 from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs
+from jaxdist.powerflow.settings import Settings, taken_by
 
 Built = TypeVar("Built", bound="Model")
 Option = bool | int | float | str | None | Sequence["Option"]
@@ -75,16 +78,25 @@ class Model(eqx.Module):
             Squared magnitudes `(..., nodes)`, per unit.
         """
 
-    def vm(self, p: Injections, q: Injections) -> Voltages:
+    def vm(self, p: Injections, q: Injections, **settings: Unpack[Settings]) -> Voltages:
         """Predict the voltage magnitudes.
 
         Args:
             p, q: Injections `(..., ports)`, per unit and generation positive.
+            settings: `source_vm`, `taps` and `capacitors`, as for `solve`, if the model takes them.
 
         Returns:
             Magnitudes `(..., nodes)`, per unit; 0 where the squared one is negative.
         """
-        return map_voltages(magnitude, (), to_device(self(p, q)))
+        return map_voltages(magnitude, (), to_device(call_with(self, p, q, settings)))
+
+    def _inputs_for(self, given: Settings) -> Settings:
+        """The keywords for a prediction at these settings, or else at the network's own."""
+        return taken_by(self.__call__, given)
+
+    def _setting_slopes(self) -> SettingSlopes | None:
+        """Those of its `linear_form`, over the settings that are its inputs."""
+        return None
 
     def in_training_range(
         self, p: Injections, q: Injections, margin: float = 0.1

@@ -99,7 +99,7 @@ class OptimizedLinDistFlow(TreeModel):
     def saved_state(self) -> SavedState:
         r, x, *_ = initial_parameters(self.physical)
         fitted = {name: getattr(self, name) for name in PARAMETERS}
-        return SavedState({}, fitted | {"physical_r": r, "physical_x": x})
+        return self._and_slopes(SavedState({}, fitted | {"physical_r": r, "physical_x": x}))
 
     @classmethod
     def from_saved_state(cls, net: Network, state: SavedState) -> Self:
@@ -108,7 +108,8 @@ class OptimizedLinDistFlow(TreeModel):
         # rounding of the no-load voltages. So what carries over is the change from physical.
         d_r = _rebased(saved["d_r"], saved["physical_r"], model.d_r)
         d_x = _rebased(saved["d_x"], saved["physical_x"], model.d_x)
-        return with_saved_parameters(model, {**saved, "d_r": d_r, "d_x": d_x})
+        model = with_saved_parameters(model, {**saved, "d_r": d_r, "d_x": d_x})
+        return model._with_saved_slopes(state)
 
 
 class _Space(FitSpace):

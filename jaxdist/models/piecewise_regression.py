@@ -16,6 +16,7 @@ from jaxdist.linear.prediction import Injections, Voltages, checked_network, map
 from jaxdist.models.bases import RegressionModel
 from jaxdist.models.model import SavedState
 from jaxdist.network.network import Network
+from jaxdist.powerflow.settings import SourceVm
 
 
 class _Clusters(Fixed):
@@ -51,9 +52,12 @@ class PiecewiseRegression(RegressionModel):
         self.slopes, self.pieces = to_device(slopes), _Clusters(to_device(slopes[:, 0]))
         self.offsets = to_device(np.ones(slopes.shape[:2], slopes.dtype))
 
-    def __call__(self, p: Injections, q: Injections) -> Voltages:
+    def __call__(
+        self, p: Injections, q: Injections, *, source_vm: SourceVm | None = None
+    ) -> Voltages:
         pieces = self.centre, self.pieces.centres, self.slopes, self.offsets
-        return map_injections(self.net, _predict, pieces, p, q)
+        v = map_injections(self.net, _predict, pieces, p, q)
+        return self._at_source(v, source_vm)
 
     def fit_directly(self, task: FitTask) -> FitResult[Self]:
         data, count = regression_data(type(self).__name__, self.net, task), len(self.slopes)
@@ -74,8 +78,10 @@ class PiecewiseRegression(RegressionModel):
         return direct_result(self, model._with_centres(found[pieces]), task)
 
     def saved_state(self) -> SavedState:
-        arrays = {**super().saved_state().arrays, "centres": self.pieces.centres}
-        return SavedState({"clusters": len(self.slopes)}, arrays)
+        options, arrays = super().saved_state()
+        return SavedState(
+            {**options, "clusters": len(self.slopes)}, {**arrays, "centres": self.pieces.centres}
+        )
 
     @classmethod
     def from_saved_state(cls, net: Network, state: SavedState) -> Self:

@@ -24,6 +24,7 @@ from jaxdist.linear.prediction import Injections, Voltages, checked_network, map
 from jaxdist.models.bases import RegressionModel
 from jaxdist.models.model import predicts_as
 from jaxdist.network.network import Network
+from jaxdist.powerflow.settings import SourceVm
 
 _DIRECTIONS = 64  # the denominator varies along this many principal directions of the data
 # Refits, each at the last one's prediction. Each costs as much as the first, and gains less.
@@ -59,9 +60,12 @@ class RationalRegression(RegressionModel):
         self.numerator, self.denominator = map(to_device, blank_slopes(type(self).__name__, net, 2))
         self.offset = to_device(np.ones(len(net.nodes), net.p.dtype))
 
-    def __call__(self, p: Injections, q: Injections) -> Voltages:
+    def __call__(
+        self, p: Injections, q: Injections, *, source_vm: SourceVm | None = None
+    ) -> Voltages:
         parts = self.centre, self.numerator, self.denominator, self.offset
-        return map_injections(self.net, _predict, parts, p, q)
+        v = map_injections(self.net, _predict, parts, p, q)
+        return self._at_source(v, source_vm)
 
     def fit_directly(self, task: FitTask) -> FitResult[Self]:
         data = regression_data(type(self).__name__, self.net, task)
@@ -78,6 +82,9 @@ class RationalRegression(RegressionModel):
             data.centre, numerator=numerator, denominator=denominator, offset=offset
         )
         return direct_result(self, fitted, task)
+
+    def _setting_slopes(self) -> None:
+        """The source shifts the ratio, and not its numerator."""
 
     def linear_form(self) -> LinearForm:
         if not predicts_as(self, RationalRegression):

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import Self
+from typing import Self, Unpack
 
 import equinox as eqx
 import numpy as np
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxdist.batching.arrays import to_device, xp
 from jaxdist.batching.programs import ANY_SIZE, staged
-from jaxdist.fitting.data import with_unmetered_solved
+from jaxdist.fitting.data import predicted, with_unmetered_solved
 from jaxdist.fitting.task import (
     FitResult,
     FitTask,
@@ -21,9 +21,11 @@ from jaxdist.fitting.task import (
 from jaxdist.linear.linear_form import LinearForm
 from jaxdist.linear.parameters import Fixed, fields_of, parameters, with_saved_parameters
 from jaxdist.linear.prediction import Flows, Injections, Voltages, checked_network, map_voltages
+from jaxdist.linear.setting_slopes import SettingSlopes
 from jaxdist.models.fitted_tangent import FittedTangent
 from jaxdist.models.model import Model, SavedState, assembled, predicts_as
 from jaxdist.network.network import Network
+from jaxdist.powerflow.settings import ByName, Settings, SourceVm
 
 _WIDENING = 1.3  # the curves bend a little past the range of the data
 _SLOPES = 0.1, 10.0  # the least and the most that a fit gives
@@ -45,6 +47,7 @@ class SingleIndex(Model):
 
     Args:
         net: The network, of any kind.
+        settings: Whether the taps and capacitors are inputs, as for `FittedTangent`.
 
     Attributes:
         index: The affine model t.
@@ -58,43 +61,62 @@ class SingleIndex(Model):
     log_slopes: Float[Array, "2 nodes"]
     gamma: Float[Array, " nodes"]
 
-    def __init__(self, net: Network) -> None:
-        self.net, self.index = checked_network(net, self), FittedTangent(net)
+    def __init__(self, net: Network, settings: bool = False) -> None:
+        self.net, self.index = checked_network(net, self), FittedTangent(net, settings)
         self.span = _Span(self.index.gain, self.index.gain)  # any span suits a straight line
         self.log_slopes, self.gamma = _straight_curves(net).values()
 
-    def __call__(self, p: Injections, q: Injections) -> Voltages:
-        return map_voltages(_curve, (self.span, self.log_slopes, self.gamma), self.index(p, q))
+    def __call__(
+        self,
+        p: Injections,
+        q: Injections,
+        *,
+        taps: ByName | None = None,
+        capacitors: ByName | None = None,
+        source_vm: SourceVm | None = None,
+    ) -> Voltages:
+        index = self.index(p, q, taps=taps, capacitors=capacitors, source_vm=source_vm)
+        return map_voltages(_curve, (self.span, self.log_slopes, self.gamma), index)
 
-    def flows(self, p: Injections, q: Injections) -> Flows:
+    def _inputs_for(self, given: Settings) -> Settings:
+        return super()._inputs_for(self.index._inputs_for(given))
+
+    def _setting_slopes(self) -> SettingSlopes:
+        return self.index._setting_slopes()
+
+    def flows(self, p: Injections, q: Injections, **settings: Unpack[Settings]) -> Flows:
         """Predict the flows.
 
         Args:
             p, q: Injections `(..., ports)`, per unit and generation positive.
+            settings: As for a prediction of the voltages.
 
         Returns:
             The active and the reactive power into the from end of each branch, `(..., branches)`,
             per unit.
         """
-        return self.index.flows(p, q)
+        return self.index.flows(p, q, **settings)
 
-    def losses(self, p: Injections, q: Injections) -> Float[Array, "*batch"]:
+    def losses(
+        self, p: Injections, q: Injections, **settings: Unpack[Settings]
+    ) -> Float[Array, "*batch"]:
         """Predict the losses. They are affine here, so they hold only near the training set's mean.
 
         Args:
             p, q: Injections `(..., ports)`, per unit and generation positive.
+            settings: As for a prediction of the voltages.
 
         Returns:
             The active power lost in the branches, `(...)`, per unit.
         """
-        return self.index.losses(p, q)
+        return self.index.losses(p, q, **settings)
 
     def fit_directly(self, task: FitTask) -> FitResult[Self]:
         refuse_options(
             type(self).__name__, "To train some parameters only, use optax.", train=task.train
         )
         data, index = task.scenarios, self.index.fit_directly(task).model
-        curves = _fit_curves(index(data.p, data.q), with_unmetered_solved(self.net, data))
+        curves = _fit_curves(predicted(index, data), with_unmetered_solved(self.net, data))
         fitted = eqx.tree_at(
             lambda model: (model.index, model.span, model.log_slopes, model.gamma),
             self,
@@ -103,10 +125,9 @@ class SingleIndex(Model):
         return direct_result(self, fitted, task)
 
     def saved_state(self) -> SavedState:
-        index = {
-            f"index.{name}": values for name, values in self.index.saved_state().arrays.items()
-        }
-        return SavedState({}, index | fields_of(self.span) | parameters(self))
+        options, arrays = self.index.saved_state()
+        index = {f"index.{name}": values for name, values in arrays.items()}
+        return SavedState(options, index | fields_of(self.span) | parameters(self))
 
     @classmethod
     def from_saved_state(cls, net: Network, state: SavedState) -> Self:
@@ -114,7 +135,7 @@ class SingleIndex(Model):
         inner = {
             name.removeprefix("index."): saved[name] for name in saved if name.startswith("index.")
         }
-        index = FittedTangent.from_saved_state(net, SavedState({}, inner))
+        index = FittedTangent.from_saved_state(net, SavedState(state.options, inner))
         span = _Span(saved["centre"], saved["half_width"])
         model = assembled(cls, SingleIndex, net, index=index, span=span, **_straight_curves(net))
         return with_saved_parameters(model, saved)

@@ -14,17 +14,23 @@ from jaxdist.network.multiphase_data import MultiphaseData
 
 
 class Varied(NamedTuple):
-    """Some transformers and capacitors, as rows of the grid's `tap` and `closed`.
+    """Some transformers and capacitors, as rows of the grid's `tap` and `closed`, and the sources.
 
-    A vector of their *settings* holds the taps first, and then the capacitors' states.
+    A vector of their *settings* holds the taps, the capacitors' states, and the sources' voltages.
     """
 
     taps: tuple[int, ...] = ()
     capacitors: tuple[int, ...] = ()
+    sources: tuple[int, ...] = ()  # none, or the nodes of all
+
+    @property
+    def elements(self) -> tuple[int, ...]:
+        return self.taps + self.capacitors
 
     @property
     def rows(self) -> tuple[int, ...]:
-        return self.taps + self.capacitors
+        """A key for each setting. A source's is the complement of its node, and so negative."""
+        return self.elements + tuple(~node for node in self.sources)
 
     def slots(self, rows: tuple[int, ...]) -> Int[np.ndarray, " rows"]:
         """The places of some of these elements in a vector of settings."""
@@ -32,7 +38,8 @@ class Varied(NamedTuple):
         return np.array([place[row] for row in rows], np.int32)
 
     def joined(self, other: "Varied") -> "Varied":
-        return Varied(*(tuple(sorted({*a, *b})) for a, b in zip(self, other, strict=True)))
+        taps, capacitors = (tuple(sorted({*self[kind], *other[kind]})) for kind in (0, 1))
+        return Varied(taps, capacitors, self.sources or other.sources)
 
 
 def check_tap(name: object, tap: ArrayLike) -> None:

@@ -89,8 +89,32 @@ class MultiphaseData(eqx.Module):
 
     def source_currents(self) -> Complex[Array, " nodes"]:
         voltage = xp.append(self.source_vm * xp.exp(1j * self.source_va), 1)
-        currents = self.source_drive * voltage[self.source_of_drive]
-        empty = xp.zeros(self.node_bus.shape, currents.dtype)
+        return self._into_nodes(self.source_drive * voltage[self.source_of_drive])
+
+    def currents_per_volt(self, nodes: tuple[int, ...]) -> Complex[Array, "nodes sources"]:
+        """What `source_currents` gains if the source's phase behind each node rises by 1 p.u."""
+        pin, phase = self.source_pin, self._source_phases(nodes)
+        node, element, is_phase = self.pin_node[pin], self.pin_element[pin], phase.any(axis=0)
+        own = (self.entry_pin[:, None] == pin) * self.y_closed[:, None]
+        y = own.T @ (self.entry_node[:, None] == node) * (element[:, None] == element) * is_phase
+        # Each phase's own voltage, from the Norton currents of all of them together.
+        square = xp.where(is_phase[:, None], y, xp.eye(len(pin)))
+        angle = xp.exp(1j * xp.append(self.source_va, 0))[self.source_of_drive]
+        inner = inverse(square) @ (self.source_drive * is_phase) * angle
+        return self._into_nodes(y @ (inner[:, None] * phase.T))
+
+    def source_vm_behind(self, nodes: tuple[int, ...]) -> Float[Array, " sources"]:
+        """0 at a node that no source's phase is connected to, such as a neutral."""
+        vm = xp.append(self.source_vm, 0)[self.source_of_drive]
+        return (self._source_phases(nodes) * vm).max(axis=1)
+
+    def _source_phases(self, nodes: tuple[int, ...]) -> Bool[Array, "sources drives"]:
+        first = self.pin_terminal[self.source_pin] == 0
+        is_phase = first & (self.source_of_drive < len(self.source_vm))
+        return is_phase & (self.pin_node[self.source_pin] == xp.array(nodes)[:, None])
+
+    def _into_nodes(self, currents: Complex[Array, "drives *columns"]) -> Array:
+        empty = xp.zeros((len(self.node_bus), *currents.shape[1:]), currents.dtype)
         return empty.at[self.pin_node[self.source_pin]].add(currents, mode="drop")
 
 

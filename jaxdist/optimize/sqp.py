@@ -13,7 +13,7 @@ is scaled afresh in every round, and each variable's condition is judged against
 import abc
 from enum import IntEnum
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -31,6 +31,8 @@ from jaxdist.optimize.sqp_step import (
     find_step,
     working_set_size,
 )
+
+Tree = TypeVar("Tree")
 
 # More rounds solve steeper costs, and make a batch wait longer for a member that fails.
 _MOST_ROUNDS = 80
@@ -62,6 +64,7 @@ class Status(IntEnum):
     SUBPROBLEM_FAILED = 5
     STALLED = 6
     OUT_OF_ROUNDS = 7
+    CONTROLS_DISAGREE = 8
 
 
 class Program(eqx.Module):
@@ -110,14 +113,31 @@ class _Search(NamedTuple):
 
 def minimize(program: Program) -> Result:
     """The optimum. One that is not `converged` has the derivative zero."""
-    return _search(program) if on_host() else _minimize(program)
+    return with_derivative(program, search(program))
+
+
+def search(program: Program) -> Result:
+    """The optimum, with no derivative."""
+    if on_host():
+        return _search(program)
+    # A batch runs until its slowest member is done, so small groups waste less.
+    group = min(most_in_one_call(len(program.lower) + 1), _LARGEST_GROUP)
+    return in_groups(_search, held_still(program), group)
+
+
+def held_still(tree: Tree) -> Tree:
+    arrays, others = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(lax.stop_gradient(arrays), others)
+
+
+def with_derivative(program: Program, result: Result) -> Result:
+    """What `search` found for this program, differentiable in it."""
+    return result if on_host() else _at_optimum(program, result)
 
 
 @eqx.filter_custom_jvp
-def _minimize(program: Program) -> Result:
-    # A batch runs until its slowest member is done, so small groups waste less.
-    group = min(most_in_one_call(len(program.lower) + 1), _LARGEST_GROUP)
-    return in_groups(_search, program, group)
+def _at_optimum(program: Program, result: Result) -> Result:
+    return result
 
 
 class Linearized(NamedTuple):
@@ -324,10 +344,12 @@ def _sr1_update(hessian: Array, step: Vector, gradient_change: Vector) -> Array:
     return hessian + xp.where(safe, update, 0)
 
 
-@_minimize.def_jvp
-def _minimize_jvp(primals: tuple[Program], tangents: tuple[Program]) -> tuple[Result, Result]:
+@_at_optimum.def_jvp
+def _at_optimum_jvp(
+    primals: tuple[Program, Result], tangents: tuple[Program, Result]
+) -> tuple[Result, Result]:
     """The implicit function theorem on the optimality conditions, with the same limits binding."""
-    (program,), result = primals, _minimize(*primals)
+    program, result = primals[0], _at_optimum(*primals)
     x, size, ok = result.x, len(result.x), result.converged
     fixed = lax.stop_gradient(result)
     working = lax.top_k(
@@ -359,7 +381,7 @@ def _minimize_jvp(primals: tuple[Program], tangents: tuple[Program]) -> tuple[Re
     curvature = xp.abs(lax.stop_gradient(by_x[:size])).max(axis=1)
     ridge = xp.diag(1e-11 * xp.where(curvature > 1e-13, curvature, 1))
     matrix = xp.block([[by_x[:size] + ridge, jacobian.T], [by_x[size:], by_multiplier]])
-    _, change = eqx.filter_jvp(lambda program: conditions(program, x), primals, tangents)
+    _, change = eqx.filter_jvp(lambda program: conditions(program, x), primals[:1], tangents[:1])
     moves = xp.zeros(len(matrix))
     if change is not None:
         moves = -solve_in_turn(xp.where(ok, matrix, xp.eye(len(matrix))), change)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from jaxdist.applications.hosting.refinement import HostingResult
 from jaxdist.applications.volt_var import VoltVarResult
-from jaxdist.fitting.data import Scenarios
+from jaxdist.fitting.data import Scenarios, inputs_for
 from jaxdist.models.model import Model
 from jaxdist.network.network import Network
 from jaxdist.plot.axes import VIOLATION, figure, label_places, legend, literal, mark_limits
@@ -178,7 +178,10 @@ def profile(
     mark_limits(top, (vmin, vmax), np.arange(len(shown)), exact, 3 * size**2)
     for colour, model in enumerate(models.values()):
         lines += top.plot(
-            np.asarray(model.vm(net.p, net.q))[shown], f"C{colour}.{line_style}", lw=0.8, ms=size
+            np.asarray(model.vm(net.p, net.q, **inputs_for(model, {})))[shown],
+            f"C{colour}.{line_style}",
+            lw=0.8,
+            ms=size,
         )
         if test is not None:
             errors = evaluate(model, test)

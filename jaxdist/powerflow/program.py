@@ -209,7 +209,9 @@ def _solved(solver: Solver, circuit: Circuit, now: Scenario, request: Request) -
     fields["loading"] = _loading(circuit, results)
     if reported.rows:
         own = settings_of(grid, reported, {}, now.p.shape[:1])
-        fields["settings"] = own.at[:, reported.slots(varied.rows)].set(now.settings)
+        fields["settings"] = own.at[:, reported.slots(varied.elements)].set(
+            now.settings[:, : len(varied.elements)]
+        )
     if request.controlled:
         fields |= {"p": now.p, "q": now.q, "hunting": hunting}
     wanted, fields["in_reverse"] = request.wanted or tuple(fields), now.in_reverse
@@ -246,8 +248,8 @@ def make_solver(circuit: Circuit, varied: Varied) -> Solver:
     if not isinstance(grid, BalancedGrid):
         return MultiphaseSolver(grid, circuit.p, circuit.q, varied)
     grid = grid.energized()
-    if varied.rows:
-        return TapChangerSolver(grid, xp.array(varied.rows))
+    if varied.taps:
+        return TapChangerSolver(grid, xp.array(varied.taps))
     if isinstance(grid.topology, RadialTopology):
         return RadialSolver(grid.data, grid.topology)
     if grid.topology.clusters is not None and not grid.holds_voltage:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from typing import Unpack
 
 import equinox as eqx
 import jax
@@ -11,9 +12,10 @@ import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxdist.batching.arrays import to_device, xp
-from jaxdist.batching.programs import ANY_SIZE, is_concrete, is_eager, run_on_host, staged
+from jaxdist.batching.programs import ALWAYS, ANY_SIZE, is_concrete, is_eager, run_on_host, staged
 from jaxdist.errors import JaxdistError, JaxdistWarning, listing
 from jaxdist.network.adjustable import Varied
+from jaxdist.network.controls import Controls
 from jaxdist.network.labels import in_rows_of
 from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs, settings
@@ -28,7 +30,7 @@ from jaxdist.powerflow.program import (
     run_with,
     shared_solver,
 )
-from jaxdist.powerflow.settings import ByName
+from jaxdist.powerflow.settings import ByName, Settings, SourceVm
 from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.solvers.base import Solver, Stopping
 
@@ -44,6 +46,7 @@ def solve(
     capacitors: ByName | None = None,
     controls: bool = False,
     *,
+    source_vm: SourceVm | None = None,
     generation: Float[ArrayLike, "*batch ports"] | None = None,
     tolerance: float | None = None,
     max_iterations: int | None = None,
@@ -64,6 +67,9 @@ def solve(
         capacitors: For names in `net.capacitors`, how far each is on, from 0 to 1, like `taps`.
         controls: Whether `net.controls` act in each scenario. They start from `taps` and
             `capacitors`, or else from the network's own state. By default they are frozen.
+        source_vm: In place of `net.source_vm`, per unit: one number, or an array with the
+            scenarios' axes, for every source. A mapping from names in `net.sources` sets each
+            source, or each phase, apart. An OpenDSS source has it behind its impedance.
         generation: For inverters from `net.with_inverters`, the part of `p` that they could
             generate, `(..., ports)`. Give it where a port also has load. By default it is all of
             `p` where that is positive.
@@ -82,7 +88,7 @@ def solve(
         UnsupportedError: `controls` is true, and the file has a control that cannot act here.
     """
     circuit, batch, request = prepare(
-        net, p, q, taps, capacitors, controls, generation, tolerance, max_iterations
+        net, p, q, taps, capacitors, controls, generation, tolerance, max_iterations, source_vm
     )
     solution = _solution(net, request, execute(circuit, batch, request))
     if is_concrete(solution.converged) and not np.asarray(solution.converged).all():
@@ -101,12 +107,25 @@ def solve_in_batch(net: Network, p: Array, q: Array) -> Solution:
 
 
 def solve_magnitudes(
-    net: Network, p: npt.ArrayLike | None, q: npt.ArrayLike | None, controls: bool = False
+    net: Network, p: npt.ArrayLike | None, q: npt.ArrayLike | None, **given: Unpack[Settings]
 ) -> tuple[Array, Array]:
     """`vm` and `converged` alone, which outside `jit` saves the time and memory of the rest."""
-    circuit, batch, request = prepare(net, p, q, controls=controls)
+    circuit, batch, request = prepare(net, p, q, **given)
     fields = execute(circuit, batch, request._replace(wanted=("vm", "converged")))
     return fields["vm"], fields["converged"]
+
+
+def solve_at(net: Network, p: Array, q: Array, varied: Varied, table: Array) -> Solution:
+    """`solve` with the controls frozen, at settings `(..., settings)` that need no checks."""
+    circuit, batch, request = prepare(net, p, q)
+    request = request._replace(layout=settings.layout(net, varied))
+    batch = batch._replace(settings=dict(zip(varied.rows, _columns(table), strict=True)))
+    return _solution(net, request, execute(circuit, batch, request))
+
+
+@staged(ALWAYS)
+def _columns(table: Array) -> list[Array]:
+    return list(xp.moveaxis(table, -1, 0))
 
 
 def prepare_solver(net: Network) -> Callable[[Array, Array], Solution]:
@@ -120,23 +139,39 @@ def prepare_solver(net: Network) -> Callable[[Array, Array], Solution]:
     Returns:
         A function of `p` and `q` that gives `solve(net, p, q)`, without its warnings.
     """
-    circuit, _, request = prepare(net, None, None)
-    solver = None if circuit.must_be_widened else shared_solver(circuit, Varied())
-    return _Prepared(net, solver, request)
+    return Prepared(net)
 
 
-class _Prepared(eqx.Module):
+class Prepared(eqx.Module):
+    """`solve` with its arguments but for p and q. The settings hold for all scenarios."""
+
     net: Network
     solver: Solver | None  # None in float32, where each chunk factors its own matrix
+    controls: Controls | None
+    settings: dict[int, Array]
     request: Request = eqx.field(static=True)
 
+    def __init__(self, net: Network, controls: bool = False, **given: Unpack[Settings]) -> None:
+        circuit, batch, self.request = prepare(net, None, None, controls=controls, **given)
+        self.net, self.controls, self.settings = net, circuit.controls, batch.settings
+        varied = self.request.layout.varied
+        self.solver = None if circuit.must_be_widened else shared_solver(circuit, varied)
+
+    @property
+    def circuit(self) -> Circuit:
+        net = self.net
+        return Circuit(net.grid, net.p, net.q, net.rating, self.controls)
+
     def __call__(self, p: Array, q: Array) -> Solution:
+        return self.at(p, q, {})
+
+    def at(self, p: Array, q: Array, moved: dict[int, Array]) -> Solution:
+        """With some settings replaced, by their row."""
         net, request = self.net, self.request
+        batch = Batch(*inputs.injections(net, p, q), self.settings | moved)
         if self.solver is None:
-            return solve(net, p, q)
-        circuit = Circuit(net.grid, net.p, net.q, net.rating, None)
-        batch = Batch(*inputs.injections(net, p, q), {})
-        return _solution(net, request, run_with(self.solver, circuit, batch, request))
+            return _solution(net, request, execute(self.circuit, batch, request))
+        return _solution(net, request, run_with(self.solver, self.circuit, batch, request))
 
 
 def prepare(
@@ -149,13 +184,14 @@ def prepare(
     generation: npt.ArrayLike | None = None,
     tolerance: float | None = None,
     max_iterations: int | None = None,
+    source_vm: SourceVm | None = None,
 ) -> tuple[Circuit, Batch, Request]:
     """Check the arguments of `solve`, and turn them into those of the compiled program."""
     if not isinstance(net, Network):
         raise JaxdistError(f"solve takes a network, not {type(net).__name__}: use jd.load first.")
     generation = in_rows_of(p, generation, "generation")
     p, q = inputs.injections(net, p, q)
-    varied, given = settings.given_settings(net, taps, capacitors)
+    varied, given = settings.given_settings(net, taps, capacitors, source_vm)
     if not isinstance(controls, bool | np.bool_):
         raise JaxdistError("controls must be True or False. Choose some with net.without_controls.")
     acting = net.control_settings if controls else None
@@ -180,7 +216,7 @@ def prepare(
     except ValueError:
         raise JaxdistError(
             f"The scenarios' axes do not fit: p has {p.shape[:-1]} and q has {q.shape[:-1]}. Give "
-            "each tap and capacitor one number, or one for each scenario."
+            "each tap, capacitor and source_vm one number, or one for each scenario."
         ) from None
     stopping = _stopping(net, tolerance, max_iterations)
     request = Request(settings.layout(net, varied), stopping, len(net.nodes), bool(controls))

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -17,15 +18,17 @@ from jaxdist.applications.dispatch.decisions import evaluate_decisions
 from jaxdist.applications.dispatch.result import DispatchResult
 from jaxdist.applications.dispatch.task import DispatchTask
 from jaxdist.batching.arrays import to_device
-from jaxdist.errors import UnsupportedError, unknown
-from jaxdist.fitting.data import Scenarios, mean_injections
+from jaxdist.errors import JaxdistWarning, UnsupportedError, unknown
+from jaxdist.fitting.data import Scenarios, mean_injections, predicted
 from jaxdist.fitting.slope_probes import probe_directions
 from jaxdist.linear.linearization import exact_changes
 from jaxdist.linear.parameters import count_parameters
 from jaxdist.linear.prediction import Predictor
 from jaxdist.models.catalogue import shipped_models
 from jaxdist.models.dense_regression import DenseRegression
+from jaxdist.models.fitted_tangent import FittedTangent
 from jaxdist.models.model import Model
+from jaxdist.models.single_index import SingleIndex
 from jaxdist.network.network import Network
 from jaxdist.powerflow.solve import solve_magnitudes
 from jaxdist.powerflow.voltage_limits import limited_nodes
@@ -43,6 +46,7 @@ Builder = Callable[..., Scenarios]
 
 # Scenarios for the best affine model's error. More estimates it better, and takes longer.
 _FLOOR_SCENARIOS = 4000
+_SOUND_SLOPES = 0.2  # LinDistFlow is about a tenth off on a loaded feeder
 _LEVELS = np.linspace(-2, 2, 40)  # without 0, where several models are exact
 
 
@@ -85,6 +89,27 @@ class Comparison:
                 raise unknown("column", by, list(row))
         return sorted(self.rows, key=lambda name: np.nan_to_num(self.rows[name][by], nan=np.inf))
 
+    def caution(self, by: str = "mean") -> str:
+        """Say so if the first model has slopes that are far from the exact ones.
+
+        Args:
+            by: What the models are ranked by, as for `ranking`.
+
+        Returns:
+            A sentence that names the first model with sound slopes, or else nothing.
+        """
+        ranked = self.ranking(by)
+        off = {name: max(self.rows[name]["slope_p"], self.rows[name]["slope_q"]) for name in ranked}
+        if not ranked or not off[ranked[0]] > _SOUND_SLOPES:
+            return ""
+        sound = next((name for name in ranked if off[name] <= _SOUND_SLOPES), None)
+        return (
+            f"{ranked[0]} comes first, but its slopes are {off[ranked[0]]:.0%} off those of the "
+            "power flow with frozen controls, so it may mislead an optimizer."
+            + f" The first with sound slopes is {sound}."
+            * bool(sound)
+        )
+
     def to_pandas(self) -> "pandas.DataFrame":
         """Tabulate the results.
 
@@ -98,7 +123,7 @@ class Comparison:
     def __repr__(self) -> str:
         table = self.to_pandas().to_string(float_format="{:.3g}".format)
         floors = [f"The affine floor on {kind}: {mean:.3g}" for kind, mean in self.floor.items()]
-        return "\n".join([table, *floors, *self.skipped.values()])
+        return "\n".join([table, *floors, *filter(None, [self.caution()]), *self.skipped.values()])
 
 
 def default_count(net: Network, most: int) -> int:
@@ -118,7 +143,8 @@ def compare(
 ) -> Comparison:
     """Fit what needs fitting, and rank every model that applies.
 
-    Models that need an operating point get the mean of the training set.
+    Models that need an operating point get the mean of the training set. If that records taps or
+    capacitors, `FittedTangent` and `SingleIndex` also enter with `settings=True`.
 
     Args:
         net: The network.
@@ -146,14 +172,21 @@ def compare(
     floor = {kind: affine_floor(net, kinds[kind], data) for kind, data in others.items()}
     bench = _Bench(net, train, test, others)
     shipped = shipped_models() if built_in else {}
-    builders = {
+    builders: dict[str, Entrant] = {
         name: partial(kind.built_near, p=bench.p, q=bench.q) for name, kind in shipped.items()
     }
+    if built_in and (train.taps or train.capacitors):
+        builders |= {
+            f"{kind.__name__} with settings": partial(kind, settings=True)
+            for kind in (FittedTangent, SingleIndex)
+        }
     result = Comparison({}, {}, {}, _LEVELS, {}, floor)
     for name, entrant in {**builders, **(models or {})}.items():
         start = time.perf_counter()
         try:
-            model = _ready(entrant, net, train)
+            with warnings.catch_warnings():  # the errors show which models cannot follow
+                warnings.filterwarnings("ignore", ".* cannot follow", JaxdistWarning)
+                model = _ready(entrant, net, train)
         except UnsupportedError as error:
             result.skipped[name] = str(error)
             continue
@@ -209,7 +242,7 @@ class _Bench:
         """The model's row, and its mean error at each load level."""
         errors = evaluate(model, self.test)
         row = {"mean": float(errors.mean), "max": float(errors.max), "build_s": build_s}
-        row["predict_s"] = _elapsed(time.perf_counter(), model(self.test.p, self.test.q))
+        row["predict_s"] = _elapsed(time.perf_counter(), predicted(model, self.test))
         for kind, data in self.others.items():
             other = evaluate(model, data)
             row |= {f"{kind}_mean": float(other.mean), f"{kind}_max": float(other.max)}

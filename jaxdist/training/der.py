@@ -15,7 +15,14 @@ from jaxdist.fitting.data import Scenarios
 from jaxdist.network.labels import as_list, by_label
 from jaxdist.network.network import Network
 from jaxdist.network.places import find_nodes, held_ports, port_ends
-from jaxdist.training.scenarios import check_request, device_slots, from_injections, scaled_devices
+from jaxdist.training.scenarios import (
+    SourceRange,
+    check_request,
+    device_slots,
+    drawn_source,
+    from_injections,
+    scaled_devices,
+)
 
 Interval = tuple[float, float]
 
@@ -43,6 +50,7 @@ def der(
     reactive: Interval = (-0.3, 0.3),
     reactive_spread: Interval = (-0.15, 0.15),
     controls: bool = False,
+    source_vm: SourceRange = None,
 ) -> Scenarios:
     """Draw scenarios with a shared load level, PV, and inverters whose q moves apart from p.
 
@@ -65,8 +73,10 @@ def der(
         reactive: The reactive power of all inverters, as a share of their rating; generation is
             positive.
         reactive_spread: What each inverter adds to that share.
-        controls: Whether `net.controls` act in each scenario. `p` and `q` stay as drawn, so a model
-            that is fitted to them learns the controls' effect too.
+        controls: Whether `net.controls` act in each scenario. `p` and `q` stay as drawn, and the
+            taps and capacitors are recorded.
+        source_vm: The lowest and the highest voltage of the source, per unit, to draw from
+            uniformly; or values as for `solve`. By default it is the network's own.
 
     Returns:
         The injections with their exact voltages.
@@ -88,7 +98,9 @@ def der(
     columns = 1 + len(net.ports) + device_slots(net)[1]
     draws = draw(jax.random.uniform, key, (3, count, columns), net.p.dtype)
     p, q = _injections(net, draws, site_of_port, rating_kva, ranges)
-    return from_injections(net, p, q, controls=controls)
+    return from_injections(
+        net, p, q, controls=controls, source_vm=drawn_source(net, count, key, source_vm)
+    )
 
 
 def _port_loads(net: Network) -> Float[Array, " ports"]:

@@ -10,7 +10,12 @@ from jaxtyping import Array, Float
 from jaxdist.batching.arrays import xp
 from jaxdist.batching.programs import ALWAYS, is_concrete, staged
 from jaxdist.errors import JaxdistError
-from jaxdist.fitting.data import Scenarios, aligned, scored_nodes
+from jaxdist.fitting.data import (
+    Scenarios,
+    aligned,
+    predicted,
+    scored_nodes,
+)
 from jaxdist.linear.prediction import Predictor, magnitude
 from jaxdist.powerflow.voltage_limits import NEUTRAL_VM
 
@@ -72,20 +77,20 @@ def evaluate(model: Predictor, scenarios: Scenarios | Iterable[Scenarios]) -> Er
 
 
 def squared_voltages(model: Predictor, scenarios: Scenarios) -> Float[Array, "scenarios nodes"]:
-    predicted = model(scenarios.p, scenarios.q)
-    if xp.shape(predicted) != scenarios.vm.shape:
+    found = predicted(model, scenarios)
+    if xp.shape(found) != scenarios.vm.shape:
         raise JaxdistError(
-            f"{type(model).__name__} returned shape {xp.shape(predicted)} for injections of shape "
+            f"{type(model).__name__} returned shape {xp.shape(found)} for injections of shape "
             f"{scenarios.p.shape}; it must return {scenarios.vm.shape}, a value for every node."
         )
-    return predicted
+    return found
 
 
 @staged(ALWAYS)
-def _tally(predicted: Array, vm: Array, scored: np.ndarray, totals: _Totals | None) -> _Totals:
+def _tally(squared: Array, vm: Array, scored: np.ndarray, totals: _Totals | None) -> _Totals:
     known = scored & ~xp.isnan(vm)
     vm = xp.where(known, vm, 0)
-    error = xp.where(known, xp.abs(magnitude(predicted) - vm), 0)
+    error = xp.where(known, xp.abs(magnitude(squared) - vm), 0)
     total, largest, count, vm_sum = totals or (0, 0, 0, 0)
     counted = known.sum(axis=0, dtype=error.dtype)
     return _Totals(

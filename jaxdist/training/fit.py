@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxdist.batching.arrays import to_device
 from jaxdist.batching.programs import is_concrete
 from jaxdist.errors import JaxdistError, UnsupportedError, unknown
-from jaxdist.fitting.data import Scenarios, TrainingRange, aligned, scored_nodes
+from jaxdist.fitting.data import Scenarios, TrainingRange, aligned, predicted, scored_nodes
 from jaxdist.fitting.task import FitResult, FitTask, refuse_options
 from jaxdist.linear.parameters import parameters, with_parameters
 from jaxdist.linear.prediction import AnyPredictor, Predictor
@@ -26,6 +26,7 @@ from jaxdist.training.descent import Plan, Sampler
 from jaxdist.training.iterative import Problem, run_optax, run_tnc
 from jaxdist.training.losses import Loss, LossFunction
 from jaxdist.training.progress import reporting
+from jaxdist.training.settings import at_the_mean_source, warn_of_what_it_cannot_follow
 
 if TYPE_CHECKING:
     import optax
@@ -103,6 +104,9 @@ def fit(
     validation = None if validation is None else aligned(start, validation)
     data = sampler(key) if sampler else cast(Scenarios, scenarios)
     node_weights = _node_weights(start, data, weights)
+    warn_of_what_it_cannot_follow(start, data)
+    start, data = at_the_mean_source(start, data)
+    scenarios = sampler or data
     if weights is None and loss in ("absolute", "worst"):
         # No linear model follows a neutral's magnitude, whose error would then decide the fit.
         node_weights = jnp.where(jnp.nanmean(data.vm, axis=0) < NEUTRAL_VM, 0, node_weights)
@@ -214,6 +218,6 @@ def _node_weights(
 def _shift_to_bound(model: Predictor, data: Scenarios, loss: Loss) -> Predictor:
     """Move each node's offset until the model just stays on its side of the data."""
     known = ~jnp.isnan(data.vm) & (loss.node_weights > 0)
-    slack = jnp.where(known, loss.side * (model(data.p, data.q) - data.vm**2), jnp.inf).min(axis=0)
+    slack = jnp.where(known, loss.side * (predicted(model, data) - data.vm**2), jnp.inf).min(axis=0)
     shift = jnp.where(known.any(axis=0), 8 * jnp.finfo(slack.dtype).eps - slack, 0)
     return with_parameters(model, {"gamma": parameters(model)["gamma"] + loss.side * shift})

@@ -10,19 +10,23 @@ from collections.abc import Callable, Iterator, Mapping
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxdist import limits
 from jaxdist.batching.arrays import to_device, xp
-from jaxdist.batching.programs import ALWAYS, is_concrete, staged
+from jaxdist.batching.programs import ALWAYS, as_rows, is_concrete, staged
 from jaxdist.batching.random_numbers import Distribution, draw
 from jaxdist.errors import JaxdistError, JaxdistWarning
-from jaxdist.fitting.data import Scenarios
+from jaxdist.fitting.data import Scenarios, for_each_scenario
 from jaxdist.network.devices import DeviceShares
 from jaxdist.network.labels import by_label
 from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs
-from jaxdist.powerflow.solve import solve_magnitudes
+from jaxdist.powerflow.program import execute
+from jaxdist.powerflow.settings import ByName, Layout, SourceVm, movable, names_of
+from jaxdist.powerflow.solve import prepare
+
+SourceRange = tuple[float, float] | SourceVm | None
 
 
 class NoSolutionError(JaxdistError):
@@ -37,6 +41,7 @@ def normal(
     mean: float = 1.0,
     std: float = 0.35,
     controls: bool = False,
+    source_vm: SourceRange = None,
 ) -> Scenarios:
     """Scale each load and generator by its own normal multiplier.
 
@@ -47,13 +52,15 @@ def normal(
         count: The number of scenarios.
         key: A JAX random key.
         mean, std: The multipliers' mean and standard deviation.
-        controls: Whether `net.controls` act in each scenario. `p` and `q` stay as drawn, so a model
-            that is fitted to them learns the controls' effect too.
+        controls: Whether `net.controls` act in each scenario. `p` and `q` stay as drawn, and the
+            taps and capacitors are recorded.
+        source_vm: The lowest and the highest voltage of the source, per unit, to draw from
+            uniformly; or values as for `solve`. By default it is the network's own.
 
     Returns:
         The injections with their exact voltages.
     """
-    return _random(net, count, key, jax.random.normal, mean, std, controls)
+    return _random(net, count, key, jax.random.normal, mean, std, controls, source_vm)
 
 
 def uniform(
@@ -64,6 +71,7 @@ def uniform(
     low: float = 0.0,
     high: float = 1.5,
     controls: bool = False,
+    source_vm: SourceRange = None,
 ) -> Scenarios:
     """Scale each load and generator by its own uniform multiplier.
 
@@ -74,25 +82,32 @@ def uniform(
         count: The number of scenarios.
         key: A JAX random key.
         low, high: The smallest and the largest multiplier.
-        controls: Whether `net.controls` act in each scenario. `p` and `q` stay as drawn, so a model
-            that is fitted to them learns the controls' effect too.
+        controls: Whether `net.controls` act in each scenario. `p` and `q` stay as drawn, and the
+            taps and capacitors are recorded.
+        source_vm: The lowest and the highest voltage of the source, per unit, to draw from
+            uniformly; or values as for `solve`. By default it is the network's own.
 
     Returns:
         The injections with their exact voltages.
     """
-    return _random(net, count, key, jax.random.uniform, low, high - low, controls)
+    return _random(net, count, key, jax.random.uniform, low, high - low, controls, source_vm)
 
 
 def scaled(
-    net: Network, factors: Float[ArrayLike, " scenarios *ports"], *, controls: bool = False
+    net: Network,
+    factors: Float[ArrayLike, " scenarios *ports"],
+    *,
+    controls: bool = False,
+    source_vm: SourceVm | None = None,
 ) -> Scenarios:
     """Scale the feeder's own injections by given factors.
 
     Args:
         net: The network.
         factors: One for each scenario, `(scenarios,)`, or for each port, `(scenarios, ports)`.
-        controls: Whether `net.controls` act in each scenario. `p` and `q` stay as drawn, so a model
-            that is fitted to them learns the controls' effect too.
+        controls: Whether `net.controls` act in each scenario. `p` and `q` stay as drawn, and the
+            taps and capacitors are recorded.
+        source_vm: The source's voltage in each scenario, as for `solve`.
 
     Returns:
         The injections with their exact voltages.
@@ -104,7 +119,9 @@ def scaled(
         raise JaxdistError(
             f"factors has shape {factors.shape}; give (scenarios,) or (scenarios, {len(net.p)})."
         )
-    return from_injections(net, *_times(factors, net.p, net.q), controls=controls)
+    return from_injections(
+        net, *_times(factors, net.p, net.q), controls=controls, source_vm=source_vm
+    )
 
 
 @staged(ALWAYS)
@@ -119,8 +136,8 @@ def high_load(net: Network, count: int = 30, *, controls: bool = False) -> Scena
     Args:
         net: The network.
         count: The number of scenarios.
-        controls: Whether `net.controls` act in each scenario. `p` and `q` stay as drawn, so a model
-            that is fitted to them learns the controls' effect too.
+        controls: Whether `net.controls` act in each scenario. `p` and `q` stay as drawn, and the
+            taps and capacitors are recorded.
 
     Returns:
         The injections with their exact voltages.
@@ -138,6 +155,9 @@ def from_injections(
     q: Float[ArrayLike, "*batch ports"],
     *,
     controls: bool = False,
+    taps: ByName | None = None,
+    capacitors: ByName | None = None,
+    source_vm: SourceVm | None = None,
 ) -> Scenarios:
     """Solve given injections.
 
@@ -145,24 +165,75 @@ def from_injections(
         net: The network.
         p, q: Injections `(..., ports)`, per unit and generation positive. The leading axes become
             one.
-        controls: Whether `net.controls` act in each scenario. `p` and `q` stay as drawn, so a model
-            that is fitted to them learns the controls' effect too.
+        controls: Whether `net.controls` act in each scenario. `p` and `q` stay as drawn, and the
+            taps and capacitors are recorded.
+        taps, capacitors, source_vm: The settings of each scenario, as for `solve`.
 
     Returns:
         The injections with their exact voltages.
     """
-    p, q = inputs.injections(net, p, q)
-    if p.ndim != 2 or p.shape != q.shape:
-        p, q = inputs.as_table(p, q, net.p.dtype)
-    vm, converged = solve_magnitudes(net, p, q, controls)
+    circuit, batch, request = prepare(net, p, q, taps, capacitors, controls, source_vm=source_vm)
+    wanted = "vm", "converged", *["settings"] * bool(controls and request.layout.varied.elements)
+    found = execute(circuit, batch, request._replace(wanted=wanted))
+    given = [for_each_scenario(x, batch.shape) for x in (taps, capacitors, source_vm)]
+    if "settings" in found:
+        given[:2] = _recorded(net, request.layout, found["settings"])
+    p, q, vm, converged = batch.p, batch.q, found["vm"], found["converged"]
+    if p.shape != q.shape or p.shape[:-1] != batch.shape or p.ndim != 2:
+        p, q, vm, converged, given = _as_rows((p, q, vm), (converged, given), batch.shape, vm.dtype)
     if is_concrete(converged) and not (kept := np.asarray(converged)).all():
         failure = f"{(~kept).sum():,} of {len(kept):,} scenarios did not converge"
         cause = inputs.why_failed(net, p, q) + " Controls that hunt fail too." * bool(controls)
         if not kept.any():
             raise NoSolutionError(f"{failure}. {cause}")
         warnings.warn(f"{failure} and are left out. {cause}", JaxdistWarning, stacklevel=2)
-        p, q, vm = (to_device(np.asarray(values)[kept]) for values in (p, q, vm))
-    return Scenarios(p, q, vm, labels=net.labels)
+        p, q, vm, given = jax.tree.map(lambda x: to_device(np.asarray(x)[kept]), (p, q, vm, given))
+    return Scenarios(
+        p,
+        q,
+        vm,
+        labels=net.labels,
+        taps=given[0],
+        capacitors=given[1],
+        source_vm=given[2],
+        controls=controls,
+    )
+
+
+def _recorded(net: Network, layout: Layout, settings: Array) -> list[dict[str, Array]]:
+    """The taps and the capacitors that may have moved, from a solution's `settings`."""
+    which = movable(net).joined(layout.varied)
+    columns = iter(_columns(settings, layout.reported.slots(which.elements)))
+    return [{name: next(columns) for name in names} for names in names_of(net, which)]
+
+
+@staged(ALWAYS)
+def _columns(table: Array, places: np.ndarray) -> list[Array]:
+    return list(xp.moveaxis(table[..., places], -1, 0))
+
+
+@staged(ALWAYS)
+def _as_rows(
+    tables: tuple[Array, ...], others: PyTree, shape: tuple[int, ...], dtype: np.dtype
+) -> tuple[PyTree, ...]:
+    return *(as_rows(x, shape, dtype) for x in tables), *jax.tree.map(xp.ravel, others)
+
+
+def drawn_source(
+    net: Network, count: int, key: PRNGKeyArray, given: SourceRange
+) -> SourceVm | None:
+    """Drawn apart, so that the injections are the same with and without it."""
+    if not isinstance(given, tuple):
+        return given
+    if len(given) != 2 or (is_concrete(given) and not given[0] <= given[1]):
+        raise JaxdistError(f"source_vm is {given!r}; give (lowest, highest), or an array.")
+    shares = draw(jax.random.uniform, jax.random.fold_in(key, 2), (count,), net.p.dtype)
+    return _between(shares, *given)
+
+
+@staged(ALWAYS)
+def _between(shares: Array, lowest: float, highest: float) -> Array:
+    return lowest + shares * (highest - lowest)
 
 
 def stream(
@@ -206,13 +277,17 @@ def _random(
     start: float,
     width: float,
     controls: bool,
+    source_vm: SourceRange,
 ) -> Scenarios:
     check_request(net, count, key)
     first, further = device_slots(net)
     draws = [draw(distribution, key, (count, first), net.p.dtype)]
     if further:  # drawn apart, so that further devices leave the draws of the others as they are
         draws.append(draw(distribution, jax.random.fold_in(key, 1), (count, further), net.p.dtype))
-    return from_injections(net, *_injections(net, draws, start, width), controls=controls)
+    p, q = _injections(net, draws, start, width)
+    return from_injections(
+        net, p, q, controls=controls, source_vm=drawn_source(net, count, key, source_vm)
+    )
 
 
 @staged(ALWAYS)

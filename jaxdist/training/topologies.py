@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdist.errors import JaxdistError
+from jaxdist.errors import JaxdistError, UnsupportedError
 from jaxdist.fitting.data import Scenarios, TrainingRange, aligned, scored_nodes
 from jaxdist.linear.parameters import Fixed, with_parameters
 from jaxdist.linear.prediction import Injections, Voltages, magnitude
@@ -146,6 +146,8 @@ def fit_jointly(
         raise JaxdistError(f"Give scenarios for each network: {len(nets)} and {len(scenarios)}.")
     models = [OptimizedLinDistFlow(net) for net in nets]
     scenarios = [aligned(model, data) for model, data in zip(models, scenarios, strict=True)]
+    if any(getattr(data, "source_vm", None) is not None for data in scenarios):
+        raise UnsupportedError("A joint fit takes no source_vm. Draw the scenarios without it.")
     scored = [scored_nodes(model, data) for model, data in zip(models, scenarios, strict=True)][0]
     index, size = number_lines(models)
     longest = max(map(len, scenarios))

@@ -267,3 +267,23 @@ main()
     done = subprocess.run(job, env=own, capture_output=True, text=True, timeout=100)
     assert (done.returncode, done.stderr.split()[-1]) == (130, "Interrupted.")
     assert not list(tmp_path.iterdir())
+
+
+def test_every_command_follows_the_source_and_dispatch_the_regulators(command, tmp_path):
+    (tmp_path / "day.csv").write_text(
+        "time,all,18 kW,1 vm\n10:00,0.5,-900,1.04\n11:00,0.5,-900,0.97\n"
+    )
+    job, net = ("case33bw", "--profiles", "day.csv", "--json"), jd.load("case33bw")
+    p, q = jd.read_profiles(tmp_path / "day.csv", net).injections()
+    low = jd.solve(net.replace(source_vm=0.97), p[1], q[1]).vm.min()
+    assert command("solve", *job)["under"]["worst"]["vm_pu"] == pytest.approx(low)
+    assert command("dispatch", *job, "--vmin", 0.9)["binding"] == ["vmax at 18", ""]
+    kw = command("capacity", *job, "--sites", 25, "--vmin", 0.9, "--vmax", 1.1)["kw"][0]
+    p[0, 24] += kw / 1e4
+    assert jd.solve(net.replace(source_vm=1.04), p[0], q[0]).vm.max() == pytest.approx(1.1)
+
+    kw = ",".join(f"load.675{phase} kW" for phase in "abc")
+    rows = "10:00,0.5,-200,-200,-200\n12:00,0.4,-500,-500,-500\n19:00,0.7,300,50,200\n"
+    (tmp_path / "day.csv").write_text(f"time,all,{kw}\n{rows}")
+    plan = command("dispatch", "ieee13", "--profiles", "day.csv", "--controls", "--json")
+    assert all(plan["converged"]) and plan["binding"][::2] == ["", ""]

@@ -91,13 +91,13 @@ def test_mat_files_under_any_name(variable, tmp_path):
 
 def test_bad_paths_and_files(tmp_path, monkeypatch):
     (tmp_path / "junk.mat").write_bytes(b"MATLAB 5.0" + bytes(200))
-    (tmp_path / "notes.txt").touch()
+    (tmp_path / "notes.doc").touch()
     for source, message in [
         ("case33", "Did you mean case33bw"),
         (tmp_path / "gone.m", "no file"),
         (tmp_path, "folder"),
         (tmp_path / "junk.mat", "junk.mat: not a readable"),
-        (tmp_path / "notes.txt", "must end in"),
+        (tmp_path / "notes.doc", "must end in"),
         (33, "not int"),
     ]:
         with pytest.raises(jd.JaxdistError, match=message):

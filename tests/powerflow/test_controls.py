@@ -228,7 +228,7 @@ def test_scenario_builders_let_controls_act(feeder):
     assert acting.vm.max() < 1.07 and frozen.vm.max() > 1.2
 
 
-@pytest.mark.parametrize("version", ["format4", "format5"])
+@pytest.mark.parametrize("version", ["format4", "format5", "format6"])
 def test_the_saved_samples_controls_act_as_they_did(version):
     for name, vm in json.loads((DATA / version / "with_controls.json").read_text()).items():
         net = jd.load(DATA / version / f"{name}.npz")

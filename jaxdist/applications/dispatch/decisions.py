@@ -132,9 +132,8 @@ def fit_decisions(
     fitted_on = limited if len(limited) >= _FEWEST_TO_FIT else feasible
     p, q = (np.asarray(values)[fitted_on] for values in task.injections(net, optimum))
     plain = without_bands(model)
-    start = fit(
-        plain, from_injections(net, p, q), "lstsq" if plain.fits_directly("lstsq") else "tnc"
-    ).model
+    data = from_injections(net, p, q, controls=task.controls, **task[fitted_on].settings)
+    start = fit(plain, data, "lstsq" if plain.fits_directly("lstsq") else "tnc").model
     if steps == 0:
         return DecisionFit(start, start, np.empty(0))  # type: ignore[arg-type]
     cost_size = np.abs(np.asarray(optimum.cost)[feasible]).mean() or 1

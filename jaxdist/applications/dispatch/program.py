@@ -1,22 +1,27 @@
 """The optimization behind `dispatch`: its variables, and its limits as one vector."""
 
 import dataclasses
-from collections.abc import Callable
+import inspect
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdist.batching.arrays import xp
 from jaxdist.batching.closures import Closure
 from jaxdist.batching.programs import ALWAYS, staged
+from jaxdist.linear.prediction import call_with
 from jaxdist.models.model import Model
 from jaxdist.network.multiphase_data import MultiphaseData
 from jaxdist.network.network import Network
 from jaxdist.network.places import allowed_power
 from jaxdist.optimize.sqp import Program
 from jaxdist.powerflow.phasors import safe_sqrt
+from jaxdist.powerflow.settings import Settings, taken_by
 from jaxdist.powerflow.solution import Solution
+from jaxdist.powerflow.solve import Prepared
 from jaxdist.powerflow.voltage_limits import NEUTRAL_VM, judged_voltages
 
 # Where limits conflict, this much voltage weighs as much as 100% of overload.
@@ -52,11 +57,27 @@ class Limits(NamedTuple):
         return xp.concatenate(parts)
 
 
+class Held(NamedTuple):
+    """Where the discrete controls stand in one round, and how the taps are taken to follow x."""
+
+    settings: Float[Array, " controlled"]
+    anchor: Float[Array, " variables"]  # the x at which they came to rest there
+    slopes: Float[Array, "controlled variables"]
+    ends: Float[Array, "2 controlled"]
+    margins: Float[Array, " costly"]  # by which the limits are tightened
+
+    def at(self, x: Array) -> Array:
+        moved = self.settings + self.slopes @ (x - self.anchor)
+        return xp.where(
+            moved < self.ends[0], self.ends[0], xp.where(moved > self.ends[1], self.ends[1], moved)
+        )
+
+
 class DispatchProgram(Program):
     """The variables are the added p and then q, over `unit`."""
 
     subject: Network | Model
-    solve: Callable[[Array, Array], Solution]  # the exact power flow, prepared
+    solve: Prepared  # the exact power flow, in which no discrete control acts
     limited: Bool[Array, " nodes"]  # where voltage limits apply
     p: Float[Array, " ports"]
     q: Float[Array, " ports"]
@@ -66,6 +87,10 @@ class DispatchProgram(Program):
     upper: Float[Array, " variables"]
     objective: Closure
     limits: Limits
+    model_inputs: Settings
+    held: Held | None = None
+    controlled: tuple[int, ...] = eqx.field(static=True, default=())  # the rows of `held`
+    costs_solution: bool = eqx.field(static=True, default=False)
 
     @property
     def net(self) -> Network:
@@ -80,7 +105,17 @@ class DispatchProgram(Program):
         return self.spread.added(self.p, dp), self.spread.added(self.q, dq)
 
     def cost(self, x: Array) -> Array:
-        return self.objective(*self.set_points(x))
+        if not self.costs_solution:
+            return self.objective(*self.set_points(x))
+        solution = self.solution(x)
+        cost = self.objective(*self.set_points(x), *jax.tree.leaves(solution.fill_failed()))
+        return xp.where(solution.converged, cost, xp.nan)
+
+    def solution(self, x: Array) -> Solution:
+        moved = (
+            {} if self.held is None else dict(zip(self.controlled, self.held.at(x), strict=True))
+        )
+        return self.solve.at(*self.injections(x), moved)
 
     def simple_limits(self, x: Array) -> Array:
         if (rating := self.limits.inverter_rating) is None:
@@ -106,8 +141,9 @@ class DispatchProgram(Program):
         if isinstance(self.subject, Model):
             excess = self.limits.excess(self.limited, *self._predicted(self.subject, x))
             return xp.pad(excess, (0, len(self.windings)), constant_values=-1), None
-        solution = self.solve(*self.injections(x))
-        return self.exact_excess(solution), solution
+        solution = self.solution(x)
+        margins = 0 if self.held is None else self.held.margins
+        return self.exact_excess(solution) + margins, solution
 
     def exact_excess(self, solution: Solution) -> Array:
         # Harmless values stand in for a failed solution's, so that no NaN enters a derivative.
@@ -131,11 +167,17 @@ class DispatchProgram(Program):
 
     def _predicted(self, model: Model, x: Array) -> tuple[Array, Array | None]:
         net, (p, q) = self.net, self.injections(x)
-        squared = model(p, q)
+        squared = call_with(model, p, q, self.model_inputs)
         vm = xp.sqrt(xp.where(squared < 1e-4, 1e-4, squared))
         if self.limits.rated is None:
             return vm, None
-        active, reactive = model.flows(p, q)  # type: ignore[attr-defined]
+        flows = model.flows  # type: ignore[attr-defined]
+        takes_all = any(
+            x.kind is x.VAR_KEYWORD for x in inspect.signature(flows).parameters.values()
+        )
+        active, reactive = flows(
+            p, q, **(self.model_inputs if takes_all else taken_by(flows, self.model_inputs))
+        )
         allowed = allowed_power(net, vm)
         return vm, safe_sqrt(active**2 + reactive**2) / xp.where(allowed > 0, allowed, 1)
 

@@ -27,6 +27,7 @@ _REASONS = {
     Status.SUBPROBLEM_FAILED: "quadratic program failed",
     Status.STALLED: "stalled",
     Status.OUT_OF_ROUNDS: "out of rounds",
+    Status.CONTROLS_DISAGREE: "the controls undo it",
 }
 _BINDS_ABOVE = 1e-6  # rounding can leave a tiny multiplier on a limit that does not bind
 
@@ -72,7 +73,7 @@ class DispatchResult(eqx.Module):
 
         Returns:
             "optimal", "infeasible", "invalid input", "no power flow solution", "cost not finite",
-            "quadratic program failed", "stalled" or "out of rounds".
+            "quadratic program failed", "stalled", "out of rounds" or "the controls undo it".
         """
         status = np.asarray(self.status)[scenario]
         if status.ndim:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import jax
@@ -49,6 +49,7 @@ class DispatchSeries:
         binding: The voltage limit or rating that matters most at each step; empty for none.
         loading: The highest share of any rating from the file, `(steps,)`. With `ratings="all"`,
             OpenDSS's default ratings count too.
+        taps, capacitors: The setting of each regulator and capacitor `(steps,)`, by name.
     """
 
     times: tuple[str, ...]
@@ -63,6 +64,8 @@ class DispatchSeries:
     reasons: tuple[str, ...] = ()
     binding: tuple[str, ...] = ()
     loading: Float[np.ndarray, " steps"] | None = None
+    taps: dict[str, Float[np.ndarray, " steps"]] = field(default_factory=dict)
+    capacitors: dict[str, Float[np.ndarray, " steps"]] = field(default_factory=dict)
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Tabulate the set-points.
@@ -98,12 +101,13 @@ def dispatch_profiles(
     vmin: float = 0.95,
     vmax: float = 1.05,
     ratings: Ratings = True,
+    controls: bool = False,
     progress: bool | Callable[[int], None] = False,
 ) -> DispatchSeries:
     """Find the least curtailment and reactive power that hold the limits at each step.
 
     A site can curtail what it exports, and give reactive power up to 44% of its rating. The cost
-    is that of `sunny_task`. The controls stay frozen.
+    is that of `sunny_task`.
 
     Args:
         net_or_model: The network, or a model of it to decide with.
@@ -115,6 +119,8 @@ def dispatch_profiles(
         vmin: The lowest allowed voltage magnitude, per unit.
         vmax: The highest allowed voltage magnitude, per unit.
         ratings: Whether the ratings of lines and transformers are limits, as for `dispatch`.
+        controls: Whether `net.controls` answer the set-points. Each step then starts from where the
+            one before left them.
         progress: True shows a progress bar. A function is called with the number of steps done.
 
     Returns:
@@ -122,7 +128,7 @@ def dispatch_profiles(
     """
     net = net_or_model.net if isinstance(net_or_model, Model) else net_or_model
     profiles.check_network(net)
-    (p, q), kilo = profiles.frozen.injections(), 1e3 * net.base_mva
+    (p, q), kilo = (profiles if controls else profiles.frozen).injections(), 1e3 * net.base_mva
     places = (
         _exporting(net, p) if sites is None else {str(s): ports_at(net, s) for s in as_list(sites)}
     )
@@ -138,7 +144,16 @@ def dispatch_profiles(
         idle = listing(name for name, size in zip(places, rating, strict=True) if not size)
         raise JaxdistError(f"Site {idle} never exports, so give its inverter's rating in kVA.")
     task = curtailment(
-        p, q, list(places.values()), available, rating, reactive_weight, (vmin, vmax), ratings
+        p,
+        q,
+        list(places.values()),
+        available,
+        rating,
+        reactive_weight,
+        (vmin, vmax),
+        ratings,
+        controls,
+        profiles.source_vm,
     )
     steps, limited = len(profiles), limited_nodes(net)
     counted = ~np.asarray(default_rated(net)) | (ratings == "all")
@@ -148,7 +163,12 @@ def dispatch_profiles(
             vm = np.asarray(judged_voltages(net, found.exact))[:, limited]
             extremes = np.c_[vm.min(axis=1), vm.max(axis=1)]
             loading = (np.asarray(found.exact.loading) * counted).max(axis=1)
-            parts.append(jax.device_get((found.p, found.q, found.converged, extremes, loading)))
+            settings = (
+                np.zeros((len(vm), 0)) if found.exact.settings is None else found.exact.settings
+            )
+            parts.append(
+                jax.device_get((found.p, found.q, found.converged, extremes, loading, settings))
+            )
             for row, limit in enumerate(tightest_limits(found)[: steps - len(reasons)]):
                 if (reason := found.reason(row)) != "optimal":
                     causes = found.binding(row) if reason == "infeasible" else [reason]
@@ -157,7 +177,11 @@ def dispatch_profiles(
                 binding.append(limit)
             report(len(reasons))
     joined = (np.concatenate(x)[:steps] for x in zip(*parts, strict=True))
-    dp, dq, converged, extremes, loading = joined
+    dp, dq, converged, extremes, loading, settings = joined
+    columns = iter(settings.T)
+    taps, capacitors = (
+        {name: next(columns) for name in names} for names in found.exact.setting_names
+    )
     spread = Spread(to_device(ports), to_device(share))
     new_p, new_q = (np.asarray(spread.added(*map(to_device, pair))) for pair in ((p, dp), (q, dq)))
     powers = kilo * (available + dp), kilo * dq, kilo * np.maximum(-dp, 0)
@@ -166,12 +190,14 @@ def dispatch_profiles(
         reasons=tuple(reasons),
         binding=tuple(binding),
         loading=loading,
+        taps=taps,
+        capacitors=capacitors,
     )
 
 
 def _in_parts(task: DispatchTask, net_or_model: Network | Model) -> Iterator[DispatchResult]:
     """Batches of results, in order. The last step fills the last batch."""
-    if len(task) < _BATCH:
+    if len(task) < _BATCH or task.controls:
         for found in solve_in_turn(task, net_or_model):
             yield jax.tree.map(lambda values: np.asarray(values)[None], found)
         return

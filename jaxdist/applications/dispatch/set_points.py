@@ -1,9 +1,11 @@
 """The best set-points for inverters, under the exact power flow or under a model of it."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Iterable
-from typing import Literal
+from typing import Literal, cast
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -11,23 +13,31 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxdist import limits
 from jaxdist.applications.dispatch.program import VOLTAGE_UNIT, DispatchProgram, Limits, Spread
 from jaxdist.applications.dispatch.result import DispatchResult
+from jaxdist.applications.dispatch.with_controls import (
+    alternate,
+    answer,
+    at_rest,
+    discrete_controls,
+)
 from jaxdist.batching.arrays import lax, on_host, to_device, xp
 from jaxdist.batching.closures import Closure
-from jaxdist.batching.programs import ALWAYS, ANY_SIZE, in_jax, is_concrete, staged
+from jaxdist.batching.programs import ALWAYS, ANY_SIZE, NEVER, in_jax, is_concrete, staged
 from jaxdist.errors import JaxdistError, UnsupportedError
+from jaxdist.fitting.data import for_each_scenario, inputs_for
 from jaxdist.models.calibrated import Calibrated
 from jaxdist.models.model import Model
 from jaxdist.network.labels import as_list, by_label
 from jaxdist.network.network import Network
 from jaxdist.network.places import default_rated
-from jaxdist.optimize.sqp import Status, cost_at, linearized_limits, minimize
+from jaxdist.optimize.sqp import Status, cost_at, held_still, linearized_limits, minimize
 from jaxdist.powerflow import inputs
+from jaxdist.powerflow.settings import ByName, Settings, SourceVm, movable, names_of
 from jaxdist.powerflow.solution import Solution
-from jaxdist.powerflow.solve import prepare_solver
+from jaxdist.powerflow.solve import Prepared
 from jaxdist.powerflow.voltage_limits import check_band, live_phases
 
 Bounds = tuple[ArrayLike, ArrayLike]
-Cost = Callable[[Array, Array], Array]
+Cost = Callable[[Array, Array], Array] | Callable[[Array, Array, Solution], Array]
 Ratings = bool | Literal["all"]
 
 
@@ -46,12 +56,16 @@ def dispatch(
     inverter_rating: ArrayLike | None = None,
     inverter_p: ArrayLike = 0.0,
     bands: bool = False,
+    taps: ByName | None = None,
+    capacitors: ByName | None = None,
+    source_vm: SourceVm | None = None,
+    controls: bool = False,
 ) -> DispatchResult:
     """Find the best injections to add at some ports, in one scenario. `jax.vmap` gives batches.
 
     It works under `jit`, and has implicit derivatives with respect to the injections, the bounds
     and limits, whatever `cost` captures, and the arrays of the network or model. It needs float64.
-    The controls stay frozen. The power flow is not convex, so the optimum is a local one.
+    The power flow is not convex, so the optimum is a local one.
 
     Args:
         net_or_model: A network, whose exact power flow must hold the limits, or a model, whose
@@ -64,7 +78,8 @@ def dispatch(
         p_bounds: The least and the most active power to add, each one number or `(inverters,)`,
             per unit. They may be equal, or infinite.
         q_bounds: The same for reactive power.
-        cost: A smooth convex JAX function of the added p and q, each `(inverters,)`.
+        cost: A smooth convex JAX function of the added p and q, each `(inverters,)`. If it
+            needs a third argument, that is the exact `Solution` at them.
         vmin: The lowest allowed voltage magnitude, per unit, as one number or `(nodes,)`.
         vmax: The highest, likewise. Sources and neutrals have no limits.
         ratings: Whether the ratings of lines and transformers are limits. Those that are only
@@ -73,6 +88,12 @@ def dispatch(
         inverter_p: The active power that each inverter already gives within `p`. It counts toward
             `inverter_rating`, for bounds that curtail it.
         bands: Whether to tighten the voltage limits by a calibrated model's error bands.
+        taps, capacitors, source_vm: As for `solve`, with one number for each. A model must take
+            those that are given.
+        controls: Whether `net.controls` answer the set-points, starting from `taps` and
+            `capacitors`. The limits must then hold in what `solve` gives with `controls=True`.
+            Discrete controls hold still in a derivative. A model decides once, with the controls
+            where they rest before any set-point.
 
     Returns:
         The set-points, their cost, and the exact power flow at them. A scenario with no solution
@@ -110,9 +131,21 @@ def dispatch(
             )
         held = _tightened(exact, net_or_model.lower, net_or_model.upper)
     spread = Spread(*map(to_device, net.labels.port_groups(places)))
+    given = Settings(taps=taps, capacitors=capacitors, source_vm=source_vm)
+    acting = solver = Prepared(net, controls, **given)
+    if any(value.ndim for value in acting.settings.values()):
+        raise JaxdistError("dispatch takes one scenario's settings. Map over them with jax.vmap.")
+    controlled: tuple[int, ...] = ()
+    if acting.controls is not None and isinstance(net_or_model, Network):
+        rest = acting.controls.without(discrete_controls(acting.controls))
+        controlled = tuple(x for x in acting.controls.varied.rows if x not in rest.varied.rows)
+        solver = eqx.tree_at(lambda x: x.controls, acting, rest if rest.groups else None)
+    costs_solution = needs_solution(cost)
+    if not isinstance(cost, Closure):
+        cost = as_closure(cost, count, jax.eval_shape(solver, p, q) if costs_solution else None)
     program = DispatchProgram(
         subject=net_or_model,
-        solve=prepare_solver(net),
+        solve=solver,
         limited=live_phases(net),
         p=to_device(p, float),
         q=to_device(q, float),
@@ -120,14 +153,39 @@ def dispatch(
         unit=to_device(1.0),
         lower=lower,
         upper=upper,
-        objective=cost if isinstance(cost, Closure) else as_closure(cost, count),
+        objective=cost,
         limits=held,
+        model_inputs={}
+        if isinstance(net_or_model, Network)
+        else _model_inputs(net_or_model, given, acting, p, q),
+        controlled=controlled,
+        costs_solution=costs_solution,
     )
-    return _dispatch(program, exact, sites)
+    return _dispatch(program, acting if controlled else None, exact, sites)
 
 
 def place_names(places: Iterable[object]) -> tuple[str, ...]:
     return tuple("+".join(map(str, as_list(place))) for place in places)
+
+
+def _model_inputs(model: Model, given: Settings, acting: Prepared, p: Array, q: Array) -> Settings:
+    """The keywords of the model's predictions, with arrays for their values."""
+    given = cast(Settings, {kind: for_each_scenario(x, ()) for kind, x in given.items()})  # type: ignore[arg-type]
+    if acting.controls is not None and acting.controls.varied.rows:
+        given = {"source_vm": given["source_vm"]}  # the others are only where the controls start
+        if "taps" in inputs_for(model, {"taps": {}}):
+            rest = held_still(_exact(acting, (p, q)))
+            which = movable(model.net).joined(acting.request.layout.varied)
+            taps, capacitors = names_of(model.net, which)
+            given["taps"] = {name: rest.taps[name] for name in taps}
+            given["capacitors"] = {name: rest.capacitors[name] for name in capacitors}
+    taken = inputs_for(model, given)
+    if refused := [kind for kind, x in given.items() if x is not None and kind not in taken]:
+        raise UnsupportedError(
+            f"{type(model).__name__} does not take {refused[0]}. Leave that out, or use "
+            "FittedTangent(net, settings=True)."
+        )
+    return taken
 
 
 def _check_size(net: Network, inverters: int) -> None:
@@ -173,16 +231,33 @@ def _bounds(name: str, bounds: Bounds, sites: tuple[str, ...]) -> list[Array]:
     return both
 
 
-def as_closure(cost: Cost, count: int) -> Closure:
-    def checked(dp: Array, dq: Array) -> Array:
-        value = xp.asarray(cost(dp, dq), float)
+def needs_solution(cost: Cost) -> bool:
+    """Whether it cannot be called with p and q alone."""
+    try:
+        signature = inspect.signature(cost)
+        signature.bind(0, 0, 0)
+    except (TypeError, ValueError):
+        return False
+    try:
+        signature.bind(0, 0)
+    except TypeError:
+        return True
+    return False
+
+
+def as_closure(cost: Callable[..., Array], count: int, solution: Solution | None = None) -> Closure:
+    """Its arguments are p, q, and the leaves of a solution that is shaped like this one."""
+    leaves, structure = jax.tree.flatten([] if solution is None else [solution])
+
+    def checked(dp: Array, dq: Array, *leaves: Array) -> Array:
+        value = xp.asarray(cost(dp, dq, *jax.tree.unflatten(structure, leaves)), float)
         if value.shape:
             raise JaxdistError(f"cost must return one number, not an array of shape {value.shape}.")
         return value
 
     if not callable(cost):
         raise JaxdistError("cost must be a function of the added p and q.")
-    return Closure(checked, *[jax.ShapeDtypeStruct((count,), xp.float64)] * 2)
+    return Closure(checked, *[jax.ShapeDtypeStruct((count,), xp.float64)] * 2, *leaves)
 
 
 def _rated(subject: Network | Model, net: Network, ratings: Ratings) -> Array | None:
@@ -210,7 +285,7 @@ def _rated_branches(net: Network, with_defaults: bool) -> Array:
 
 @staged(ANY_SIZE)
 def _dispatch(
-    program: DispatchProgram, exact_limits: Limits, places: tuple[str, ...]
+    program: DispatchProgram, acting: Prepared | None, exact_limits: Limits, places: tuple[str, ...]
 ) -> DispatchResult:
     given, net, count = program, program.net, len(places)
     valid = xp.isfinite(given.p + given.q).all() & (given.lower <= given.upper).all()
@@ -226,9 +301,13 @@ def _dispatch(
     program = dataclasses.replace(
         given, p=p, q=q, unit=unit, lower=lower / unit, upper=upper / unit
     )
-    found = minimize(program)
+    found = minimize(program) if acting is None else alternate(program, acting)
     p, q = (xp.where(valid, x, xp.nan) for x in program.injections(found.x))
-    exact = _exact_solution(program, found.x, p, q, valid)
+    if acting is None:
+        exact = _exact_solution(program, found.x, p, q, valid)
+    else:
+        exact, settings, _ = in_jax(answer, (program, acting))(xp.where(valid, found.x, xp.nan))
+        program = dataclasses.replace(program, held=at_rest(program, lax.stop_gradient(settings)))
 
     judge, nodes = dataclasses.replace(program, limits=exact_limits), len(net.nodes)
     excess = judge.exact_excess(exact)
@@ -267,8 +346,11 @@ def _exact_solution(
     return in_jax(_solved, program.solve)((p, q))
 
 
-def _solved(solve: Callable[[Array, Array], Solution], injections: tuple[Array, Array]) -> Solution:
+def _solved(solve: Prepared, injections: tuple[Array, Array]) -> Solution:
     return solve(*injections)
+
+
+_exact = staged(NEVER)(_solved)
 
 
 def _worst(excess: Array, solved: Array) -> Array:

@@ -1,5 +1,6 @@
 """One dispatch problem over many scenarios, and the usual one: curtailing PV."""
 
+import operator
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import cast
@@ -7,7 +8,7 @@ from typing import cast
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxdist.applications.dispatch.program import Spread
 from jaxdist.applications.dispatch.result import DispatchResult
@@ -17,18 +18,21 @@ from jaxdist.applications.dispatch.set_points import (
     Ratings,
     as_closure,
     dispatch,
+    needs_solution,
     place_names,
 )
 from jaxdist.applications.limits import per_unit
 from jaxdist.batching.arrays import to_device, xp
 from jaxdist.batching.programs import ALWAYS, staged, take_rows
 from jaxdist.errors import JaxdistError
+from jaxdist.fitting.data import for_each_scenario
 from jaxdist.models.model import Model
 from jaxdist.network.labels import Names, as_list, by_label, in_rows_of, label_order, pandas_labels
 from jaxdist.network.network import Network
+from jaxdist.powerflow.settings import ByName, Settings, SourceVm, names_of
 from jaxdist.training.scenarios import check_request, scaled_devices
 
-_PER_SCENARIO = ("p", "q", "p_bounds", "q_bounds", "inverter_p")
+_PER_SCENARIO = ("p", "q", "p_bounds", "q_bounds", "inverter_p", "settings")
 # Enough inverters to share the work, and few enough to dispatch in seconds.
 _DEFAULT_SITES = 8
 
@@ -49,6 +53,8 @@ class DispatchTask(eqx.Module):
         ratings: Whether the ratings of lines and transformers are limits, as for `dispatch`.
         inverter_rating: The most apparent power of each inverter, per unit. By default none.
         inverter_p: What each inverter already gives within `p`. It broadcasts like a bound.
+        taps, capacitors, source_vm: The settings of each scenario, as for `solve`.
+        controls: Whether `net.controls` answer the set-points, as for `dispatch`.
     """
 
     p: Float[Array, "scenarios ports"]
@@ -62,6 +68,8 @@ class DispatchTask(eqx.Module):
     ratings: Ratings = eqx.field(static=True)
     inverter_rating: Array | None
     inverter_p: Float[Array, "scenarios inverters"]
+    settings: Settings
+    controls: bool = eqx.field(static=True)
     _columns: tuple[Names | None, ...] = eqx.field(static=True)  # of p, q, vmin and vmax, if pandas
 
     def __init__(
@@ -78,6 +86,10 @@ class DispatchTask(eqx.Module):
         ratings: Ratings = True,
         inverter_rating: ArrayLike | None = None,
         inverter_p: ArrayLike = 0.0,
+        taps: ByName | None = None,
+        capacitors: ByName | None = None,
+        source_vm: SourceVm | None = None,
+        controls: bool = False,
     ) -> None:
         self.ports = tuple(tuple(map(str, as_list(place))) for place in as_list(ports))
         self._columns, sites = (
@@ -104,7 +116,12 @@ class DispatchTask(eqx.Module):
                 "A task needs p and q as (scenarios, ports), and pairs of bounds that broadcast to "
                 f"(scenarios, inverters): {error}"
             ) from error
-        self.cost, self.ratings = cost, ratings
+        self.cost, self.ratings, self.controls = cost, ratings, controls
+        self.settings = Settings(
+            taps=for_each_scenario(taps, (len(self),)),
+            capacitors=for_each_scenario(capacitors, (len(self),)),
+            source_vm=for_each_scenario(source_vm, (len(self),)),
+        )
         self.vmin, self.vmax = to_device(vmin, float), to_device(vmax, float)
         self.inverter_rating = (
             None if inverter_rating is None else to_device(inverter_rating, float)
@@ -114,7 +131,8 @@ class DispatchTask(eqx.Module):
         return len(self.p)
 
     def __getitem__(self, rows: slice | Int[ArrayLike, " rows"]) -> "DispatchTask":
-        taken = take_rows(self._per_scenario(), rows)
+        leaves, structure = jax.tree.flatten(self._per_scenario())
+        taken = jax.tree.unflatten(structure, take_rows(leaves, rows))
         return eqx.tree_at(DispatchTask._per_scenario, self, taken)
 
     def solve(self, net_or_model: Network | Model) -> DispatchResult:
@@ -128,13 +146,13 @@ class DispatchTask(eqx.Module):
         """
         return jax.vmap(partial(self._dispatch, net_or_model, self.cost))(*self._per_scenario())
 
-    def _per_scenario(self) -> list[Array]:
+    def _per_scenario(self) -> list[PyTree]:
         return [getattr(self, name) for name in _PER_SCENARIO]
 
     def _dispatch(
-        self, net_or_model: Network | Model, cost: Cost, *scenario: ArrayLike
+        self, net_or_model: Network | Model, cost: Cost, *scenario: PyTree
     ) -> DispatchResult:
-        p, q, (p_low, p_high), (q_low, q_high), inverter_p = scenario  # type: ignore[misc]
+        p, q, (p_low, p_high), (q_low, q_high), inverter_p, settings = scenario
         net = getattr(net_or_model, "net", net_or_model)
         p, q, vmin, vmax = self._aligned(cast(Network, net), cast(Array, p), cast(Array, q))
         return dispatch(
@@ -150,6 +168,8 @@ class DispatchTask(eqx.Module):
             ratings=self.ratings,
             inverter_rating=self.inverter_rating,
             inverter_p=inverter_p,
+            controls=self.controls,
+            **settings,
         )
 
     def _aligned(self, net: Network, p: Array, q: Array) -> list[Array]:
@@ -186,10 +206,26 @@ def _for_each_scenario(inverters: int, p: Array, q: Array, *of_inverters: Array)
 
 
 def solve_in_turn(task: DispatchTask, net_or_model: Network | Model) -> Iterator[DispatchResult]:
-    """Each scenario's result. That takes longer for each than `task.solve`, but compiles less."""
-    cost = as_closure(task.cost, len(task.ports))
-    for scenario in zip(*map(np.asarray, task._per_scenario()), strict=True):
-        yield task._dispatch(net_or_model, cost, *scenario)
+    """Each scenario's result. That takes longer for each than `task.solve`, but compiles less.
+
+    Controls that act start each scenario where the one before left them.
+    """
+    cost = task.cost if needs_solution(task.cost) else as_closure(task.cost, len(task.ports))
+    net = net_or_model if isinstance(net_or_model, Network) else net_or_model.net
+    every = jax.device_get(task._per_scenario())
+    controls, state = net.control_settings if task.controls else None, Settings()
+    if controls is not None and controls.varied.rows:
+        taps, capacitors = names_of(net, controls.varied)
+        state["taps"] = {name: net.taps[name] for name in taps}
+        state["capacitors"] = {name: float(net.capacitors[name]) for name in capacitors}
+    for row in range(len(task)):
+        *scenario, settings = jax.tree.map(operator.itemgetter(row), every)
+        found = task._dispatch(net_or_model, cost, *scenario, settings | state)
+        if state:
+            exact = jax.device_get((found.exact.taps, found.exact.capacitors))
+            state["taps"] = {name: exact[0][name] for name in taps}
+            state["capacitors"] = {name: exact[1][name] for name in capacitors}
+        yield found
 
 
 class _CurtailmentCost(eqx.Module):
@@ -209,6 +245,8 @@ def curtailment(
     reactive_weight: float,
     band: tuple[float, float],
     ratings: Ratings,
+    controls: bool,
+    source_vm: SourceVm | None = None,
 ) -> DispatchTask:
     """Inverters whose `available` power is part of `p`. They may curtail it, and give 44% as q."""
     available, rating = np.asarray(available), np.asarray(rating)
@@ -224,6 +262,8 @@ def curtailment(
         ratings=ratings,
         inverter_rating=rating,
         inverter_p=available,
+        controls=controls,
+        source_vm=source_vm,
     )
 
 
@@ -239,6 +279,7 @@ def sunny_task(
     vmin: float = 0.95,
     vmax: float = 1.05,
     ratings: Ratings = True,
+    controls: bool = False,
 ) -> DispatchTask:
     """Draw sunny scenarios in which inverters must curtail, or give reactive power.
 
@@ -255,11 +296,12 @@ def sunny_task(
         rating_kva: The rating of each in kVA, as one number or `(inverters,)`. By default they add
             up to twice the feeder's load, or to once that if they are on single phases.
         level: The range of the shared load level. By default 0.2 to 1; from 0.7 on a feeder with
-            regulators, whose frozen taps suit its own load.
+            frozen regulators, whose taps suit its own load.
         reactive_weight: The weight of reactive power in the cost.
         vmin: The lowest allowed voltage magnitude, per unit.
         vmax: The highest allowed voltage magnitude, per unit.
         ratings: Whether the ratings of lines and transformers are limits, as for `dispatch`.
+        controls: Whether `net.controls` answer the set-points, as for `dispatch`.
 
     Returns:
         The task. Its `p` includes the PV, so the added p of a result is minus the curtailment.
@@ -273,14 +315,19 @@ def sunny_task(
         rating_kva = (1 if single else 2) * 1e3 * net.base_mva * load / len(places)
     rating = per_unit("rating_kva", rating_kva, place_names(places), net)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    lowest, highest = level or (0.7 if any(map(net.is_regulated, net.taps)) else 0.2, 1)
+    lowest, highest = level or (
+        0.7 if any(map(net.is_regulated, net.taps)) and not controls else 0.2,
+        1,
+    )
     factors = rng.uniform(lowest, highest, (count, 1)) * rng.uniform(
         0.5, 1.5, (count, shares.slots)
     )
     available = rating * rng.uniform(0.5, 1, (count, 1)) * rng.uniform(0.8, 1, (count, len(places)))
     p, q = scaled_devices(shares, to_device(factors[:, shares.slot]), len(net.ports))
     p = spread.added(p, to_device(available))
-    return curtailment(p, q, places, available, rating, reactive_weight, (vmin, vmax), ratings)
+    return curtailment(
+        p, q, places, available, rating, reactive_weight, (vmin, vmax), ratings, controls
+    )
 
 
 def _spread_loads(net: Network) -> list[object]:

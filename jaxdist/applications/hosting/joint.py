@@ -35,8 +35,8 @@ from jaxdist.applications.sites import (
     place_inverters,
 )
 from jaxdist.errors import InfeasibleError, JaxdistError, JaxdistWarning, UnsupportedError, listing
-from jaxdist.fitting.data import Scenarios, TrainingRange
-from jaxdist.io.tables.profiles import Profiles
+from jaxdist.fitting.data import Scenarios, TrainingRange, inputs_for
+from jaxdist.io.tables.profiles import Profiles, source_at
 from jaxdist.models.fitted_tangent import FittedTangent
 from jaxdist.models.lindistflow import LinDistFlow
 from jaxdist.models.model import Model, with_training_range
@@ -161,10 +161,11 @@ def hosting_capacity(
         added = plan.set_points[:, placed.site] * placed.share
         if step := study.worst_step(plan.set_points)[0]:
             problem, base = study.at(step)
-            plan = plan._replace(
-                predicted_vm=np.asarray(linear.vm(*_in_model(linear, problem, ports, added)))
-            )
-        _warn_of_extrapolation(linear, _in_model(linear, problem, ports, added))
+        injections = _in_model(linear, problem, ports, added)
+        if step or problem.source_vm is not None:
+            given = inputs_for(linear, {"source_vm": problem.source_vm})
+            plan = plan._replace(predicted_vm=np.asarray(linear.vm(*injections, **given)))
+        _warn_of_extrapolation(linear, injections)
         result = checked(problem, plan, 1)
     vm, loading = np.asarray(judged_voltages(placed.net, base)), limits.loading(base)
     return dataclasses.replace(
@@ -189,7 +190,7 @@ class _Study(NamedTuple):
         """With zeros at the inverters' own ports."""
         extra = len(self.problem.sites.net.ports) - self.steps.p.shape[1]
         return [
-            np.pad(x[rows], [(0, 0)] * (x[rows].ndim - 1) + [(0, extra)]) for x in self.steps[1:]
+            np.pad(x[rows], [(0, 0)] * (x[rows].ndim - 1) + [(0, extra)]) for x in self.steps[1:3]
         ]
 
     def _tolerating(self, base: Solution) -> Problem:
@@ -205,8 +206,11 @@ class _Study(NamedTuple):
         """The problem, and its power flow with no generation."""
         (p, q), sites = self._loads(step), self.problem.sites
         net = sites.net.replace(p=p, q=q)
-        base = solve(net, controls=self.problem.controls)
-        return self._tolerating(base)._replace(sites=sites._replace(net=net)), base
+        source_vm = source_at(self.steps.source_vm, step)
+        base = solve(net, controls=self.problem.controls, source_vm=source_vm)
+        return self._tolerating(base)._replace(
+            sites=sites._replace(net=net), source_vm=source_vm
+        ), base
 
     def worst_step(self, set_points: np.ndarray) -> tuple[int, float]:
         """Where the limits are broken most, and by how much. A lone step needs no search."""
@@ -214,9 +218,10 @@ class _Study(NamedTuple):
             return 0, 0.0
         sites, excess = self.problem.sites, []
         added = sites.spread(set_points[:, sites.site] * sites.share)
-        solved = partial(solve, sites.net, controls=self.problem.controls)
         for start in range(0, len(self.steps.times), _STEPS_AT_ONCE):
-            p, q = self._loads(slice(start, start + _STEPS_AT_ONCE))
+            p, q = self._loads(rows := slice(start, start + _STEPS_AT_ONCE))
+            source_vm = source_at(self.steps.source_vm, rows)
+            solved = partial(solve, sites.net, controls=self.problem.controls, source_vm=source_vm)
             problem = self._tolerating(solved(p, q))
             excess += worst_excess(problem, solved(p + added[0], q + added[1])).tolist()
         return int(np.argmax(excess)), max(excess)

@@ -24,7 +24,7 @@ from jaxdist.applications.limits import (
 )
 from jaxdist.applications.sites import Connection, Sites, on_every_phase, place_inverters
 from jaxdist.errors import JaxdistError, JaxdistWarning
-from jaxdist.io.tables.profiles import Profiles
+from jaxdist.io.tables.profiles import Profiles, source_at
 from jaxdist.network.network import Network
 from jaxdist.network.places import node_buses
 from jaxdist.powerflow.solve import solve
@@ -152,6 +152,7 @@ class _Study:
     ) -> None:
         net, count = placed.net, len(steps.times)
         self.placed, self.controls, self.count = placed, controls, count
+        self.source_vm = steps.source_vm
         self.batch = min(_BATCH, max(len(placed.names), count))
         extra = [(0, 0), (0, len(net.ports) - steps.p.shape[1])]
         self.p, self.q = np.pad(steps.p, extra), np.pad(steps.q, extra)
@@ -182,7 +183,9 @@ class _Study:
         # Finished cases are NaN. Side by side, they make whole chunks that end at once.
         order = np.argsort(np.isnan(power), kind="stable")
         p, q = (self.p[step] + added)[order], self.q[step[order]]
-        found = _limited_values(placed.net, p, q, self.controls)
+        found = _limited_values(
+            placed.net, p, q, self.controls, source_at(self.source_vm, step[order])
+        )
         return [np.asarray(values)[np.argsort(order)] for values in found]
 
     def _excess(self, site: np.ndarray, step: np.ndarray, power: np.ndarray) -> np.ndarray:
@@ -223,11 +226,15 @@ class _Study:
 
 
 def _limited_values(
-    net: Network, p: np.ndarray, q: np.ndarray, controls: bool
+    net: Network,
+    p: np.ndarray,
+    q: np.ndarray,
+    controls: bool,
+    source_vm: dict[str, np.ndarray] | None,
 ) -> tuple[Array, Array]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "p or q is NaN|The injections are", JaxdistWarning)
-        exact = solve(net, p, q, controls=controls)
+        exact = solve(net, p, q, controls=controls, source_vm=source_vm)
     return judged_voltages(net, exact), exact.loading
 
 

@@ -42,6 +42,7 @@ class Problem(NamedTuple):
     limited_nodes: Int[np.ndarray, " limited"]
     flow_limits: FlowLimits
     controls: bool
+    source_vm: dict[str, np.ndarray] | None = None
 
     def injections(self, set_points: SetPoints) -> Float[np.ndarray, "2 ports"]:
         sites = self.sites
@@ -191,7 +192,7 @@ def _voltage_excesses(
     places, excesses = judged_names(net), []
     for side, limit in enumerate(squared_limits(model, *problem.band, bands)):
         allowed, sign = problem.allowed[side], 2 * side - 1
-        corrected = anchored | (allowed != problem.band[side])
+        corrected = anchored | (allowed != problem.band[side]) | (problem.source_vm is not None)
         limit = np.where(corrected, allowed**2 + model_error, limit + mixing_error)
         if form.is_affine:
             amount = mixing[nodes] @ embedded(form.index) - limit[nodes]

@@ -250,7 +250,7 @@ def checked(problem: Problem, plan: Plan, iterations: int) -> HostingResult:
     """Solve the exact power flow at the plan, and measure by how much it breaks the limits."""
     net, limits = problem.sites.net, problem.flow_limits
     p, q = problem.injections(plan.set_points)
-    exact = solve(net, p, q, controls=problem.controls)
+    exact = solve(net, p, q, controls=problem.controls, source_vm=problem.source_vm)
     below, above, overload = _excess(problem, exact)
     return HostingResult(
         sites=problem.sites.names,

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxdist import limits
 from jaxdist.errors import JaxdistError, JaxdistWarning
-from jaxdist.io.tables.profiles import Profiles
+from jaxdist.io.tables.profiles import Profiles, source_at
 from jaxdist.network.network import Network
 
 _VOLTAGES_TO_CHECK = 5 * 10**8  # sites times steps times nodes
@@ -18,6 +18,7 @@ class Steps(NamedTuple):
     times: list[str]
     p: Float[np.ndarray, "steps ports"]
     q: Float[np.ndarray, "steps ports"]
+    source_vm: dict[str, Float[np.ndarray, " steps"]] | None = None
 
 
 def load_steps(net: Network, load: float | Profiles, sites: int) -> Steps:
@@ -34,6 +35,11 @@ def load_steps(net: Network, load: float | Profiles, sites: int) -> Steps:
     rows = np.argsort(-total, kind="stable")  # the least net load first
     most = min(_VOLTAGES_TO_CHECK // sites, limits.DENSE_ENTRIES // 20) // len(net.nodes)
     if len(rows) > (most := max(most, 8)):
+        if load.source_vm is not None:  # a high source is as hard as a light load
+            level = np.mean(list(load.source_vm.values()), axis=0)
+            by_source = np.argsort(-level, kind="stable")
+            place = np.argsort(rows) + np.argsort(by_source)
+            rows = np.argsort(place, kind="stable")
         rows = np.r_[rows[: most - most // 4], rows[-(most // 4) :]]
         warnings.warn(
             f"Of {len(load):,} steps, only the {most:,} with the least or the most load are "
@@ -41,4 +47,6 @@ def load_steps(net: Network, load: float | Profiles, sites: int) -> Steps:
             JaxdistWarning,
             stacklevel=3,
         )
-    return Steps([load.times[row] for row in rows], *load.injections(rows))
+    return Steps(
+        [load.times[row] for row in rows], *load.injections(rows), source_at(load.source_vm, rows)
+    )

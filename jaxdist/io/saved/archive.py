@@ -14,7 +14,7 @@ from jaxdist import limits
 from jaxdist.errors import JaxdistError
 from jaxdist.io.files import PathLike, naming, read_bytes, replacing
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 Header = dict[str, Any]  # JSON from a file; `open_archive` reports a wrong type as damage
 Arrays = Mapping[str, np.ndarray | Array]

@@ -13,11 +13,13 @@ from jaxdist.errors import JaxdistError
 from jaxdist.io.files import PathLike, replacing
 from jaxdist.io.tables.delimited import csv_line, write_lines
 from jaxdist.linear.linear_form import POWER, SQUARED_VOLTAGE, LinearRows, StateName
-from jaxdist.models.calibrated import Calibrated, squared_limits
+from jaxdist.linear.setting_slopes import SettingSlopes
+from jaxdist.models.calibrated import Calibrated, squared_limits, without_bands
 from jaxdist.models.model import Model, linear_form_of
+from jaxdist.powerflow.settings import names_of
 from jaxdist.powerflow.voltage_limits import limited_nodes
 
-EXPORT_VERSION = 1
+EXPORT_VERSION = 2  # a file with no inputs beyond p and q is still of version 1
 _VOLTAGE = "pu voltage"
 
 
@@ -53,7 +55,8 @@ def export(
 ) -> None:
     """Write a model's linear equations to a file, for Pyomo, JuMP or MATLAB.
 
-    A model with a sparse form has a few coefficients per line and per node.
+    A model with a sparse form has a few coefficients per line and per node. One that has
+    `settings=True`, or was fitted with a source that moves, has those as inputs beside p and q.
 
     Args:
         model: An affine model, or one whose voltage limits are linear.
@@ -67,7 +70,8 @@ def export(
     if suffix not in (".csv", ".json", ".mat"):
         raise JaxdistError(f"{path} must end in .csv, .json or .mat.")
     equations, net = _equations(model, vmin, vmax, bands), model.net
-    about = {"format": "jaxdist-export", "version": EXPORT_VERSION, "base_mva": net.base_mva}
+    version = EXPORT_VERSION if len(equations.inputs) > 2 * len(net.ports) else 1
+    about = {"format": "jaxdist-export", "version": version, "base_mva": net.base_mva}
     if suffix == ".csv":
         facts = [(key, "", "constant", "", about[key], "", "") for key in ("version", "base_mva")]
         write_lines(path, map(csv_line, [_Term._fields, *facts, *_terms(equations)]))
@@ -91,10 +95,21 @@ def export(
 
 def _equations(model: Model, vmin: float | None, vmax: float | None, bands: bool) -> _Equations:
     form, net = linear_form_of(model), model.net
+    inputs = [StateName(kind, port, POWER) for kind in "pq" for port in net.ports]
+    settings: list[StateName] = []
+    if (slopes := _further_inputs(model)) is not None:
+        form, (taps, capacitors) = slopes.widened(form), names_of(net, slopes.varied)
+        settings = [
+            *(StateName("tap", name, "1") for name in taps),
+            *(StateName("capacitor", name, "1") for name in capacitors),
+            *(StateName("source_v", name, SQUARED_VOLTAGE) for name in net.sources),
+        ]
     count, width = len(form.state_names), form.index.matrix.shape[1]
     variables, parts = list(form.state_names), [form.states] if form.states else []
 
-    def add(kind: str, places: Sequence[str], unit: str, rows: LinearRows | Array) -> None:
+    def add(
+        kind: str, places: Sequence[str], unit: str, rows: LinearRows | Array | np.ndarray
+    ) -> None:
         if not isinstance(rows, LinearRows):
             rows = LinearRows(sparse.csr_array((len(places), width)), np.asarray(rows))
         variables.extend(StateName(kind, place, unit) for place in places)
@@ -119,15 +134,24 @@ def _equations(model: Model, vmin: float | None, vmax: float | None, bands: bool
             add("over", limited, SQUARED_VOLTAGE, form.excess(highest)[nodes])
     add("p_nominal", net.ports, POWER, net.p)
     add("q_nominal", net.ports, POWER, net.q)
+    for (kind, place, unit, _), mean in zip(settings, slopes.inputs if slopes else (), strict=True):
+        add(f"{kind}_nominal", [place], unit, np.array([mean]))
     if isinstance(model, Calibrated):
         add("lower_margin", net.nodes, _VOLTAGE, model.lower)
         add("upper_margin", net.nodes, _VOLTAGE, model.upper)
     matrix = sparse.vstack([part.matrix for part in parts], format="csr")
     A = matrix[:, :count]
     A.resize(len(variables), len(variables))
-    inputs = [StateName(kind, port, POWER) for kind in "pq" for port in net.ports]
     constants = np.concatenate([part.constant for part in parts])
-    return _Equations(variables, inputs, A, matrix[:, count:], constants)
+    return _Equations(variables, inputs + settings, A, matrix[:, count:], constants)
+
+
+def _further_inputs(model: Model) -> SettingSlopes | None:
+    inner = getattr(without_bands(model), "index", without_bands(model))
+    own = getattr(inner, "setting_slopes", None)
+    takes_source = "source_vm" in model._inputs_for({})
+    was_trained = own is not None and (own.source_moved or getattr(inner, "takes_settings", False))
+    return model._setting_slopes() if takes_source and was_trained else None
 
 
 def _terms(equations: _Equations) -> Iterator[_Term]:

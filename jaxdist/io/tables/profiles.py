@@ -1,5 +1,6 @@
 """Load profiles and measurements: one row a time step, one column a bus or a device."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -21,8 +22,11 @@ from jaxdist.io.tables.headings import stated_unit
 from jaxdist.io.tables.injections import map_to_ports
 from jaxdist.io.tables.reading import Reading, read_columns
 from jaxdist.io.tables.sources import TableSource, source_name
+from jaxdist.io.tables.table import Table
 from jaxdist.io.tables.targets import Targets
+from jaxdist.network.adjustable import Varied
 from jaxdist.network.network import Network
+from jaxdist.powerflow.settings import own_settings
 
 _MOST_WARNINGS = 3
 
@@ -40,6 +44,8 @@ class Profiles:
         to_ports: The injections per unit of each column, `(columns, 2 * ports)`.
         constant: The network's own injections where no column sets them, `(2 * ports,)`.
         to_ports_if_frozen: What `frozen` has in place of `to_ports`, if it differs.
+        source_vm: The voltage `(steps,)` of each source that has a column, per unit and by its name
+            in `net.sources`; None if none has. Pass it to `solve` beside the injections.
     """
 
     times: tuple[str, ...]
@@ -47,13 +53,14 @@ class Profiles:
     to_ports: sparse.csr_array
     constant: Float[np.ndarray, " 2*ports"]
     to_ports_if_frozen: sparse.csr_array | None = None
+    source_vm: dict[str, Float[np.ndarray, " steps"]] | None = None
 
     @property
     def frozen(self) -> "Profiles":
         """The same for frozen controls: a PV system under an `InvControl` then keeps its limits."""
         if self.to_ports_if_frozen is None:
             return self
-        return Profiles(self.times, self.values, self.to_ports_if_frozen, self.constant)
+        return dataclasses.replace(self, to_ports=self.to_ports_if_frozen, to_ports_if_frozen=None)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -88,6 +95,12 @@ class Profiles:
 
     def __repr__(self) -> str:
         return f"Profiles({len(self):,} steps, {self.times[0]} to {self.times[-1]})"
+
+
+def source_at(
+    source_vm: dict[str, np.ndarray] | None, rows: int | slice | np.ndarray
+) -> dict[str, np.ndarray] | None:
+    return None if source_vm is None else {name: vm[rows] for name, vm in source_vm.items()}
 
 
 class _Stated(NamedTuple):
@@ -176,15 +189,47 @@ def read_measurements(
     name = source_name(path)
     if not metered:
         raise JaxdistError(f"{name} has no voltage column, such as '{net.nodes[-1]} vm'.")
-    values = table.values[:, metered]
-    for row, index in np.argwhere((values <= 0) | (values > 2))[:1]:
-        raise JaxdistError(
-            f"{name}: {table.place(row)}, column {table.columns[metered[index]]!r}: "
-            f"{values[row, index]:g} is not a voltage per unit. Leave a gap empty."
-        )
     vm = np.full((len(profiles), len(net.nodes)), np.nan)
-    vm[:, [meanings[index].target.entries[0] for index in metered]] = values
-    return Scenarios(*profiles.injections(), vm, labels=net.labels)
+    for index in metered:
+        try:
+            vm[:, meanings[index].target.entries] = _voltages(table, index)[:, None]
+        except JaxdistError as error:
+            raise JaxdistError(f"{name}: {error} Leave a gap empty.") from error
+    return Scenarios(*profiles.injections(), vm, labels=net.labels, source_vm=profiles.source_vm)
+
+
+def _voltages(table: Table, index: int) -> np.ndarray:
+    values = table.values[:, index]
+    for row in np.flatnonzero((values <= 0) | (values > 2))[:1]:
+        raise JaxdistError(
+            f"{table.place(row)}, column {table.columns[index]!r}: "
+            f"{values[row]:g} is not a voltage per unit."
+        )
+    return values
+
+
+def _source_voltages(
+    reading: Reading, net: Network, doubts: list[str], fills: bool
+) -> dict[str, np.ndarray] | None:
+    table, found = reading.table, dict[str, np.ndarray]()
+    own = np.asarray(own_settings(net.grid, Varied(sources=net.labels.sources)))
+    settable = {node for node, vm in zip(net.labels.sources, own, strict=True) if vm}
+    for index, column in enumerate(reading.columns):
+        if column.quantity != "vm" or not (nodes := sorted(settable & set(column.target.entries))):
+            continue
+        vm, steps = _voltages(table, index), np.arange(len(table.values))
+        if (gaps := np.isnan(vm)).all():
+            continue
+        if gaps.any():
+            place = f"{table.place(int(gaps.argmax()))}, column {column.header!r}"
+            if not fills:
+                raise JaxdistError(f"{place} has no value. Fill the gap.")
+            doubts.append(
+                f"the source's voltage is interpolated at {gaps.sum():,} steps, from {place}."
+            )
+            vm = np.interp(steps, steps[~gaps], vm[~gaps])
+        found |= dict.fromkeys((net.nodes[node] for node in nodes), vm)
+    return found or None
 
 
 def _read(
@@ -209,6 +254,7 @@ def _read(
             reader = _column_reader(targets, stated, doubts)
             reading = read_columns(source, reader, stated.interval, stated.sheet, stated.totals)
         to_ports, constant = map_to_ports(reading.columns, targets)
+        source_vm = _source_voltages(reading, net, doubts, fills=voltages)
     except JaxdistError as error:
         if str(error).startswith("Cannot read"):
             raise
@@ -219,7 +265,9 @@ def _read(
     for doubt in doubts:
         warnings.warn(f"{name}: {doubt}", JaxdistWarning, stacklevel=3)
     table = reading.table
-    return Profiles(tuple(table.labels()), table.values, to_ports, constant), reading
+    return Profiles(
+        tuple(table.labels()), table.values, to_ports, constant, source_vm=source_vm
+    ), reading
 
 
 def _column_reader(targets: Targets, stated: _Stated, doubts: list[str]) -> ColumnReader:

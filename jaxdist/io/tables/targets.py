@@ -107,7 +107,12 @@ class Targets:
         nodes = self.net.nodes
         node = nodes.get(name)
         node = nodes.get(re.sub(r"(?i)^(bus|node)[ _]?", "", name)) if node is None else node
-        return [] if node is None else [Target("node", nodes[node], (node,))]
+        if node is not None:
+            return [Target("node", nodes[node], (node,))]
+        # A source's bus stands for its three phases.
+        phases = (nodes.get(f"{name}.{phase}") for phase in "123")
+        own = tuple(node for node in phases if node in self.net.labels.sources)
+        return [Target("node", name, own)] if own else []  # type: ignore[arg-type]
 
     def names(self, scope: str | None) -> list[str]:
         """Those that `find` knows, for suggestions."""

@@ -75,9 +75,11 @@ def settle_in_turn(
     solver: Solver, laws: Laws, given: Scenario, nodes: int, stopping: Stopping
 ) -> Rest:
     """`settle`, with each scenario starting where the one before ended."""
+    controlled = laws.varied.slots(laws.controls.varied.rows)
 
     def step(start: tuple[Array, Array], row: Scenario) -> tuple[tuple[Array, Array], Rest]:
-        row = jax.tree.map(lambda x: x[None], row._replace(settings=start[0], in_reverse=start[1]))
+        settings = row.settings.at[controlled].set(start[0][controlled])
+        row = jax.tree.map(lambda x: x[None], row._replace(settings=settings, in_reverse=start[1]))
         rest = jax.tree.map(lambda x: x[0], settle(solver, laws, row, nodes, stopping))
         return (rest.settings, rest.in_reverse), rest
 

@@ -9,6 +9,7 @@ voltage collapse, and the scenarios that it leaves go to Newton's method.
 from collections.abc import Callable
 from functools import partial
 
+import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Complex, Float
 
@@ -67,6 +68,12 @@ class ImpedanceSolver(Solver):
     @property
     def fewest_in_a_chunk(self) -> int:
         return 32
+
+    def adjusted(self, changes: Array) -> "ImpedanceSolver":
+        newton = self.newton.adjusted(changes)
+        voltage = xp.where(self.free, 0, rectangular(newton.with_sources(newton.given)))
+        new = newton, voltage, lax.stop_gradient(self.impedance(voltage))
+        return eqx.tree_at(lambda x: (x.newton, x.source_voltage, x.no_load), self, new)
 
     def start(self, p: Injection) -> Pairs:
         return xp.broadcast_to(rectangular(self.newton.guess[..., None]), (len(p), 2, p.shape[1]))

@@ -87,7 +87,7 @@ class Solver(eqx.Module):
         return self
 
     def adjusted(self, changes: Float[Array, "settings chunk"]) -> "Solver":
-        """The solver with each scenario's taps and capacitors moved from the network's own."""
+        """The solver with each scenario's settings moved from the network's own; see `Varied`."""
         raise NotImplementedError
 
     def resume(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:

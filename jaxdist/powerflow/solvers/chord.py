@@ -33,7 +33,8 @@ class ChordSolver(MeshedSolver):
         return 16 * len(self.guess)
 
     def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
-        fixed, per_held_v = self.fixed[..., None], xp.exp(-2 * self.given[:, 1:])
+        fixed, given = self.fixed[..., None], self.with_sources(self.given)
+        per_held_v = xp.exp(-2 * given[:, 1])
 
         def step(voltage: Pairs) -> Pairs:
             current = product_in_kernel(self.admittance.plan, as_blocks(self.matrix), voltage)
@@ -49,9 +50,9 @@ class ChordSolver(MeshedSolver):
             real, imaginary = scale * (1 - quarter), -scale * angle
             return rows(e * real - f * imaginary, e * imaginary + f * real)
 
-        start = xp.broadcast_to(rectangular(self.guess[..., None]), (len(p), 2, p.shape[1]))
+        start = xp.broadcast_to(rectangular(self.with_sources(self.guess)), (len(p), 2, p.shape[1]))
         quick = contract(step, start, stopping)
         e, f = quick.state.swapaxes(0, 1)
         polar = rows(xp.arctan2(f, e), xp.log(e * e + f * f) / 2)
-        quick = quick._replace(state=xp.where(fixed, self.given[..., None], polar))
+        quick = quick._replace(state=xp.where(fixed, given, polar))
         return or_else(quick, partial(MeshedSolver.iterate, self, p, q, stopping))

@@ -37,7 +37,11 @@ class EntryChanges(eqx.Module):
 
     def __init__(self, data: MultiphaseData, varied: Varied) -> None:
         element, count = data.pin_element[data.entry_pin], len(varied.rows)
-        slots = xp.full(len(data.tap), count).at[np.array(varied.rows, int)].set(xp.arange(count))
+        slots = (
+            xp.full(len(data.tap), count)
+            .at[np.array(varied.elements, int)]
+            .set(xp.arange(len(varied.elements)))
+        )
         self.slot, turns = slots[element], (data.tap_at_import / data.tap)[element]
         is_tap = self.slot < len(varied.taps)
         self.linear = xp.where(is_tap, turns * data.y_tap[0], data.y_closed - data.y_open)
@@ -62,7 +66,9 @@ class Compensation(eqx.Module):
     entries: EntryChanges
     slot: Int[Array, " sources"]
     coupling: Complex[Array, "sources sources"]  # R
-    at_no_load: Float[Array, "sources 2 1"]  # w, with no port current
+    at_no_load: Float[
+        Array, "sources 2 columns"
+    ]  # w with no port current, as `at_source_voltage` takes it
     from_ports: Float[Array, "2*sources 2*ports"]  # w, per unit of port current
     to_ports: Float[Array, "2*ports 2*sources"]  # the voltage per unit of z
     to_nodes: Float[Array, "2*nodes 2*sources"]
@@ -118,7 +124,10 @@ class Sources(eqx.Module):
     def rise(self, current: Pairs | None, *, at_ports: bool) -> Pairs:
         """The voltage that the sources add because of port currents, or else at no load."""
         shared = self.shared
-        unadjusted = shared.at_no_load if current is None else _times(shared.from_ports, current)
+        if current is None:
+            unadjusted = at_source_voltage(shared.at_no_load, self.changes)
+        else:
+            unadjusted = _times(shared.from_ports, current)
         real, imaginary = self.inverse
 
         def solve(_: object, right: Pairs) -> Pairs:
@@ -136,6 +145,14 @@ class Sources(eqx.Module):
             transposed,
         )
         return _times(shared.to_ports if at_ports else shared.to_nodes, sources)
+
+
+def at_source_voltage(table: Pairs, changes: Changes) -> Pairs:
+    """A table's first column holds at the sources' own voltage. The others are slopes in each."""
+    count = table.shape[-1] - 1
+    return sum(
+        (table[..., k, None] * changes[k - 1 - count] for k in range(1, count + 1)), table[..., :1]
+    )
 
 
 def _total(terms: Array) -> Array:

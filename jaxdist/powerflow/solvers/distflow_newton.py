@@ -17,6 +17,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Literal, NamedTuple
 
+import equinox as eqx
 import jax
 from jaxtyping import Array, Complex, Float
 
@@ -139,6 +140,14 @@ class RadialSolver(Solver):
     @property
     def by_columns(self) -> bool:
         return True
+
+    def adjusted(self, changes: Array) -> "RadialSolver":
+        at = self.topology.tree.position[self.data.source]
+        own = self.source_v[at]
+        new = (xp.sqrt(own) + changes) ** 2
+        source_v = xp.zeros((len(self.source_v), new.shape[1]), new.dtype).at[at].set(new)
+        guess = self.no_load_v * lax.stop_gradient((new / own).mean(axis=0))
+        return eqx.tree_at(lambda x: (x.source_v, x.no_load_v), self, (source_v, guess))
 
     def start(self, p: Injection) -> Array:
         return xp.broadcast_to(self.no_load_v, p.shape)

@@ -36,7 +36,7 @@ from jaxdist.powerflow.solvers.base import (
     iterate,
     largest,
 )
-from jaxdist.powerflow.solvers.compensation import Compensation, Sources
+from jaxdist.powerflow.solvers.compensation import Compensation, Sources, at_source_voltage
 from jaxdist.powerflow.solvers.fixed_point import local_slopes
 
 # The share of a port's nominal admittance in the matrix. 1 would suit the nominal load best, and 0
@@ -122,7 +122,8 @@ class MultiphaseSolver(Solver):
     entries: Complex[Array, " entries"]
     series: SeriesChange
     y0: Complex[Array, " ports"]
-    open_circuit: Float[Array, "nodes 2 1"]
+    open_circuit: Float[Array, "nodes 2 #chunk"]
+    by_source: Float[Array, "nodes 2 1+sources"] | None  # for `at_source_voltage`, if that varies
     # With few ports, the response to each is tabulated; otherwise the factors are kept.
     response: SparseLU | _ResponseTables | ClusterResponse
     # With many ports, this is the quick way to their response, for what is never differentiated.
@@ -140,10 +141,14 @@ class MultiphaseSolver(Solver):
         nominal = xp.where(floating & (nominal == 0), 1e-3, nominal)
         self.y0 = lax.stop_gradient(nominal * xp.where(floating, 1, _NOMINAL_SHARE))
         factors = _factor(grid, self.entries, self.series, self.y0)
-        self.open_circuit = factors.solve(as_pairs(data.source_currents()[:, None]))
+        currents = data.source_currents()[:, None]
+        if varied.sources:
+            currents = xp.hstack([currents, data.currents_per_volt(varied.sources)])
+        table = factors.solve(as_pairs(currents))
+        self.open_circuit, self.by_source = table[..., :1], table if varied.sources else None
         self.clustered = self.compensation = None
-        if varied.rows:
-            self.compensation = Compensation(grid, varied, factors, self.open_circuit)
+        if varied.elements:
+            self.compensation = Compensation(grid, varied, factors, table)
         if ports > _TABULATED_PORTS or nodes * ports > 2**22:
             self.response = factors
             if grid.clusters is not None:
@@ -168,9 +173,16 @@ class MultiphaseSolver(Solver):
         return super().fewest_in_a_chunk if self.clustered is None else 32
 
     def adjusted(self, changes: Array) -> Self:
-        assert isinstance(self.compensation, Compensation)
-        sources = Sources(self.compensation, changes)
-        return eqx.tree_at(lambda solver: solver.compensation, self, sources)
+        solver = self
+        if isinstance(self.compensation, Compensation):
+            solver = eqx.tree_at(
+                lambda x: x.compensation, solver, Sources(self.compensation, changes)
+            )
+        if self.by_source is not None:
+            solver = eqx.tree_at(
+                lambda x: x.open_circuit, solver, at_source_voltage(self.by_source, changes)
+            )
+        return solver
 
     def start(self, p: Injection) -> Pairs:
         voltage = across_ports(self.grid.data.port_nodes, self.open_circuit)
@@ -220,7 +232,9 @@ class MultiphaseSolver(Solver):
     def resume(self, p: Injection, q: Injection, state: Pairs, stopping: Stopping) -> Outcome:
         outcome = _relax(partial(self._mismatch, p, q, self.start(p)), state, stopping)
         # With no port at all, a singular matrix would otherwise pass unnoticed.
-        nonsingular = xp.isfinite(self.open_circuit).all()
+        nonsingular = xp.isfinite(
+            self.open_circuit[..., 0] if self.by_source is None else self.by_source
+        ).all()
         return outcome._replace(converged=outcome.converged & nonsingular)
 
     def linear_solvers(

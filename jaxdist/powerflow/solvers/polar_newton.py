@@ -7,7 +7,7 @@ See Tinney and Hart, "Power Flow Solution by Newton's Method". With u = |u| exp(
 by a sparse LU. A bus that holds its voltage gives up its row of reactive power.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Complex, Float
@@ -141,10 +141,11 @@ class MeshedSolver(Solver):
     fixed: Bool[Array, "nodes 2"]
     given: Float[Array, "nodes 2"]
     guess: Float[Array, "nodes 2"]
+    source_rise: Float[Array, "sources chunk"] | None  # in the logarithm, if it differs by scenario
 
     def __init__(self, data: BalancedData, topology: MeshedTopology) -> None:
         self.admittance = Admittance(data, topology)
-        self.matrix = self.admittance.matrix()
+        self.matrix, self.source_rise = self.admittance.matrix(), None
         self.fixed, given = fixed_unknowns(data, len(topology.start))
         self.given = given.at[:, 1].set(xp.log(given[:, 1]))
         guess = xp.stack([topology.start.imag, topology.start.real], axis=1)
@@ -154,8 +155,19 @@ class MeshedSolver(Solver):
     def footprint(self) -> int:
         return 4 * len(self.matrix)
 
+    def adjusted(self, changes: Array) -> Self:
+        rise = xp.log1p(changes / self.admittance.data.source_vm[:, None])
+        return eqx.tree_at(lambda x: x.source_rise, self, rise, is_leaf=lambda x: x is None)
+
+    def with_sources(self, state: Float[Array, "nodes 2"]) -> State:
+        """A state at the sources' own voltages, with each scenario's in their place."""
+        if (rise := self.source_rise) is None:
+            return state[..., None]
+        wide = xp.broadcast_to(state[..., None], (*state.shape, rise.shape[1]))
+        return wide.at[self.admittance.data.source, 1].add(rise)
+
     def start(self, p: Injection) -> State:
-        return xp.broadcast_to(self.guess[..., None], (len(p), 2, p.shape[1]))
+        return xp.broadcast_to(self.with_sources(self.guess), (len(p), 2, p.shape[1]))
 
     def _at_nodes(self, state: State) -> _NodeValues:
         admittance, data = self.admittance, self.admittance.data
@@ -204,7 +216,7 @@ class MeshedSolver(Solver):
 
     def _equations(self, p: Injection, q: Injection, state: State, holding: _Holding) -> State:
         mismatch = self._mismatch(p, q, state) - holding.generated
-        return xp.where(holding.fixed, state - self.given[..., None], mismatch)
+        return xp.where(holding.fixed, state - self.with_sources(self.given), mismatch)
 
     def residual(self, p: Injection, q: Injection, unknowns: State) -> State:
         return self._equations(p, q, unknowns, self.held_at(p, q, unknowns))

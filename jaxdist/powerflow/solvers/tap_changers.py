@@ -43,7 +43,11 @@ class TapChangerSolver(Solver):
 
         def one(change: Array, arguments: tuple[object, ...]) -> Result:
             assert data.tap is not None
-            solver = self._newton(data.with_tap(data.tap.at[self.rows].add(change)))
+            of_taps, of_sources = change[: len(self.rows)], change[len(self.rows) :]
+            own = data.with_tap(data.tap.at[self.rows].add(of_taps))
+            if len(of_sources):
+                own = dataclasses.replace(own, source_vm=own.source_vm + of_sources)
+            solver = self._newton(own)
             results = method(solver, *jax.tree.map(lambda x: x[..., None], arguments))
             return jax.tree.map(lambda x: x[..., 0], results)
 
