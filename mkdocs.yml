@@ -24,7 +24,7 @@ plugins:
 nav:
   - Home: index.md
   - tutorial.md
-  - Solving: [conventions.md, formats.md, profiles.md, controls.md]
+  - Solving: [conventions.md, formats.md, profiles.md, estimation.md, controls.md]
   - Modelling: [models.md, training.md]
   - Deciding: [decisions.md, applications.md]
   - Evidence: [benchmarks.md, performance.md, papers.md]

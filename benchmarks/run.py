@@ -89,6 +89,7 @@ SECTIONS = [
         True,
         [f"decisions.training {feeder}" for feeder in DISPATCHED],
     ),
+    ("Correcting a feeder from its meters", False, [f"estimation.european {x} 20" for x in (7, 4)]),
     ("First answers", False, [f"first_answers.job {job}" for job in FIRST_JOBS]),
     (
         "New batch sizes of `solve`, outside `jit`",
@@ -107,6 +108,7 @@ SECTIONS = [
         [
             "scale.million",
             "decisions.schedule",
+            "estimation.year_of_readings",
             "scale.large_feeder solve",
             "scale.large_feeder FittedTangent",
             "scale.large_feeder OptimizedLinDistFlow",

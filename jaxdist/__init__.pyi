@@ -12,6 +12,8 @@ from .applications.dispatch.series import dispatch_profiles as dispatch_profiles
 from .applications.dispatch.set_points import dispatch as dispatch
 from .applications.dispatch.task import DispatchTask as DispatchTask
 from .applications.dispatch.task import sunny_task as sunny_task
+from .applications.estimation.estimate import estimate as estimate
+from .applications.estimation.result import Estimate as Estimate
 from .applications.hosting.joint import hosting_capacity as hosting_capacity
 from .applications.hosting.per_bus import node_hosting_capacity as node_hosting_capacity
 from .applications.hosting.refinement import HostingResult as HostingResult

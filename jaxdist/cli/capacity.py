@@ -14,10 +14,14 @@ from jaxdist.cli.options import (
     Connection,
     ConnectionOption,
     Controls,
+    Gaps,
     Interval,
+    Meters,
     Profiles,
     Shapes,
     Sheet,
+    SourceVm,
+    Timezone,
     Totals,
     Unit,
     hint_of_frozen,
@@ -44,6 +48,10 @@ def capacity(
     interval: Interval = None,
     sheet: Sheet = None,
     totals: Totals = False,
+    meters: Meters = None,
+    gaps: Gaps = None,
+    timezone: Timezone = None,
+    source_vm: SourceVm = None,
     controls: Controls = False,
     connection: ConnectionOption = Connection.all_phases,
     allowance: Allowance = 5e-5,
@@ -60,8 +68,10 @@ def capacity(
     """Find how much generation each bus can host on its own."""
     if (profiles or shapes) and load != 1:
         raise JaxdistError("Give only one of --load, --profiles and --shapes.")
-    options = table_options(profiles, unit, columns, interval, sheet, totals)
-    common.start(plot, out, feeder, profiles)
+    options = table_options(
+        profiles, unit, columns, interval, sheet, totals, meters, gaps, timezone, source_vm
+    )
+    common.start(plot, out, feeder, profiles, meters, source_vm)
     from jaxdist.applications.hosting.per_bus import injections_at_capacity
     from jaxdist.io.tables.delimited import csv_line, write_lines
 

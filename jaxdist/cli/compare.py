@@ -24,9 +24,13 @@ from jaxdist.cli.common import (
 from jaxdist.cli.options import (
     Columns,
     Controls,
+    Gaps,
     Interval,
+    Meters,
     Profiles,
     Sheet,
+    SourceVm,
+    Timezone,
     Totals,
     Unit,
     model_class,
@@ -59,6 +63,10 @@ def compare(
     interval: Interval = None,
     sheet: Sheet = None,
     totals: Totals = False,
+    meters: Meters = None,
+    gaps: Gaps = None,
+    timezone: Timezone = None,
+    source_vm: SourceVm = None,
     reactive_limits: ReactiveLimits = False,
     controls: Controls = False,
     rank_by: Annotated[
@@ -76,7 +84,9 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Rank every model on one feeder."""
-    options = table_options(profiles, unit, columns, interval, sheet, totals)
+    options = table_options(
+        profiles, unit, columns, interval, sheet, totals, meters, gaps, timezone, source_vm
+    )
     common.start(plot, None)
     net, kinds = (
         common.load(feeder, reactive_limits),

@@ -12,10 +12,14 @@ from jaxdist.cli.common import Feeder, Json, Plot, Vmax, Vmin, print_json, print
 from jaxdist.cli.options import (
     Columns,
     Controls,
+    Gaps,
     Interval,
+    Meters,
     Profiles,
     Shapes,
     Sheet,
+    SourceVm,
+    Timezone,
     Totals,
     Unit,
     hint_of_frozen,
@@ -36,6 +40,10 @@ def dispatch(
     interval: Interval = None,
     sheet: Sheet = None,
     totals: Totals = False,
+    meters: Meters = None,
+    gaps: Gaps = None,
+    timezone: Timezone = None,
+    source_vm: SourceVm = None,
     sites: Annotated[
         str | None,
         typer.Option(help="Buses, devices or ports with inverters. Default: all that export."),
@@ -61,8 +69,10 @@ def dispatch(
     as_json: Json = False,
 ) -> None:
     """Find the curtailment and reactive power that hold the limits at each time step."""
-    options = table_options(profiles, unit, columns, interval, sheet, totals)
-    common.start(plot, out, feeder, profiles, model)
+    options = table_options(
+        profiles, unit, columns, interval, sheet, totals, meters, gaps, timezone, source_vm
+    )
+    common.start(plot, out, feeder, profiles, model, meters, source_vm)
 
     from jaxdist.io.tables.delimited import numeric_lines, write_lines
 

@@ -25,9 +25,13 @@ from jaxdist.cli.common import (
 from jaxdist.cli.options import (
     Columns,
     Controls,
+    Gaps,
     Interval,
+    Meters,
     Profiles,
     Sheet,
+    SourceVm,
+    Timezone,
     Totals,
     Unit,
     default_class,
@@ -36,6 +40,7 @@ from jaxdist.cli.options import (
 )
 from jaxdist.cli.status import doing
 from jaxdist.cli.training_data import PvKva, PvSites, ScenarioKind
+from jaxdist.errors import listing
 
 
 class Method(StrEnum):
@@ -74,6 +79,10 @@ def fit(
     interval: Interval = None,
     sheet: Sheet = None,
     totals: Totals = False,
+    meters: Meters = None,
+    gaps: Gaps = None,
+    timezone: Timezone = None,
+    source_vm: SourceVm = None,
     reactive_limits: ReactiveLimits = False,
     controls: Controls = False,
     settings: Annotated[
@@ -88,8 +97,19 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """Fit a model, and test it on other scenarios."""
-    options = table_options(profiles or measurements, unit, columns, interval, sheet, totals)
-    common.start(plot, out, feeder, profiles, measurements)
+    options = table_options(
+        profiles or measurements,
+        unit,
+        columns,
+        interval,
+        sheet,
+        totals,
+        meters,
+        gaps,
+        timezone,
+        source_vm,
+    )
+    common.start(plot, out, feeder, profiles, measurements, meters, source_vm)
     net, kinds = (
         common.load(feeder, reactive_limits),
         training_data.builders(sites, rating_kva, controls),
@@ -132,18 +152,35 @@ def fit(
     if as_json:
         if note:
             print(note, file=sys.stderr)
-        summary = {"feeder": net.name, "train": len(data.train), "test": len(data.test)}
+        summary: dict[str, object] = {
+            "feeder": net.name,
+            "train": len(data.train),
+            "test": len(data.test),
+        }
         table = {name: _error_fields(by_kind) for name, by_kind in errors.items()}
+        if isinstance(saved, jd.Calibrated):
+            summary["bands_cover"] = saved.covered
         return print_json(summary | {"converged": result.converged, "errors": table})
     print(f"{net.name}: {data.origin}\n")
     _print_errors(errors)
     if note:
         print(f"\n{note}")
     if isinstance(saved, jd.Calibrated):
-        margins = f"{saved.lower.min():+.6f} to {saved.upper.max():+.6f} p.u."
-        print(f"\n{100 * saved.probability:g}% bands: {margins}")
+        _print_bands(saved)
     if not result.converged:
         print("\nThe fit stopped at its iteration limit.")
+
+
+def _print_bands(model: "jd.Calibrated") -> None:
+    import numpy as np
+
+    lower, upper = (np.asarray(x)[np.isfinite(x)] for x in (model.lower, model.upper))
+    print(f"\n{100 * model.probability:g}% bands: {lower.min():+.6f} to {upper.max():+.6f} p.u.")
+    if len(lower) < len(model.net.nodes):
+        print(
+            f"They cover the {len(lower):,} of {len(model.net.nodes):,} nodes that have meters: "
+            f"{listing(model.covered, 20)}."
+        )
 
 
 def _baseline(net: "jd.Network") -> "dict[str, jd.Model]":

@@ -19,10 +19,14 @@ from jaxdist.cli.options import (
     Connection,
     ConnectionOption,
     Controls,
+    Gaps,
     Interval,
+    Meters,
     Profiles,
     Shapes,
     Sheet,
+    SourceVm,
+    Timezone,
     Totals,
     Unit,
     hint_of_frozen,
@@ -81,6 +85,10 @@ def hosting(
     interval: Interval = None,
     sheet: Sheet = None,
     totals: Totals = False,
+    meters: Meters = None,
+    gaps: Gaps = None,
+    timezone: Timezone = None,
+    source_vm: SourceVm = None,
     connection: ConnectionOption = Connection.all_phases,
     allowance: Allowance = 5e-5,
     controls: Controls = False,
@@ -92,8 +100,10 @@ def hosting(
     """Find how much generation a set of sites can host together."""
     if (profiles or shapes) and load != 1:
         raise JaxdistError("Give only one of --load, --profiles and --shapes.")
-    options = table_options(profiles, unit, columns, interval, sheet, totals)
-    common.start(plot, out, feeder, profiles)
+    options = table_options(
+        profiles, unit, columns, interval, sheet, totals, meters, gaps, timezone, source_vm
+    )
+    common.start(plot, out, feeder, profiles, meters, source_vm)
     from jaxdist.io.tables.delimited import csv_line, write_lines
 
     net = common.load(feeder, reactive_limits)

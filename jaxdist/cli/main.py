@@ -9,7 +9,18 @@ import warnings
 
 import typer
 
-from jaxdist.cli import cache, capacity, compare, dispatch, feeders, fit, hosting, solve, studies
+from jaxdist.cli import (
+    cache,
+    capacity,
+    compare,
+    dispatch,
+    estimate,
+    feeders,
+    fit,
+    hosting,
+    solve,
+    studies,
+)
 from jaxdist.cli.status import showing_status
 from jaxdist.errors import JaxdistError, JaxdistWarning
 
@@ -25,6 +36,7 @@ for command in (
     feeders.cases,
     feeders.info,
     solve.solve,
+    estimate.estimate,
     fit.fit,
     compare.compare,
     studies.reproduce,

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Sequence
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypedDict
+from typing import TYPE_CHECKING, Annotated, Literal, TypedDict
 
 import typer
 
@@ -54,6 +54,24 @@ Interval = Annotated[
 Sheet = Annotated[str | None, typer.Option(help="The worksheet, if a workbook has several.")]
 
 Totals = Annotated[bool, typer.Option("--totals", help="The energies are running totals.")]
+Meters = Annotated[
+    Path | None, typer.Option(help="A table of the meters' own ids, and their devices or buses.")
+]
+
+
+class GapChoice(StrEnum):
+    refuse = "refuse"
+    interpolate = "interpolate"
+    drop = "drop"
+
+
+Gaps = Annotated[
+    GapChoice | None, typer.Option(help="What to do where a power is missing. Default: refuse.")
+]
+Timezone = Annotated[str | None, typer.Option(help="That of local times, such as Europe/London.")]
+SourceVm = Annotated[
+    Path | None, typer.Option(help="A table of times and the source's voltage, in V, kV or vm.")
+]
 
 
 class TableOptions(TypedDict):
@@ -64,6 +82,10 @@ class TableOptions(TypedDict):
     interval: str | None
     sheet: str | None
     totals: bool
+    meters: Path | None
+    gaps: Literal["refuse", "interpolate", "drop"]
+    timezone: str | None
+    source_vm: Path | None
 
 
 def table_options(
@@ -73,13 +95,26 @@ def table_options(
     interval: str | None,
     sheet: str | None,
     totals: bool,
+    meters: Path | None,
+    gaps: GapChoice | None,
+    timezone: str | None,
+    source_vm: Path | None,
 ) -> TableOptions:
     options = TableOptions(
-        unit=unit, columns=columns, interval=interval, sheet=sheet, totals=totals
+        unit=unit,
+        columns=columns,
+        interval=interval,
+        sheet=sheet,
+        totals=totals,
+        meters=meters,
+        gaps=gaps.value if gaps else "refuse",
+        timezone=timezone,
+        source_vm=source_vm,
     )
-    for name, value in options.items():
+    for name, value in (options | {"gaps": gaps}).items():
         if value not in (None, False) and table is None:
-            raise JaxdistError(f"--{name} describes a table; name that with --profiles.")
+            flag = name.replace("_", "-")
+            raise JaxdistError(f"--{flag} describes a table; name that with --profiles.")
     return options
 
 

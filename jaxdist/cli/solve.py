@@ -11,10 +11,14 @@ from jaxdist.cli.common import Feeder, Json, Plot, ReactiveLimits, Vmax, Vmin
 from jaxdist.cli.options import (
     Columns,
     Controls,
+    Gaps,
     Interval,
+    Meters,
     Profiles,
     Shapes,
     Sheet,
+    SourceVm,
+    Timezone,
     Totals,
     Unit,
     hint_of_frozen,
@@ -34,6 +38,10 @@ def solve(
     interval: Interval = None,
     sheet: Sheet = None,
     totals: Totals = False,
+    meters: Meters = None,
+    gaps: Gaps = None,
+    timezone: Timezone = None,
+    source_vm: SourceVm = None,
     reactive_limits: ReactiveLimits = False,
     controls: Controls = False,
     outage: Annotated[
@@ -55,8 +63,10 @@ def solve(
     """Solve the exact power flow, once or over time."""
     if (profiles or shapes) and scale != 1:
         raise JaxdistError("--scale is for one solve; leave it out with --profiles or --shapes.")
-    options = table_options(profiles, unit, columns, interval, sheet, totals)
-    common.start(plot, out, feeder, profiles)
+    options = table_options(
+        profiles, unit, columns, interval, sheet, totals, meters, gaps, timezone, source_vm
+    )
+    common.start(plot, out, feeder, profiles, meters, source_vm)
     from jaxdist.powerflow.voltage_limits import check_band
 
     check_band(vmin, vmax)

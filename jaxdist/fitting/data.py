@@ -33,6 +33,8 @@ class Scenarios(eqx.Module):
         taps, capacitors, source_vm: The settings that each scenario had, as `solve` takes them.
             What is not given was the network's own.
         controls: Whether the controls chose those taps and capacitors, in answer to the injections.
+        port_vm: What meters read across the ports, `(scenarios, ports)`, like `Solution.port_vm`.
+            `estimate` reads it, since such a reading stays with a customer whose phase is wrong.
     """
 
     p: Float[Array, "scenarios ports"]
@@ -41,6 +43,7 @@ class Scenarios(eqx.Module):
     taps: dict[str, Float[Array, " scenarios"]] | None
     capacitors: dict[str, Float[Array, " scenarios"]] | None
     source_vm: Float[Array, " scenarios"] | dict[str, Float[Array, " scenarios"]] | None
+    port_vm: Float[Array, "scenarios ports"] | None
     controls: bool = eqx.field(static=True)
     labels: Labels | None = eqx.field(static=True)
     # The labels of p and vm, if they were pandas objects and the network's order is not yet known.
@@ -57,6 +60,7 @@ class Scenarios(eqx.Module):
         capacitors: ByName | None = None,
         source_vm: SourceVm | None = None,
         controls: bool = False,
+        port_vm: ArrayLike | None = None,
     ) -> None:
         q, vm = in_rows_of(p, q, "q"), in_rows_of(p, vm, "vm")
         self._columns = pandas_labels(p) or pandas_labels(q), pandas_labels(vm)
@@ -78,6 +82,14 @@ class Scenarios(eqx.Module):
             for_each_scenario(given, self.p.shape[:-1]) for given in (taps, capacitors, source_vm)
         )
         self.controls = bool(controls)
+        if port_vm is not None:
+            ports = labels.ports if labels else self._columns[0]
+            port_vm = by_label(port_vm, ports, "port", "port_vm") if ports else port_vm
+            port_vm = port_vm if isinstance(port_vm, Array) else to_device(port_vm, float)
+            port_vm = port_vm[None] if port_vm.ndim == 1 else port_vm
+            if port_vm.shape != self.p.shape:
+                raise JaxdistError(f"port_vm is {port_vm.shape}; it must be shaped like p.")
+        self.port_vm = port_vm
         if is_concrete((self.p, self.q)):
             broken = np.flatnonzero(~(np.isfinite(self.p) & np.isfinite(self.q)).all(axis=-1))
             if len(broken):
@@ -97,7 +109,13 @@ class Scenarios(eqx.Module):
         p, q, vm, *others = take_rows([p, q, vm, *others], rows)
         known = jax.tree.unflatten(structure, [p, q, vm, *others])
         taken = Scenarios(
-            p, q, vm, labels=self.labels, controls=self.controls, **settings_in(known)
+            p,
+            q,
+            vm,
+            labels=self.labels,
+            controls=self.controls,
+            port_vm=known.port_vm,
+            **settings_in(known),
         )
         object.__setattr__(taken, "_columns", self._columns)
         return taken
@@ -139,8 +157,11 @@ def predicted(model: Predictor, data: Scenarios) -> Float[Array, "scenarios node
 
 
 def aligned(model: Predictor, data: Scenarios) -> Scenarios:
-    """Scenarios that were built from pandas objects, in the order of the model's network."""
-    ours = getattr(getattr(model, "net", None), "labels", None)
+    return in_order_of(getattr(getattr(model, "net", None), "labels", None), data)
+
+
+def in_order_of(ours: Labels | None, data: Scenarios) -> Scenarios:
+    """Scenarios that were built from pandas objects, in the order of a network."""
     if ours is None or not isinstance(data, Scenarios) or data._columns == (None, None):
         return data
     ports, nodes = (
@@ -150,7 +171,8 @@ def aligned(model: Predictor, data: Scenarios) -> Scenarios:
         )
     )
     p, q, vm = data.p[..., ports], data.q[..., ports], data.vm[..., nodes]
-    return Scenarios(p, q, vm, controls=data.controls, **settings_in(data))
+    port_vm = None if data.port_vm is None else data.port_vm[..., ports]
+    return Scenarios(p, q, vm, controls=data.controls, port_vm=port_vm, **settings_in(data))
 
 
 def scored_nodes(model: Predictor, scenarios: Scenarios) -> np.ndarray:
@@ -159,6 +181,10 @@ def scored_nodes(model: Predictor, scenarios: Scenarios) -> np.ndarray:
         raise JaxdistError(
             f"Expected a model, such as jd.LinDistFlow(net) or a fit's .model, not {model!r}."
         )
+    return checked_nodes(getattr(getattr(model, "net", None), "labels", None), scenarios)
+
+
+def checked_nodes(ours: Labels | None, scenarios: Scenarios) -> np.ndarray:
     if not isinstance(scenarios, Scenarios):
         raise JaxdistError(
             f"Expected jd.Scenarios, not {type(scenarios).__name__}. Build them with jd.scenarios."
@@ -168,7 +194,7 @@ def scored_nodes(model: Predictor, scenarios: Scenarios) -> np.ndarray:
             f"Need one or more scenarios as rows; p has shape {scenarios.p.shape}. "
             "Use jax.vmap for several data sets."
         )
-    ours, theirs = getattr(getattr(model, "net", None), "labels", None), scenarios.labels
+    theirs = scenarios.labels
     if ours is None:
         return np.ones(scenarios.vm.shape[1], bool) if theirs is None else theirs.scored
     if scenarios._columns != (None, None):

@@ -1,5 +1,6 @@
 """A model with error bands."""
 
+import warnings
 from collections.abc import Callable
 from typing import Unpack, overload
 
@@ -7,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdist.errors import JaxdistError
+from jaxdist.errors import JaxdistError, JaxdistWarning, listing
 from jaxdist.fitting.data import inputs_for
 from jaxdist.linear.linear_form import LinearForm
 from jaxdist.linear.parameters import FIXED
@@ -15,7 +16,7 @@ from jaxdist.linear.prediction import Injections, Predictor, Voltages, call_with
 from jaxdist.linear.setting_slopes import SettingSlopes
 from jaxdist.models.model import Model, linear_form_of
 from jaxdist.powerflow.settings import Settings
-from jaxdist.powerflow.voltage_limits import check_band
+from jaxdist.powerflow.voltage_limits import check_band, limited_nodes
 
 
 class Calibrated(Model):
@@ -27,7 +28,8 @@ class Calibrated(Model):
         net: The network.
         model: The model without its bands.
         lower, upper: The least and the most by which the true magnitude exceeds the predicted one,
-            `(nodes,)`, per unit. `lower` is usually negative.
+            `(nodes,)`, per unit. `lower` is usually negative. Both are infinite at a node that had
+            no meter.
         training_range: That of `model`.
         probability: The chance that a new scenario lies within the bands at every node.
     """
@@ -40,6 +42,11 @@ class Calibrated(Model):
     def __check_init__(self) -> None:
         if isinstance(self.model, Model):
             object.__setattr__(self, "training_range", self.model.training_range)
+
+    @property
+    def covered(self) -> tuple[str, ...]:
+        """The names of the nodes that have a band."""
+        return tuple(self.net.nodes[node] for node in np.flatnonzero(np.isfinite(self.lower)))
 
     def __call__(self, p: Injections, q: Injections, **settings: Unpack[Settings]) -> Voltages:
         return call_with(self.model, p, q, settings)
@@ -106,6 +113,14 @@ def squared_limits(
                 "bands=True needs a model with error bands: call jd.calibrate first."
             )
         lower, upper = np.asarray(model.lower), np.asarray(model.upper)
+        if (bare := np.flatnonzero(np.isinf(lower) & limited_nodes(model.net))).size:
+            warnings.warn(
+                f"Node {listing(model.net.nodes[node] for node in bare)} had no meter, so it has "
+                "no band, and its limits are not tightened.",
+                JaxdistWarning,
+                stacklevel=3,
+            )
+        lower, upper = np.nan_to_num([lower, upper], neginf=0, posinf=0)
     vmin, vmax = vmin or 0.0, 2.0 if vmax is None else vmax
     check_band(vmin, vmax)
     return np.maximum(vmin - lower, 0) ** 2, np.maximum(vmax - upper, 0) ** 2

@@ -575,6 +575,20 @@ def with_constant_power(net: Network) -> Network:
     return eqx.tree_at(lambda net: net.grid.data.load, net, load.as_constant_power())
 
 
+def as_metered(net: Network) -> Network:
+    """`with_constant_power`, for a balanced network's voltage-dependent loads too."""
+    data = net.grid.data
+    if isinstance(data, BalancedData) and data.zip_shares is not None:
+        return net._with_data(dataclasses.replace(data, zip_shares=None))
+    return with_constant_power(net)
+
+
+def reconnected(net: Network, port_nodes: np.ndarray) -> Network:
+    """A copy with its ports between other nodes, `(2, ports)`."""
+    data = net._multiphase_data("Moving ports")
+    return net._with_data(dataclasses.replace(data, port_nodes=host_array(port_nodes)))
+
+
 def stack(items: Sequence[Stackable]) -> Stackable:
     """Join networks, models or scenarios into one, to map over with `jax.vmap`.
 

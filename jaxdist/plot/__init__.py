@@ -1,7 +1,15 @@
 """Plots. Each function returns a matplotlib figure."""
 
 from jaxdist.plot.feeders import capacity, distance, feeder, overview
-from jaxdist.plot.results import comparison, hosting, profile, topologies, tracking, volt_var
+from jaxdist.plot.results import (
+    comparison,
+    estimate,
+    hosting,
+    profile,
+    topologies,
+    tracking,
+    volt_var,
+)
 from jaxdist.plot.series import dispatch, time_series
 
 __all__ = [
@@ -9,6 +17,7 @@ __all__ = [
     "comparison",
     "dispatch",
     "distance",
+    "estimate",
     "feeder",
     "hosting",
     "overview",

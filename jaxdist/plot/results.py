@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from jaxdist.applications.estimation.result import Estimate
 from jaxdist.applications.hosting.refinement import HostingResult
 from jaxdist.applications.volt_var import VoltVarResult
 from jaxdist.fitting.data import Scenarios, inputs_for
@@ -196,4 +197,38 @@ def profile(
     label_places(
         bottom, [net.nodes[node] for node in shown], "bus.phase" if net.is_multiphase else "bus"
     )
+    return fig
+
+
+def estimate(result: Estimate) -> Figure:
+    """Plot the measured voltages against the predicted ones, in the file and corrected.
+
+    Args:
+        result: What `jd.estimate` returned.
+
+    Returns:
+        A figure with the sound meters' readings at the held-out steps, and each meter's mean error.
+    """
+    fig, (top, bottom) = figure(2, height=3.8)
+    sound = (result.meters["fault"] == "").to_numpy()
+    # Beyond about this many points a vector file grows large, and shows no more.
+    every = max(result.held_out.sum() * sound.sum() // 20_000, 1)
+    shown = np.ix_(np.flatnonzero(result.held_out)[::every], sound)
+    for column, name, vm, colour in (
+        ("before", "the file", result.predicted_before, "C1"),
+        ("after", "corrected", result.predicted, "C0"),
+    )[: 1 + result.improved]:
+        points = result.measured[shown].ravel(), vm[shown].ravel()
+        top.plot(*points, f"{colour}.", ms=2.5, alpha=0.5, label=name)
+        bottom.semilogy(result.meters[column].to_numpy(), f"{colour}o", ms=4, label=name)
+    top.axline((float(np.nanmedian(result.predicted)),) * 2, slope=1, color="k", lw=0.8)
+    top.set(xlabel="measured voltage (p.u.)", ylabel="predicted voltage (p.u.)")
+    top.set_title(literal(result.net.name))
+    top.legend(fontsize=8, markerscale=4)
+    if not sound.all():
+        errors = result.meters["after"].to_numpy()[~sound]
+        bottom.plot(np.flatnonzero(~sound), errors, "x", color=VIOLATION, ms=9, label="faulty")
+    label_places(bottom, list(result.meters.index), "meter")
+    bottom.set_ylabel("mean error (p.u.)")
+    bottom.legend(fontsize=8)
     return fig

@@ -16,6 +16,15 @@ def magnitude(values: Array) -> Array:
     return safe_sqrt(values.real**2 + values.imag**2)
 
 
+def across(vm: Array, va: Array, ends: Int[Array, "2 ports"]) -> Array:
+    """The magnitude between pairs of nodes, by the law of cosines. Past the last is the ground."""
+    (first, second), (one, other) = (
+        [values.at[..., nodes].get(mode="fill", fill_value=0) for nodes in ends]
+        for values in (vm, va)
+    )
+    return safe_sqrt((first - second) ** 2 + 4 * first * second * xp.sin((one - other) / 2) ** 2)
+
+
 def between(first: Array, second: Array) -> Array:
     """The voltage between two nodes, per unit of its own nominal value.
 

@@ -32,7 +32,7 @@ from jaxdist.network.network import Grid
 from jaxdist.powerflow.controls import settling
 from jaxdist.powerflow.controls.laws import Laws, Scenario
 from jaxdist.powerflow.controls.sensing import Entries
-from jaxdist.powerflow.phasors import safe_sqrt
+from jaxdist.powerflow.phasors import across, safe_sqrt
 from jaxdist.powerflow.settings import Layout, own_settings, settings_of
 from jaxdist.powerflow.solution import Results
 from jaxdist.powerflow.solvers.balanced_zbus import ImpedanceSolver
@@ -59,6 +59,9 @@ class Circuit(NamedTuple):
 
     def own_settings(self, which: Varied) -> Float[Array, " settings"]:
         return own_settings(self.grid, which)
+
+    def settings_of(self, which: Varied, values: dict[int, Array], batch: tuple[int, ...]) -> Array:
+        return settings_of(self.grid, which, values, batch)
 
     @property
     def must_be_widened(self) -> bool:
@@ -207,6 +210,8 @@ def _solved(solver: Solver, circuit: Circuit, now: Scenario, request: Request) -
         results = results._replace(vm=results.vm * ~outage.dead, va=results.va * ~outage.dead)
     fields = results._asdict() | {"converged": outcome.converged, "iterations": outcome.iterations}
     fields["loading"] = _loading(circuit, results)
+    if isinstance(grid, MultiphaseGrid):
+        fields["across_ports"] = across(results.vm, results.va, grid.data.port_nodes)
     if reported.rows:
         own = settings_of(grid, reported, {}, now.p.shape[:1])
         fields["settings"] = own.at[:, reported.slots(varied.elements)].set(

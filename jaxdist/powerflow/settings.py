@@ -145,6 +145,10 @@ def own_settings(grid: Grid, which: Varied) -> Float[Array, " settings"]:
     return xp.concatenate(parts)
 
 
+def own_settings_of(net: Network, which: Varied) -> Float[np.ndarray, " settings"]:
+    return np.asarray(own_settings(net.grid, which), float)
+
+
 def settings_of(
     grid: Grid, which: Varied, values: Mapping[int, Array], batch: tuple[int, ...]
 ) -> Float[Array, "scenarios settings"]:

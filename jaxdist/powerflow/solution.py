@@ -66,8 +66,8 @@ class Solution(eqx.Module):
         q: The reactive injections, like `p`.
         hunting: With `controls=True`, whether a scenario failed because its controls never came
             to rest, `(...)`. Otherwise None.
-        labels, settings, setting_names: What `to_pandas`, `taps` and `capacitors` read. Their
-            layout is internal.
+        labels, settings, setting_names, across_ports: What `to_pandas`, `taps`, `capacitors` and
+            `port_vm` read. Their layout is internal.
     """
 
     vm: Float[Array, "*batch nodes"]
@@ -88,6 +88,16 @@ class Solution(eqx.Module):
     hunting: Bool[Array, "*batch"] | None = None
     settings: Float[Array, "*batch settings"] | None = None
     setting_names: SettingNames = eqx.field(static=True, default=SettingNames())
+    across_ports: Float[Array, "*batch ports"] | None = None
+
+    @property
+    def port_vm(self) -> Float[Array, "*batch ports"]:
+        """The voltage magnitude across each port, which is what its meter reads.
+
+        It is per unit of its node's `base_kv`, and so near √3 between two phases. On a balanced
+        network it is `vm`.
+        """
+        return self.vm if self.across_ports is None else self.across_ports
 
     @property
     def line_to_line(self) -> Float[Array, "*batch pairs"]:
@@ -141,6 +151,7 @@ class Solution(eqx.Module):
         losses: ArrayLike = 0.0,
         current_squared: ArrayLike = 0.0,
         loading: ArrayLike = 0.0,
+        port_vm: ArrayLike = 1.0,
     ) -> "Solution":
         """Replace the NaN results of failed scenarios, so that they can enter a loss.
 
@@ -159,6 +170,7 @@ class Solution(eqx.Module):
             losses: Its active losses, per unit.
             current_squared: Its squared currents, per unit.
             loading: The share of each rating that it uses.
+            port_vm: Its voltage across each port of a multiphase network, per unit.
 
         Returns:
             A copy with these values in the failed scenarios. The other scenarios, `converged`
@@ -166,6 +178,7 @@ class Solution(eqx.Module):
         """
         values = (vm, va, p_from, q_from, p_to, q_to, current, losses, current_squared, loading)
         given = dict(zip(Results._fields, values, strict=True)) | {"p": 0.0, "q": 0.0}
+        given["across_ports"] = port_vm
         filled = {
             name: _filled(name, getattr(self, name), self.converged, value)
             for name, value in given.items()
@@ -178,7 +191,7 @@ class Solution(eqx.Module):
 
         Args:
             quantity: One of "vm", "va", "p_from", "q_from", "p_to", "q_to", "current",
-                "current_squared", "loading", "line_to_line" and "unbalance".
+                "current_squared", "loading", "port_vm", "line_to_line" and "unbalance".
 
         Returns:
             A table in the attribute's own unit, with a column for each place and a row for
@@ -190,6 +203,7 @@ class Solution(eqx.Module):
         by_quantity = {name: labels.branches for name in Results._fields if name != "losses"} | {
             "vm": labels.nodes,
             "va": labels.nodes,
+            "port_vm": labels.ports,
             "line_to_line": labels.phase_pairs.names,
             "unbalance": labels.three_phase_buses.names,
         }

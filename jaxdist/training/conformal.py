@@ -26,8 +26,9 @@ def calibrate(model: Predictor, scenarios: Scenarios, probability: float = 0.99)
     Args:
         model: Any model. Bands that it has already are replaced.
         scenarios: Scenarios that are new to the model, and drawn like those that it will meet. A
-            quarter of them sets the shape of the bands, and the rest their width.
-        probability: The chance that a new scenario lies within the bands at every node.
+            quarter of them sets the shape of the bands, and the rest their width. A node with no
+            meter gets no band.
+        probability: The chance that a new scenario lies within the bands at every metered node.
 
     Returns:
         The model with its bands.
@@ -37,12 +38,12 @@ def calibrate(model: Predictor, scenarios: Scenarios, probability: float = 0.99)
     scored_nodes(model, scenarios)
     if not 0 < probability < 1:
         raise JaxdistError(f"probability is {probability}; give one between 0 and 1, as in 0.99.")
-    errors = np.asarray(scenarios.vm) - np.sqrt(
-        np.maximum(np.asarray(squared_voltages(model, scenarios)), 0)
-    )
-    if not np.isfinite(errors).all():
-        raise JaxdistError("Bands need a true and a predicted voltage at every node; some are NaN.")
-    errors = np.random.default_rng(0).permutation(errors)
+    vm, squared = np.asarray(scenarios.vm), np.asarray(squared_voltages(model, scenarios))
+    metered = ~np.isnan(vm)
+    errors = vm - np.sqrt(np.maximum(squared, 0))
+    if not metered.any() or not np.isfinite(errors[metered]).all():
+        raise JaxdistError("Bands need true voltages, and a prediction for each; some are NaN.")
+    errors = np.random.default_rng(0).permutation(errors[metered.any(axis=1)])
     shaping, sizing = np.split(errors, [len(errors) // 4])
     rank = math.ceil((len(sizing) + 1) * probability - 1e-9)
     if rank > len(sizing) or len(shaping) < 2:
@@ -50,13 +51,19 @@ def calibrate(model: Predictor, scenarios: Scenarios, probability: float = 0.99)
         raise JaxdistError(
             f"{probability:.4g} bands need {needed} scenarios or more; there are {len(errors)}."
         )
-    low, middle, high = np.quantile(shaping, [0.02, 0.5, 0.98], axis=0)
+    covered = (np.isfinite(shaping).sum(axis=0) >= 2) & np.isfinite(sizing).any(axis=0)
+    if not covered.any():
+        raise JaxdistError("No node has enough voltages for a band. Give more scenarios.")
+    shaping, sizing = shaping[:, covered], sizing[:, covered]
+    quantile = np.quantile if np.isfinite(shaping).all() else np.nanquantile
+    low, middle, high = quantile(shaping, [0.02, 0.5, 0.98], axis=0)
     floor = 1e-3 * (high - low).max() + 100 * np.finfo(errors.dtype).eps
     below, above = middle - low + floor, high - middle + floor
-    scores = np.maximum((middle - sizing) / below, (sizing - middle) / above).max(axis=1)
-    width = np.sort(scores)[rank - 1]
-    lower = to_device(middle - width * below, errors.dtype)
-    upper = to_device(middle + width * above, errors.dtype)
+    excess = np.maximum((middle - sizing) / below, (sizing - middle) / above)
+    width = np.sort(np.fmax.reduce(excess, axis=1, initial=0))[rank - 1]
+    margins = np.outer([-np.inf, np.inf], np.ones(len(covered)))
+    margins[:, covered] = middle - width * below, middle + width * above
+    lower, upper = (to_device(margin, errors.dtype) for margin in margins)
     # A plain function can have bands too; it has no network.
     net = cast(Network, getattr(model, "net", None))
     return Calibrated(net, cast(Model, model), lower, upper, float(probability))

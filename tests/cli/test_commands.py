@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import jax
+import numpy as np
 import pytest
 
 import jaxdist as jd
@@ -287,3 +288,27 @@ def test_every_command_follows_the_source_and_dispatch_the_regulators(command, t
     (tmp_path / "day.csv").write_text(f"time,all,{kw}\n{rows}")
     plan = command("dispatch", "ieee13", "--profiles", "day.csv", "--controls", "--json")
     assert all(plan["converged"]) and plan["binding"][::2] == ["", ""]
+
+
+def test_from_an_export_to_a_corrected_feeder(command, tmp_path, feeder):
+    net, rng = feeder("street"), np.random.default_rng(0)
+    kwh = rng.exponential(0.7, (100, 12))
+    p = -2e-3 * kwh / net.base_mva
+    volts = jd.solve(net.replace(r=1.4 * net.r, x=1.4 * net.x), p, p / 4).port_vm * 400 / 3**0.5
+    lines = ["Meter,Time,kWh,kvarh,Voltage (V)"] + [
+        f"M{k},2025-06-{1 + t // 48:02} {t % 48 // 2:02}:{t % 2 * 30:02},{x},{x / 4},{v:.1f}"
+        for t, row in enumerate(zip(kwh, np.asarray(volts), strict=True))
+        for k, (x, v) in enumerate(zip(*row, strict=True))
+    ]
+    (tmp_path / "export.csv").write_text("\n".join(lines[:50] + lines[51:]))
+    (tmp_path / "ids.csv").write_text("".join(f"M{k},house{k + 1}\n" for k in range(12)))
+    given = DATA / "street.dss", "--measurements", "export.csv"
+    assert "(--meters)" in (text := command("estimate", *given, status=1)) and "(--gaps)" in text
+    given += "--meters", "ids.csv", "--gaps", "drop"
+    text = command("estimate", *given, "--out", "net.npz", "--changes", "changes.csv", "--plot")
+    assert "dropped 1 of 100 steps" in text and "0 of 12 customers" in text
+    np.testing.assert_allclose(jd.load("net.npz").r, 1.4 * net.r, rtol=0.02)
+    assert (tmp_path / "estimate.png").exists()
+    assert (tmp_path / "changes.csv").read_text().count("impedance factor") == 4
+    assert command("estimate", *given, "--json")["improved"]
+    assert "the 12 of 18 nodes that have meters" in command("fit", *given, "--bands", 0.8)

@@ -14,15 +14,15 @@ from jaxdist.batching.closures import Closure
 from jaxdist.batching.programs import ALWAYS, staged
 from jaxdist.linear.prediction import call_with
 from jaxdist.models.model import Model
-from jaxdist.network.multiphase_data import MultiphaseData
 from jaxdist.network.network import Network
 from jaxdist.network.places import allowed_power
 from jaxdist.optimize.sqp import Program
 from jaxdist.powerflow.phasors import safe_sqrt
+from jaxdist.powerflow.ratings import loading_at_both_ends
 from jaxdist.powerflow.settings import Settings, taken_by
 from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.solve import Prepared
-from jaxdist.powerflow.voltage_limits import NEUTRAL_VM, judged_voltages
+from jaxdist.powerflow.voltage_limits import judged_voltages
 
 # Where limits conflict, this much voltage weighs as much as 100% of overload.
 VOLTAGE_UNIT = 0.05
@@ -157,7 +157,7 @@ class DispatchProgram(Program):
             flows = (
                 xp.where(solved, x, 1) for x in (solution.current, solution.p_to, solution.q_to)
             )
-            near, far = _loading_at_both_ends(self.net, rows, vm, loading, *flows)
+            near, far = loading_at_both_ends(self.net, rows, vm, loading, *flows)
             loading, far_excess = (
                 loading.at[rows].set(near),
                 xp.where(self.limits.rated[rows], far - 1, -1),
@@ -180,32 +180,3 @@ class DispatchProgram(Program):
         )
         allowed = allowed_power(net, vm)
         return vm, safe_sqrt(active**2 + reactive**2) / xp.where(allowed > 0, allowed, 1)
-
-
-def _loading_at_both_ends(
-    net: Network,
-    rows: np.ndarray,
-    vm: Array,
-    loading: Array,
-    current: Array,
-    p_to: Array,
-    q_to: Array,
-) -> tuple[Array, Array]:
-    """A delta and a wye winding carry different currents. The larger one alone would have a kink.
-
-    Where the far end's current does not follow from its power, the first holds `loading`.
-    """
-    data = net.grid.data
-    if not isinstance(data, MultiphaseData) or data.pin_limit is None:
-        return loading[rows], 0 * loading[rows]
-
-    def of_pins(values: Array, far: bool) -> Array:
-        own = xp.where((data.pin_terminal > 0) == far, values, 0)
-        return xp.zeros(len(loading), own.dtype).at[data.pin_branch].add(own, mode="drop")[rows]
-
-    per_amp = 1 / xp.where(data.pin_limit > 0, data.pin_limit, xp.inf)
-    far_vm = of_pins(vm.at[data.pin_node].get(mode="fill", fill_value=0), True)
-    known = (of_pins(xp.ones_like(per_amp), True) == 1) & (far_vm > NEUTRAL_VM)
-    far_current = safe_sqrt(p_to[rows] ** 2 + q_to[rows] ** 2) / xp.where(known, far_vm, 1)
-    near = xp.where(known, current[rows] * of_pins(per_amp, False), loading[rows])
-    return near, xp.where(known, far_current * of_pins(per_amp, True), 0)

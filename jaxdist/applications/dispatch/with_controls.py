@@ -26,7 +26,6 @@ from jaxdist.optimize.sqp_step import Multipliers
 from jaxdist.powerflow.controls.regulators import continuous_tap
 from jaxdist.powerflow.controls.sensing import Sensors
 from jaxdist.powerflow.program import directions, make_laws
-from jaxdist.powerflow.settings import settings_of
 from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.solve import Prepared
 
@@ -187,7 +186,7 @@ def _tap_slopes(given: tuple[DispatchProgram, Prepared], at: tuple[Array, Array]
     exact = program.solve.at(*jax.vmap(program.injections)(x + steps[:, : len(x)]), moved)
     varied, circuit = acting.request.layout.varied, acting.circuit
     laws = make_laws(None, circuit, varied)
-    every = settings_of(circuit.grid, varied, acting.settings | moved, (len(steps),)).T
+    every = circuit.settings_of(varied, acting.settings | moved, (len(steps),)).T
     sensors = Sensors((exact.vm * xp.exp(1j * exact.va)).T, laws.changes(every), laws.entries)
     taps = every[varied.slots(group.transformers)]
     lacking = (continuous_tap(group, sensors, taps, directions(circuit)[:, None]) - taps)[rows]

@@ -90,7 +90,7 @@ def check_indices(table: Table, reader: ColumnReader) -> None:
 def check_multipliers(table: Table, columns: list[Column], reader: ColumnReader) -> None:
     """A column with no unit is a multiplier, unless something suggests that it is a power."""
     peaks = {
-        column: float(np.abs(values).max())
+        column: float(np.nanmax(np.abs(values)))
         for column, values in zip(columns, table.values.T, strict=True)
         if column.unit_omitted
     }
@@ -152,9 +152,10 @@ def _check_size(column: Column, peak: float) -> None:
 
 def doubt_of_total(column: Column, energy: np.ndarray, hours: float, own_mw: float) -> str | None:
     """A meter's running total falls only when it is reset, and is more than one step's energy."""
+    energy = energy[np.isfinite(energy)]
     changes = np.diff(energy) * np.sign(energy.sum())
     rises, falls = (changes > 0).sum(), (changes < 0).sum()
-    too_large = 0 < 5 * own_mw < abs(column.factor) * np.abs(energy).max() / hours
+    too_large = 0 < 5 * own_mw < abs(column.factor) * np.abs(energy).max(initial=0) / hours
     if rises <= 10 * falls or not (too_large or rises >= 7 or len(energy) >= 24):
         return None
     return (
@@ -168,7 +169,7 @@ def doubt_of_code(table: Table, column: Column, values: np.ndarray, own_mw: floa
     coded = np.isin(np.abs(values), _CODES_FOR_MISSING)
     if column.quantity == "vm" or not coded.any():
         return None
-    row, others = int(coded.argmax()), np.abs(values[~coded])
+    row, others = int(coded.argmax()), np.abs(values[~coded & np.isfinite(values)])
     own = 1 if column.quantity == "multiplier" else own_mw
     usual = others.max() if len(others) else own / (abs(column.factor) or 1)
     if abs(values[row]) <= 3 * usual:

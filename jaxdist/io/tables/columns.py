@@ -2,9 +2,10 @@
 
 import difflib
 import re
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 from jaxdist.errors import JaxdistError, listing
+from jaxdist.io.tables.findings import Findings
 from jaxdist.io.tables.headings import CHOICES, Heading, Unit, find_unit, headings
 from jaxdist.io.tables.table import Table
 from jaxdist.io.tables.targets import Target, Targets
@@ -21,6 +22,9 @@ class Column(NamedTuple):
     is_energy: bool = False
     unit_omitted: bool = False  # a multiplier only because nothing gives a unit
     keeps_q: bool = False  # p alone leaves q as it is, and not the power factor
+    in_volts: bool = False
+    flow: str = ""  # "import" or "export"
+    meter: str = ""  # its id, if it may be joined with other columns of the same place
 
 
 class ColumnReader(NamedTuple):
@@ -34,16 +38,29 @@ class ColumnReader(NamedTuple):
     def knows(self, header: str) -> bool:
         return self._resolve(header) is not None
 
-    def read(self, table: Table) -> list[Column]:
-        resolved = []
-        for header in table.columns:
-            resolved.append(self._resolve(header) or self._refuse_unknown(header))
-        columns = [
-            self._column(header, heading, found, table.was_long)
-            for header, (heading, found) in zip(table.columns, resolved, strict=True)
-        ]
-        self._check_unit_applies(columns, [heading for heading, _ in resolved])
+    def read(self, table: Table, findings: Findings) -> list[Column | None]:
+        """None stands for a column that has a problem."""
+        columns: list[Column | None] = [None] * len(table.columns)
+        resolved = list(map(self._resolve, table.columns))
+        if strange := [x for x, found in zip(table.columns, resolved, strict=True) if not found]:
+            findings.problems.append(self._unknown_columns(strange, table.was_long))
+        for index, (header, found) in enumerate(zip(table.columns, resolved, strict=True)):
+            with findings.noting():
+                columns[index] = found and self._column(header, *found, table.was_long)
+        if all(columns):
+            used = [heading for heading, _ in filter(None, resolved)]
+            self._check_unit_applies(list(filter(None, columns)), used)
         return columns
+
+    def _unknown_columns(self, headers: list[str], was_long: bool) -> str:
+        names = list(dict.fromkeys([*headings(header)][-1].name for header in headers))
+        if self.targets.meters is not None:
+            return f"meter {listing(map(repr, names))} is not among the meters. Add it (--meters)."
+        advice = " If these are your own ids, map them to the network with meters= (--meters)."
+        if len(names) > 1 and was_long:
+            return f"meter {listing(map(repr, names))} is not in the network.{advice}"
+        others = f" Unknown too: {listing(map(repr, names[1:]))}." * (len(names) > 1)
+        return self._unknown_column(headers[0]) + others + advice * bool(others or was_long)
 
     def name_in(self, header: str) -> Heading:
         resolved = self._resolve(header)
@@ -53,7 +70,7 @@ class ColumnReader(NamedTuple):
         for heading in headings(header):
             unit = find_unit(heading.unit) or (None if heading.part else self.unit)
             if unit and unit.quantity == "vm":
-                found = self.targets.find_node(heading.name)
+                found = self.targets.find_voltage(heading.name, self.scope, unit.in_volts)
             else:
                 found = self.targets.find(heading.name, self.scope)
             if found:
@@ -84,11 +101,25 @@ class ColumnReader(NamedTuple):
                 f"Name it '{heading.name} {example}', or with the unit that its values have."
             )
         quantity = heading.part or unit.quantity
+        joins = heading.flow or unit.in_volts or self.targets.meters is not None
+        meter = heading.name.lower() if joins and quantity != "multiplier" else ""
         if quantity not in ("p", "q"):
-            return Column(header, target, quantity, unit.factor)
-        column = Column(
-            header, target, quantity, unit.factor * (-1 if target.consumes else 1), unit.is_energy
-        )
+            if heading.flow:
+                raise JaxdistError(f"column {header!r}: an {heading.flow} needs a unit of power.")
+            if quantity == "vm" and not target.entries:
+                self.doubts.append(
+                    "one voltage cannot stand for several ports, so such columns are passed over. "
+                    "Give one for each phase, as in 'Voltage L1 (V)'."
+                )
+            return Column(
+                header, target, quantity, unit.factor, in_volts=unit.in_volts, meter=meter
+            )
+        consumes = heading.flow == "import" if heading.flow else target.consumes
+        column = Column(header, target, quantity, unit.factor * (1 - 2 * consumes), unit.is_energy)
+        if heading.flow:
+            factor = column.factor * bool(target.scaling)
+            return column._replace(factor=factor, flow=heading.flow, meter=meter)
+        column = column._replace(meter=meter)
         return column if self.targets.net.is_multiphase else self._as_its_table_has_it(column)
 
     def _as_its_table_has_it(self, column: Column) -> Column:
@@ -146,12 +177,12 @@ class ColumnReader(NamedTuple):
             "the stated one out, or correct the header."
         )
 
-    def _refuse_unknown(self, header: str) -> NoReturn:
+    def _unknown_column(self, header: str) -> str:
         """Suggestions keep the unit, since a name without one is read as a multiplier."""
         heading = next((each for each in headings(header) if each.unit or each.part), None)
         words = re.fullmatch(r"(.+?)[ _(\[]+([^ _(\[]+?)[)\]]?", header)
         if heading is None and words and self.targets.find(words[1], self.scope):
-            raise JaxdistError(
+            return (
                 f"column {header!r}: {words[2]!r} is not a unit that jaxdist reads. Give the "
                 f"values in {CHOICES}, and name that unit, as in '{words[1]} kW'. {_SIGN}"
             )
@@ -171,4 +202,4 @@ class ColumnReader(NamedTuple):
             )
         # Dropping a word such as "PV" from the header would turn the sign.
         sign = "" if is_voltage or name.isdigit() else f" {_SIGN}"
-        raise JaxdistError(f"column {header!r}: Unknown {kind} {name!r}. {advice}{sign}")
+        return f"column {header!r}: Unknown {kind} {name!r}. {advice}{sign}"

@@ -10,7 +10,8 @@ from jaxtyping import Float
 
 from jaxdist.errors import JaxdistError
 from jaxdist.io.files import PathLike, as_cell, replacing
-from jaxdist.io.tables.rows import TITLE_LINES, Row, find_header, read_rows
+from jaxdist.io.tables.blocks import Block, blocks_of, lines_of
+from jaxdist.io.tables.rows import TITLE_LINES, find_header, read_rows
 from jaxdist.io.tables.table import KnowsColumn, Table
 
 _DELIMITERS = ",;\t|"
@@ -19,23 +20,23 @@ _DELIMITERS = ",;\t|"
 def read_delimited(text: str, knows: KnowsColumn) -> Table:
     if re.match(r'\s*\[?\s*\{\s*"', text):
         raise JaxdistError("it is JSON. Open it with pandas.read_json, and pass the DataFrame.")
-    lines = (match[0] for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
-    head = list(itertools.islice(lines, TITLE_LINES))
-    marks = [max(_DELIMITERS, key=lambda mark: len(_split(line, mark))) for line in head]
+    head = list(itertools.islice(lines_of(text), TITLE_LINES))
+    marks = list(map(_delimiter, head))
     start = find_header(list(map(_split, head, marks)), knows)
     # In a file of one column, a comma is part of a number.
     delimiter = marks[start] if marks[start] in head[start] else "\t"
-    rows = _rows(itertools.chain(head[start:], lines), start, delimiter)
-    return read_rows(rows, knows, head[:start], delimiter)
+    blocks = blocks_of(text, sum(map(len, head[:start])), start, delimiter)
+    return read_rows(next(blocks).rows(), knows, head[:start], delimiter, blocks)
 
 
-def _rows(lines: Iterable[str], skipped: int, delimiter: str) -> Iterator[Row]:
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for cells in reader:
-            yield Row(skipped + reader.line_num, cells)
-    except csv.Error as error:
-        raise JaxdistError(f"line {skipped + reader.line_num}: {error}.") from error
+def delimited_cells(text: str) -> list[list[str]]:
+    """Of a table that has nothing above its first row."""
+    text = text.lstrip()
+    return [row.cells for row in Block(text, 0, _delimiter(text.partition("\n")[0])).rows()]
+
+
+def _delimiter(line: str) -> str:
+    return max(_DELIMITERS, key=lambda mark: len(_split(line, mark)))
 
 
 def _split(line: str, delimiter: str) -> list[str]:

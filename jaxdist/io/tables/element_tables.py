@@ -12,8 +12,9 @@ import numpy as np
 
 from jaxdist.errors import JaxdistError
 from jaxdist.io.tables.columns import Column, ColumnReader
+from jaxdist.io.tables.findings import Findings
 from jaxdist.io.tables.headings import stated_unit
-from jaxdist.io.tables.reading import Reading, read_columns
+from jaxdist.io.tables.reading import Reading, Stated, read_columns
 from jaxdist.io.tables.sources import TableSource
 from jaxdist.io.tables.targets import Targets
 from jaxdist.network.balanced_data import BalancedData
@@ -103,7 +104,7 @@ def _read_one(name: str, source: TableSource, targets: Targets, doubts: list[str
         reader = ColumnReader(targets, element, stated_unit("vm"), doubts)
     else:
         reader = ColumnReader(targets, element, stated_unit(_UNITS[variable]), doubts)
-    table, columns = read_columns(source, reader)
+    table, columns = read_columns(source, reader, Stated(), Findings(repairs=doubts))
     for index, column in enumerate(columns):
         # Results include the scaling already.
         scaling = column.target.scaling if table_name != element else 1

@@ -137,8 +137,8 @@ def _equations(model: Model, vmin: float | None, vmax: float | None, bands: bool
     for (kind, place, unit, _), mean in zip(settings, slopes.inputs if slopes else (), strict=True):
         add(f"{kind}_nominal", [place], unit, np.array([mean]))
     if isinstance(model, Calibrated):
-        add("lower_margin", net.nodes, _VOLTAGE, model.lower)
-        add("upper_margin", net.nodes, _VOLTAGE, model.upper)
+        for kind, margin in (("lower_margin", model.lower), ("upper_margin", model.upper)):
+            add(kind, model.covered, _VOLTAGE, np.asarray(margin)[np.isfinite(margin)])
     matrix = sparse.vstack([part.matrix for part in parts], format="csr")
     A = matrix[:, :count]
     A.resize(len(variables), len(variables))

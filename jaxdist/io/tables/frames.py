@@ -1,5 +1,6 @@
 """From a pandas DataFrame to a table."""
 
+from collections import Counter
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -51,6 +52,7 @@ def read_frame(frame: "pandas.DataFrame", knows: KnowsColumn) -> Table:
         meters=None if layout.meter is None else _texts(columns[layout.meter]),
         units=None if layout.unit is None else _texts(columns[layout.unit]),
         header_is_text=all(isinstance(name, str) for name in frame.columns),
+        flags={header[i]: Counter(_texts(columns[i])) for i in layout.flags},
     )
     if not layout.values:
         raise JaxdistError("there is no column of numbers beside the times.")

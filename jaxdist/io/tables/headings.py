@@ -9,8 +9,9 @@ from jaxdist.errors import JaxdistError
 
 class Unit(NamedTuple):
     quantity: str  # p, q, multiplier or vm
-    factor: float  # to MW or Mvar; of an energy, to MWh or Mvarh
+    factor: float  # to MW or Mvar; of an energy, to MWh or Mvarh; of volts, to kV
     is_energy: bool = False
+    in_volts: bool = False
 
 
 class Heading(NamedTuple):
@@ -19,6 +20,7 @@ class Heading(NamedTuple):
     name: str
     unit: str = ""  # as written
     part: str = ""  # "p" or "q", if a letter or a word says so
+    flow: str = ""  # "import" or "export", if a word says so
 
 
 _UNITS = {
@@ -29,6 +31,8 @@ _UNITS = {
 }
 _UNITS |= {"multiplier": Unit("multiplier", 1.0), "vm": Unit("vm", 1.0), "vm_pu": Unit("vm", 1.0)}
 _UNITS |= dict.fromkeys(("%", "percent"), Unit("multiplier", 0.01))
+_UNITS |= dict.fromkeys(("v", "volt", "volts"), Unit("vm", 1e-3, in_volts=True))
+_UNITS |= {"kv": Unit("vm", 1.0, in_volts=True)}
 CHOICES = "W, kW, MW, var, kvar, Mvar, Wh, kWh, MWh, varh, kvarh, Mvarh, multiplier or %"
 
 _UNIT = f"(?P<unit>{'|'.join(sorted(_UNITS, key=len, reverse=True))})"
@@ -44,10 +48,14 @@ _FORMS = [
     )
 ]
 _PARTS = {"p": "p", "active": "p", "real": "p", "q": "q", "reactive": "q"}
-# Words such as "export" are not among these, since they may turn the sign.
+_FLOWS = {"import": "import", "imported": "import", "export": "export", "exported": "export"}
+_FLOW = re.compile(rf"(.+?)[ _]+({'|'.join(_FLOWS)})", re.I)
+_VOLTAGE_WORDS = frozenset({"voltage", "u", "avg", "average", "mean", "rms", "spannung"})
+_PHASES = frozenset({"l1", "l2", "l3"})
+# Words such as "generation" are not among these, since they may turn the sign.
 _PLAIN_WORDS = frozenset(
     {"value", "values", "val", "reading", "power", "energy", "load", "demand", "consumption"}
-    | {"usage", "import", "net", "in", "wert", "leistung", "energie", "verbrauch"}
+    | {"usage", "net", "in", "wert", "leistung", "energie", "verbrauch"}
 )
 
 
@@ -67,18 +75,27 @@ def headings(text: str) -> Iterator[Heading]:
     yield Heading(text)
     for match in filter(None, (form.fullmatch(text) for form in _FORMS)):
         fields = match.groupdict("")
-        yield Heading(fields["name"], fields["unit"], fields.get("part", "").lower())
+        heading = Heading(fields["name"], fields["unit"], fields.get("part", "").lower())
+        yield heading
+        if flow := _FLOW.fullmatch(heading.name):
+            yield heading._replace(name=flow[1], flow=_FLOWS[flow[2].lower()])
 
 
 def value_heading(text: str) -> Heading | None:
-    """A header that names no meter, such as "energy (kWh)", "p_mw" or "value"."""
+    """A header that names no meter, such as "energy (kWh)", "p_mw" or "value".
+
+    Its name is the phase that it gives, as in "L1", if any.
+    """
     words = re.findall(r"[^\W_]+|%", re.sub("(?i)vm[ _]pu", "vm", text))
     units = [word for word in words if find_unit(word)]
     others = {word.lower() for word in words if not find_unit(word)} - _PLAIN_WORDS
+    flows, phases = {_FLOWS[word] for word in others & _FLOWS.keys()}, others & _PHASES
+    is_voltage = any(_UNITS[word.lower()].quantity == "vm" for word in units)
+    others -= _PHASES | (_VOLTAGE_WORDS if is_voltage else set(_FLOWS))
     parts = {_PARTS.get(word, "unknown") for word in others}
-    if len(units) > 1 or len(parts) > 1 or "unknown" in parts:
+    if max(map(len, (units, parts, flows, phases))) > 1 or "unknown" in parts:
         return None
-    return Heading("", "".join(units), "".join(parts))
+    return Heading("".join(phases).upper(), "".join(units), "".join(parts), "".join(flows))
 
 
 def mentioned_unit(text: str) -> str | None:

@@ -11,8 +11,8 @@ from jaxdist.io.tables.columns import Column
 from jaxdist.io.tables.targets import Targets
 from jaxdist.network.balanced_data import BalancedData
 
-_P, _Q = 0, 1
-_PARTS = {"p": (_P,), "q": (_Q,), "multiplier": (_P, _Q), "vm": (2,)}
+_P, _Q, _VM, _PORT_VM = range(4)
+_PARTS = {"p": (_P,), "q": (_Q,), "multiplier": (_P, _Q), "vm": (_VM,)}
 
 
 class _Gain(NamedTuple):
@@ -22,10 +22,17 @@ class _Gain(NamedTuple):
     coefficient: float
 
 
-def map_to_ports(
-    columns: list[Column], targets: Targets
-) -> tuple[sparse.csr_array, Float[np.ndarray, " 2*ports"]]:
-    """The matrix and the constant that turn a row into [p, q]."""
+class PortMap(NamedTuple):
+    """A row of `values @ matrix + constant` is [p, q]."""
+
+    values: Float[np.ndarray, "steps columns"]
+    matrix: sparse.csr_array
+    constant: Float[np.ndarray, " 2*ports"]
+
+
+def map_to_ports(columns: list[Column], values: np.ndarray, targets: Targets) -> PortMap:
+    """A load that exports gets one more column, of its import alone, for q to follow."""
+    imports: list[np.ndarray] = []
     owners, nominal, ports = _owners(columns), targets.nominal, len(targets.net.ports)
     gains: dict[tuple[int, int], _Gain] = {}  # by part, and by entry of the devices' shares
     # Later gains replace earlier ones: "all", then multipliers, then kW, then kvar.
@@ -47,26 +54,32 @@ def map_to_ports(
             powers = shares * column.factor / targets.net.base_mva
             gains |= {(part, e): _Gain(index, x) for e, x in zip(entries, powers, strict=True)}
             if part == _P and _power_factor_stays(column, targets, owners):
+                followed, exports = index, values[:, index] * column.factor > 0
+                is_load = targets.is_load[entries].all() and nominal[_P, entries].sum() < 0
+                if is_load and exports.any() and any((_Q, e) not in owners for e in entries):
+                    followed = len(columns) + len(imports)
+                    imports.append(np.where(exports, 0, values[:, index]))
                 for entry, power in zip(entries, powers, strict=True):
                     if own_p := nominal[_P, entry]:
-                        gains[_Q, entry] = _Gain(index, power * nominal[_Q, entry] / own_p)
+                        gains[_Q, entry] = _Gain(followed, power * nominal[_Q, entry] / own_p)
     part_of, entry_of = np.array(list(gains), int).reshape(-1, 2).T
     source, coefficients = np.reshape(list(gains.values()), (-1, 2)).T
     unset = nominal.copy()
     unset[part_of, entry_of] = 0
     constant = np.concatenate([np.bincount(targets.port, part, ports) for part in unset])
     places = source.astype(int), part_of * ports + targets.port[entry_of]
-    matrix = sparse.csr_array((coefficients, places), (len(columns), 2 * ports))
+    matrix = sparse.csr_array((coefficients, places), (len(columns) + len(imports), 2 * ports))
     matrix.eliminate_zeros()  # a device that is out of service may have gaps
-    return matrix, constant
+    return PortMap(np.column_stack([values, *imports]) if imports else values, matrix, constant)
 
 
 def _owners(columns: list[Column]) -> dict[tuple[int, int], int]:
     """The column that sets each part of each entry. No two may."""
     owners: dict[tuple[int, int], int] = {}
     for index, column in enumerate(columns):
-        for part in _PARTS[column.quantity]:
-            for entry in column.target.entries or [-1]:
+        at_port = column.quantity == "vm" and column.target.kind == "port"
+        for part in (_PORT_VM,) if at_port else _PARTS[column.quantity]:
+            for entry in column.target.entries or [-1] * (not at_port):
                 if (owner := owners.setdefault((part, entry), index)) != index:
                     raise JaxdistError(
                         f"columns {columns[owner].header!r} and {column.header!r} set the same "

@@ -32,6 +32,9 @@ _METER_NAME = re.compile(
     r"[\W_]*(id|no|nr|number|name|index|idx)?\.?",
     re.I,
 )
+_FLAG_NAME = re.compile(
+    r"(?<![a-z])(flags?|qual(ity)?|status|valid(ity)?|estimated)(?![a-z])", re.I
+)
 
 
 class Layout(NamedTuple):
@@ -41,6 +44,7 @@ class Layout(NamedTuple):
     values: list[int]
     meter: int | None = None
     unit: int | None = None
+    flags: tuple[int, ...] = ()
 
 
 def names_time(header: str, knows: KnowsColumn) -> bool:
@@ -59,6 +63,8 @@ def find_layout(header: list[str], samples: list[list[str]], knows: KnowsColumn)
     # A nameless column holds row labels if it comes first, and nothing otherwise.
     named = [i for i, text in enumerate(header) if text or (i == 0 and samples[0])]
     unknown = [i for i in named if not knows(header[i])]
+    flags = tuple(i for i in unknown if _FLAG_NAME.search(header[i]))
+    named, unknown = ([i for i in each if i not in flags] for each in (named, unknown))
     _refuse_times_in_header([header[i] for i in unknown], header)
     times = [i for i in unknown if _tells_time(header[i], samples[i], knows, first=i == 0)]
     rest = [i for i in named if i not in times]
@@ -86,7 +92,7 @@ def find_layout(header: list[str], samples: list[list[str]], knows: KnowsColumn)
             f"column {header[meter]!r} names what each row is of, but no column tells the time. "
             f"In long format, add a column named 'time'. Otherwise: {TRANSPOSE}"
         )
-    return Layout(times, rest, meter, unit)
+    return Layout(times, rest, meter, unit, flags)
 
 
 def _refuse_times_in_header(unknown: list[str], header: list[str]) -> None:

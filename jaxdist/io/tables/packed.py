@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING
 
 from jaxdist import limits
 from jaxdist.errors import JaxdistError, listing, unknown
+from jaxdist.io.tables.blocks import Row
 from jaxdist.io.tables.frames import cell_text
-from jaxdist.io.tables.rows import TITLE_LINES, Row, find_header, read_rows
+from jaxdist.io.tables.rows import TITLE_LINES, find_header, read_rows
 from jaxdist.io.tables.table import KnowsColumn, Table
 
 if TYPE_CHECKING:
@@ -54,7 +55,8 @@ def is_workbook(raw: bytes) -> bool:
         return "xl/workbook.xml" in _archive(raw).namelist() if is_zip else raw[:4] == _OLD_EXCEL
 
 
-def read_workbook(raw: bytes, sheet: str | None, knows: KnowsColumn) -> Table:
+def worksheet(raw: bytes, sheet: str | None) -> tuple[str, Iterator[list[str]]]:
+    """Its name, and its rows as text."""
     import pandas
 
     engine = "xlrd" if raw.startswith(_OLD_EXCEL) else "openpyxl"
@@ -62,7 +64,11 @@ def read_workbook(raw: bytes, sheet: str | None, knows: KnowsColumn) -> Table:
     with _reading("an Excel file"), pandas.ExcelFile(io.BytesIO(raw), engine=engine) as book:
         sheet = _choose_sheet(book, sheet)
         frame = book.parse(sheet, header=None, dtype=object, na_filter=False)
-    rows = (list(map(cell_text, cells)) for cells in frame.itertuples(index=False))
+    return sheet, (list(map(cell_text, cells)) for cells in frame.itertuples(index=False))
+
+
+def read_workbook(raw: bytes, sheet: str | None, knows: KnowsColumn) -> Table:
+    sheet, rows = worksheet(raw, sheet)
     head = list(itertools.islice(rows, TITLE_LINES))
     start = find_header(head, knows)
     # A table may begin some columns in from the edge.

@@ -15,18 +15,20 @@ from scipy import sparse
 from jaxdist import limits
 from jaxdist.errors import JaxdistError, JaxdistWarning
 from jaxdist.fitting.data import Scenarios
-from jaxdist.io.tables.cells import Interval
+from jaxdist.io.tables.clock import Interval
 from jaxdist.io.tables.columns import ColumnReader
 from jaxdist.io.tables.element_tables import ElementTables, read_element_tables, tables_in_folder
+from jaxdist.io.tables.findings import Findings
+from jaxdist.io.tables.gaps import Gaps
 from jaxdist.io.tables.headings import stated_unit
 from jaxdist.io.tables.injections import map_to_ports
-from jaxdist.io.tables.reading import Reading, read_columns
+from jaxdist.io.tables.meters import Meters, read_meters
+from jaxdist.io.tables.reading import Reading, Stated, read_columns
 from jaxdist.io.tables.sources import TableSource, source_name
-from jaxdist.io.tables.table import Table
 from jaxdist.io.tables.targets import Targets
-from jaxdist.network.adjustable import Varied
+from jaxdist.io.tables.voltages import checked_voltages, mean_of_known, source_voltages
 from jaxdist.network.network import Network
-from jaxdist.powerflow.settings import own_settings
+from jaxdist.network.places import port_ends
 
 _MOST_WARNINGS = 3
 
@@ -103,14 +105,12 @@ def source_at(
     return None if source_vm is None else {name: vm[rows] for name, vm in source_vm.items()}
 
 
-class _Stated(NamedTuple):
-    """What the caller says of the table."""
+class _Names(NamedTuple):
+    """What the caller says of the table's headers."""
 
     unit: str | None
     columns: str | None
-    interval: Interval | None
-    sheet: str | None
-    totals: bool
+    meters: "Meters | None"
 
 
 def read_profiles(
@@ -122,11 +122,16 @@ def read_profiles(
     interval: Interval | None = None,
     sheet: str | None = None,
     totals: bool = False,
+    meters: "Meters | None" = None,
+    gaps: Gaps = "refuse",
+    timezone: str | None = None,
+    source_vm: "TableSource | None" = None,
 ) -> Profiles:
     """Read loads and generation over time from a table.
 
     A bus's or a load's kW and kvar are what it consumes; a generator's are what it produces. With
-    kW alone, the power factor stays. Whatever has no column keeps the network's own value.
+    kW alone, the power factor stays, and a load that exports has no reactive power. Whatever has
+    no column keeps the network's own value. A warning says what was dropped or filled.
 
     Args:
         path: A path, an open file or a DataFrame. A file is CSV, which may be compressed, Excel or
@@ -146,14 +151,21 @@ def read_profiles(
             time between the rows.
         sheet: The name of the worksheet, if a workbook has several.
         totals: Whether the columns of energy are running totals. The first row then gives no step.
+        meters: The device or the bus for each of the table's own ids, as a mapping or as a table
+            of two columns. Meters at one place add up.
+        gaps: What a missing power or row becomes: "refuse", "interpolate", or "drop" for its step.
+        timezone: That of the times which have no offset, such as "Europe/London".
+        source_vm: A table of times and the source's voltage, in V, kV or per unit as `vm`.
 
     Returns:
         The profiles. Their `injections()` are per unit, with generation positive.
 
     Raises:
-        JaxdistError: The table is not valid, or could mean two things.
+        JaxdistError: The table is not valid, or could mean two things. It tells of all the
+            problems that can be found together.
     """
-    return _read(path, net, _Stated(unit, columns, interval, sheet, totals), voltages=False)[0]
+    stated = Stated(interval, sheet, totals, gaps, timezone, source_vm)
+    return _read(path, net, _Names(unit, columns, meters), stated, voltages=False)[0]
 
 
 def read_measurements(
@@ -165,115 +177,115 @@ def read_measurements(
     interval: Interval | None = None,
     sheet: str | None = None,
     totals: bool = False,
+    meters: "Meters | None" = None,
+    gaps: Gaps = "refuse",
+    timezone: str | None = None,
+    source_vm: "TableSource | None" = None,
 ) -> Scenarios:
-    """Read metered injections and voltages from a table, as data for `fit` and `evaluate`.
+    """Read metered injections and voltages from a table, as data for `fit` and `estimate`.
 
     Args:
         path: A table as for `read_profiles`, which also has columns such as `18 vm`: the voltage
-            magnitude at a node, per unit. Only those columns may have gaps. Among pandapower's
-            tables, the voltages are `res_bus.vm_pu`.
+            magnitude at a node, per unit. In V or kV, it is the voltage across that meter's port.
+            A missing voltage, or 0 V, stays a gap. Among pandapower's tables, the voltages are
+            `res_bus.vm_pu`.
         net: The network whose nodes, buses, devices and ports the columns name.
         unit: The unit of the columns that name none, as for `read_profiles`.
         columns: What the names stand for, as for `read_profiles`. A voltage is always a node's.
         interval: The time that one value of energy covers, such as "15min".
         sheet: The name of the worksheet, if a workbook has several.
         totals: Whether the columns of energy are running totals. The first row then gives no step.
+        meters, gaps, timezone, source_vm: As for `read_profiles`.
 
     Returns:
-        One scenario per row. `p` and `q` are `(steps, ports)`, per unit and generation positive.
-        `vm` is `(steps, nodes)`, with NaN at gaps and at nodes that have no column.
+        One scenario per step. `p` and `q` are `(steps, ports)`, per unit and generation positive.
+        `vm` is `(steps, nodes)`, with NaN at gaps and at nodes that have no column. On a multiphase
+        network, meters give `port_vm`, and `vm` too where their port lies against the ground.
     """
-    stated = _Stated(unit, columns, interval, sheet, totals)
-    profiles, (table, meanings) = _read(path, net, stated, voltages=True)
-    metered = [index for index, column in enumerate(meanings) if column.quantity == "vm"]
-    name = source_name(path)
-    if not metered:
-        raise JaxdistError(f"{name} has no voltage column, such as '{net.nodes[-1]} vm'.")
-    vm = np.full((len(profiles), len(net.nodes)), np.nan)
-    for index in metered:
-        try:
-            vm[:, meanings[index].target.entries] = _voltages(table, index)[:, None]
-        except JaxdistError as error:
-            raise JaxdistError(f"{name}: {error} Leave a gap empty.") from error
-    return Scenarios(*profiles.injections(), vm, labels=net.labels, source_vm=profiles.source_vm)
-
-
-def _voltages(table: Table, index: int) -> np.ndarray:
-    values = table.values[:, index]
-    for row in np.flatnonzero((values <= 0) | (values > 2))[:1]:
+    stated = Stated(interval, sheet, totals, gaps, timezone, source_vm)
+    profiles, reading = _read(path, net, _Names(unit, columns, meters), stated, voltages=True)
+    try:
+        vm, port_vm = _metered(reading, net)
+    except JaxdistError as error:
+        raise JaxdistError(f"{source_name(path)}: {error}") from error
+    if all(column.quantity != "vm" for column in reading.columns):
         raise JaxdistError(
-            f"{table.place(row)}, column {table.columns[index]!r}: "
-            f"{values[row]:g} is not a voltage per unit."
+            f"{source_name(path)} has no voltage column, such as '{net.nodes[-1]} vm' or 'V'."
         )
-    return values
+    p, q = profiles.injections()
+    return Scenarios(p, q, vm, labels=net.labels, source_vm=profiles.source_vm, port_vm=port_vm)
 
 
-def _source_voltages(
-    reading: Reading, net: Network, doubts: list[str], fills: bool
-) -> dict[str, np.ndarray] | None:
-    table, found = reading.table, dict[str, np.ndarray]()
-    own = np.asarray(own_settings(net.grid, Varied(sources=net.labels.sources)))
-    settable = {node for node, vm in zip(net.labels.sources, own, strict=True) if vm}
+def _metered(reading: Reading, net: Network) -> tuple[np.ndarray, np.ndarray | None]:
+    """The voltages of the nodes, and those across the ports if any has a meter."""
+    table, (start, end) = reading.table, port_ends(net)
+    steps = len(table.values)
+    vm, port_vm = np.full((steps, len(net.nodes)), np.nan), np.full((steps, len(net.ports)), np.nan)
+    ports_at: dict[int, list[int]] = {}
     for index, column in enumerate(reading.columns):
-        if column.quantity != "vm" or not (nodes := sorted(settable & set(column.target.entries))):
-            continue
-        vm, steps = _voltages(table, index), np.arange(len(table.values))
-        if (gaps := np.isnan(vm)).all():
-            continue
-        if gaps.any():
-            place = f"{table.place(int(gaps.argmax()))}, column {column.header!r}"
-            if not fills:
-                raise JaxdistError(f"{place} has no value. Fill the gap.")
-            doubts.append(
-                f"the source's voltage is interpolated at {gaps.sum():,} steps, from {place}."
-            )
-            vm = np.interp(steps, steps[~gaps], vm[~gaps])
-        found |= dict.fromkeys((net.nodes[node] for node in nodes), vm)
-    return found or None
+        if column.quantity == "vm":
+            at_port, places = column.target.kind == "port", list(column.target.entries)
+            (port_vm if at_port else vm)[:, places] = checked_voltages(table, index, column)[
+                :, None
+            ]
+            for port in places if at_port else ():
+                ports_at.setdefault(start[port] if end[port] == len(net.nodes) else -1, []).append(
+                    port
+                )
+    for node, ports in ports_at.items():
+        if node >= 0 and np.isnan(vm[:, node]).all():
+            vm[:, node] = mean_of_known(port_vm[:, ports])
+    return vm, port_vm if ports_at else None
 
 
 def _read(
-    source: "TableSource | ElementTables", net: Network, stated: _Stated, voltages: bool
+    source: "TableSource | ElementTables",
+    net: Network,
+    names: _Names,
+    stated: Stated,
+    voltages: bool,
 ) -> tuple[Profiles, Reading]:
     if not isinstance(net, Network):
         raise JaxdistError(f"net is a {type(net).__name__}; give what jd.load returns.")
-    name, targets = source_name(source), Targets(net)
+    name, targets, findings = source_name(source), Targets(net), Findings()
     doubts: list[str] = []
     several = isinstance(source, Mapping)
     try:
         if isinstance(source, str | os.PathLike) and source and os.path.isdir(source):
             source, several = tables_in_folder(Path(source)), True
         if isinstance(source, Mapping):
-            if stated != (None, None, None, None, False):
+            plain = stated._replace(source_vm=None) == Stated()
+            if not plain or any(x is not None for x in (*names, stated.source_vm)):
                 raise JaxdistError(
                     "the tables' own names give their units and what their columns stand for. "
-                    "Leave out unit, columns, interval, sheet and totals."
+                    "Leave out unit, columns and the other options."
                 )
             reading = read_element_tables(source, targets, doubts, voltages)
         else:
-            reader = _column_reader(targets, stated, doubts)
-            reading = read_columns(source, reader, stated.interval, stated.sheet, stated.totals)
-        to_ports, constant = map_to_ports(reading.columns, targets)
-        source_vm = _source_voltages(reading, net, doubts, fills=voltages)
+            reading = read_columns(source, _column_reader(targets, names, doubts), stated, findings)
+        mapped = map_to_ports(reading.columns, reading.table.values, targets)
+        source_vm = source_voltages(*reading, net, findings, voltages or stated.gaps != "refuse")
     except JaxdistError as error:
         if str(error).startswith("Cannot read"):
             raise
-        raise type(error)(f"{name}: {error}{'' if several else _example(net)}") from error
+        is_export = names.meters is not None or "is not in the network." in str(error)
+        example = "" if several or is_export else _example(net)
+        raise type(error)(f"{name}: {error}{example}") from error
     doubts = list(dict.fromkeys(doubts))
     if len(doubts) > _MOST_WARNINGS:
         doubts[_MOST_WARNINGS:] = [f"there are {len(doubts) - _MOST_WARNINGS} more warnings."]
-    for doubt in doubts:
+    repairs = findings.repairs + findings.asides * voltages
+    for doubt in doubts + [f"{'; '.join(repairs)}."] * bool(repairs):
         warnings.warn(f"{name}: {doubt}", JaxdistWarning, stacklevel=3)
-    table = reading.table
-    return Profiles(
-        tuple(table.labels()), table.values, to_ports, constant, source_vm=source_vm
-    ), reading
+    return Profiles(tuple(reading.table.labels()), *mapped, source_vm=source_vm), reading
 
 
-def _column_reader(targets: Targets, stated: _Stated, doubts: list[str]) -> ColumnReader:
+def _column_reader(targets: Targets, stated: _Names, doubts: list[str]) -> ColumnReader:
     scope = None if stated.columns is None else str(stated.columns).lower()
     if scope is not None:
         targets.check_scope(scope)
+    if stated.meters is not None:
+        targets.meters = read_meters(stated.meters, targets, scope)
     unit = None if stated.unit is None else stated_unit(stated.unit)
     return ColumnReader(targets, scope, unit, doubts)
 

@@ -1,32 +1,21 @@
 """From rows of text cells, as in a CSV file or a worksheet, to a table."""
 
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+import sys
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from jaxdist.errors import JaxdistError
+from jaxdist.io.tables.blocks import Block, Row
 from jaxdist.io.tables.cells import NumberReader, is_number, looks_like_time
 from jaxdist.io.tables.headings import find_unit, headings, value_heading
-from jaxdist.io.tables.layout import SAMPLE_ROWS, find_layout, names_meter, names_time
-from jaxdist.io.tables.table import KnowsColumn, Table, check_not_summary, tidy
+from jaxdist.io.tables.layout import SAMPLE_ROWS, Layout, find_layout, names_meter, names_time
+from jaxdist.io.tables.table import KnowsColumn, Table, check_not_summary, is_summary, tidy
 
 # How far down the heading may stand. Further down, a row of data might be taken for it.
 TITLE_LINES = 30
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    @property
-    def is_empty(self) -> bool:
-        return not any(cell.strip() for cell in self.cells)
-
-    @property
-    def is_comment(self) -> bool:
-        return bool(self.cells) and self.cells[0].startswith("# ")
 
 
 def find_header(head: Sequence[list[str]], knows: KnowsColumn) -> int:
@@ -54,63 +43,122 @@ def find_header(head: Sequence[list[str]], knows: KnowsColumn) -> int:
 
 
 def read_rows(
-    rows: Iterator[Row], knows: KnowsColumn, titles: list[str], delimiter: str = ","
+    rows: Iterator[Row],
+    knows: KnowsColumn,
+    titles: list[str],
+    delimiter: str = ",",
+    further: Iterable[Block] = (),
 ) -> Table:
-    """The first of the rows is the header."""
+    """The first of the rows is the header. The blocks follow the rows."""
     first_row = [tidy(cell) for cell in next(rows).cells]
     head = list(itertools.islice(rows, SAMPLE_ROWS))
     header = head and _with_units(first_row, head[0].cells)
     header, head = (header, head[1:]) if header else (first_row, head)
-
-    def repeats_header(row: Row) -> bool:  # as in files joined end to end
-        return [tidy(cell) for cell in row.cells[:3]] == first_row[:3]
-
-    sample = [row.cells for row in head if not (row.is_comment or repeats_header(row))]
+    sample = [row.cells for row in head if not (row.is_comment or _repeats(row, first_row))]
     samples = [[cells[i] for cells in sample if i < len(cells)] for i in range(len(header))]
-    layout = find_layout(header, samples, knows)
-    texts: dict[int, list[str]] = {
-        i: [] for i in (*layout.times, layout.meter, layout.unit) if i is not None
-    }
-    unnamed = [i for i, text in enumerate(header) if not text and i]
-    width = max([*texts, *layout.values], default=0) + 1
-    lines, values, empty_rows, number_reader = [], [], [], NumberReader(delimiter)
-    titles = [*titles, *(header[i] for i in layout.times)]
-    for row in itertools.chain(head, rows):
-        line, cells = row
-        if row.is_empty:
-            empty_rows.append(row)
-        elif row.is_comment:
-            titles.append(" ".join(cells))
-        elif not (layout.times and repeats_header(row)):
-            spare = cells[len(header) :] + [cells[i] for i in unnamed if i < len(cells)]
-            if len(cells) < width or any(cell.strip() for cell in spare):
-                raise JaxdistError(
-                    f"line {line} has {len(cells)} cells, but the header names "
-                    f"{len(header) - len(unnamed)}. With decimal commas, separate cells by "
-                    "semicolons."
-                )
-            for i, column in texts.items():
-                column.append(cells[i].strip())
-            label = " ".join(texts[i][-1] for i in layout.times).strip()
-            check_not_summary(label, f"line {line}")
-            numbers = [cells[i] for i in layout.values]
-            values.append(number_reader.read(numbers, line, header, layout.values))
-            lines.append(line)
-    number_reader.check_marks()
-    if not values or not layout.values:
-        raise JaxdistError("there is no row of numbers under the header.")
-    if not layout.times:
-        _refuse_empty_steps(empty_rows, lines, len(header))
-    return Table(
-        [header[i] for i in layout.values],
-        np.array(values),
-        [texts[i] for i in layout.times],
-        [header[i] for i in layout.times],
-        lines,
-        titles,
-        meters=None if layout.meter is None else texts[layout.meter],
-        units=None if layout.unit is None else texts[layout.unit],
-    )
+    body = _Body(header, first_row, find_layout(header, samples, knows), titles, delimiter)
+    body.add_rows(itertools.chain(head, rows))
+    for block in further:
+        if not body.add_at_once(block):
+            body.add_rows(block.rows())
+    return body.table()
+
+
+def _repeats(row: Row, first_row: list[str]) -> bool:
+    """As in files joined end to end."""
+    return [tidy(cell) for cell in row.cells[:3]] == first_row[:3]
+
+
+class _Body:
+    """Collects the rows under the header."""
+
+    def __init__(
+        self, header: list[str], first_row: list[str], layout: Layout, titles: list[str], mark: str
+    ) -> None:
+        self.header, self.first_row, self.layout = header, first_row, layout
+        self.titles = [*titles, *(header[i] for i in layout.times)]
+        self.texts: dict[int, list[str]] = {
+            i: [] for i in (*layout.times, layout.meter, layout.unit) if i is not None
+        }
+        self.flags = {i: Counter[str]() for i in layout.flags}
+        self.lines: list[np.ndarray] = []
+        self.values: list[np.ndarray] = []
+        self.empty_rows: list[Row] = []
+        self.numbers = NumberReader(mark)
+
+    def add_rows(self, rows: Iterable[Row]) -> None:
+        header, layout, texts = self.header, self.layout, self.texts
+        unnamed = [i for i, text in enumerate(header) if not text and i]
+        width = max([*texts, *layout.values], default=0) + 1
+        lines, values = [], []
+        for row in rows:
+            line, cells = row
+            if row.is_empty:
+                self.empty_rows.append(row)
+            elif row.is_comment:
+                self.titles.append(" ".join(cells))
+            elif not (layout.times and _repeats(row, self.first_row)):
+                spare = cells[len(header) :] + [cells[i] for i in unnamed if i < len(cells)]
+                if len(cells) < width or any(cell.strip() for cell in spare):
+                    raise JaxdistError(
+                        f"line {line} has {len(cells)} cells, but the header names "
+                        f"{len(header) - len(unnamed)}. With decimal commas, separate cells by "
+                        "semicolons."
+                    )
+                for i, column in texts.items():
+                    column.append(sys.intern(cells[i].strip()))
+                for i, counts in self.flags.items():
+                    counts["".join(cells[i : i + 1]).strip()] += 1
+                label = " ".join(texts[i][-1] for i in layout.times).strip()
+                check_not_summary(label, f"line {line}")
+                numbers = [cells[i] for i in layout.values]
+                values.append(self.numbers.read(numbers, line, header, layout.values))
+                lines.append(line)
+        self.lines.append(np.array(lines, np.int32))
+        self.values.append(np.reshape(values, (len(lines), len(layout.values))))
+
+    def add_at_once(self, block: Block) -> bool:
+        """False if the block has anything that `add_rows` would skip or refuse."""
+        layout, mark = self.layout, self.numbers.certain_mark
+        if layout.meter is None or mark is None or not all(self.header[1:]):
+            return False
+        if (frame := block.frame(len(self.header), layout.values, mark)) is None:
+            return False
+        texts = {i: frame[i].cat for i in self.texts}
+        distinct = {i: [cell.strip() for cell in x.categories] for i, x in texts.items()}
+        every = [cell for cells in distinct.values() for cell in cells]
+        if any(not cell or cell.startswith("#") or is_summary(cell) for cell in every):
+            return False
+        if any((column.codes < 0).any() for column in texts.values()):
+            return False
+        for i, column in texts.items():
+            self.texts[i] += np.array(distinct[i], object)[column.codes].tolist()
+        for i, counts in self.flags.items():
+            for flag, count in frame[i].value_counts().items():
+                counts[str(flag).strip()] += count
+        self.lines.append(block.skipped + np.arange(1, len(frame) + 1, dtype=np.int32))
+        self.values.append(frame[layout.values].to_numpy(float))
+        return True
+
+    def table(self) -> Table:
+        header, layout, texts = self.header, self.layout, self.texts
+        self.numbers.check_marks()
+        lines = np.concatenate(self.lines)
+        if not len(lines) or not layout.values:
+            raise JaxdistError("there is no row of numbers under the header.")
+        if not layout.times:
+            _refuse_empty_steps(self.empty_rows, lines.tolist(), len(header))
+        return Table(
+            [header[i] for i in layout.values],
+            np.concatenate(self.values),
+            [texts[i] for i in layout.times],
+            [header[i] for i in layout.times],
+            lines,
+            self.titles,
+            meters=None if layout.meter is None else texts[layout.meter],
+            units=None if layout.unit is None else texts[layout.unit],
+            flags={header[i]: counts for i, counts in self.flags.items()},
+        )
 
 
 def _with_units(header: list[str], below: list[str]) -> list[str] | None:

@@ -27,12 +27,16 @@ ALL_LOADS = Target("all", "all", ())
 
 
 class Targets:
-    """The names of one network. Its `tables` are the devices by kind and index, as "load 3"."""
+    """The names of one network. Its `tables` are the devices by kind and index, as "load 3".
+
+    Once it has `meters`, their ids are the only names, beside "all" and the sources.
+    """
 
     def __init__(self, net: Network) -> None:
         self.net, shares = net, net.device_shares()
         self.port, self.is_load = np.asarray(shares.port), np.asarray(shares.is_load)
         self.nominal = _without_residue(np.array([shares.p, shares.q]), self.port)
+        self.meters: dict[str, str] | None = None
         self.buses: dict[str, Target] = {}
         self.devices: dict[str, Target] = {}
         self.aliases: dict[str, list[Target]] = defaultdict(list)
@@ -77,6 +81,20 @@ class Targets:
     def find(self, name: str, scope: str | None) -> list[Target]:
         """Everything that a name can mean. `scope` is what the caller says the columns are."""
         name = name.lower()
+        place = name if self.meters is None or name == "all" else self.meters.get(name)
+        if found := self._find(place.lower(), scope) if place else []:
+            return found
+        # A meter's phases are its device's ports in turn.
+        if self.net.is_multiphase and (phase := re.fullmatch(r"(.+)[ _]l([123])", name)):
+            devices = self.find(phase[1], scope or "device")
+            return [
+                Target("port", self.net.ports[port], (port,), device.consumes)
+                for device in devices
+                for port in device.entries[int(phase[2]) - 1 :][:1]
+            ]
+        return []
+
+    def _find(self, name: str, scope: str | None) -> list[Target]:
         if not self.net.is_multiphase and name not in self.buses and name not in self.aliases:
             name = re.sub(r"^(\d+)\.0$", r"\1", name)  # an index that was saved as a float
         indexed = _DEVICE.fullmatch(name)
@@ -103,6 +121,22 @@ class Targets:
             distinct.setdefault(target.entries, target)
         return list(distinct.values()) or [ALL_LOADS] * (name == "all")
 
+    def find_voltage(self, name: str, scope: str | None, of_meter: bool) -> list[Target]:
+        """A node, or the port that a meter is across. It has no entries if there are several."""
+        place = (self.meters or {}).get(name.lower())
+        nodes = self.find_node(place or name)
+        at_source = bool(nodes) and set(nodes[0].entries) <= set(self.net.labels.sources)
+        if self.meters is not None and place is None and not at_source:
+            nodes = []
+        if nodes and ((at_source and scope not in self.tables) or not (of_meter or place)):
+            return nodes
+        found = [x for x in self.find(name, scope) if x.kind != "all"]
+        if self.net.is_multiphase:
+            ports = [Target("port", x.name, x.entries * (len(x.entries) == 1)) for x in found]
+            return ports or nodes
+        buses = dict.fromkeys(int(self.port[x.entries[0]]) for x in found)
+        return [Target("node", self.net.nodes[bus], (bus,)) for bus in buses][:1] or nodes
+
     def find_node(self, name: str) -> list[Target]:
         nodes = self.net.nodes
         node = nodes.get(name)
@@ -127,6 +161,8 @@ class Targets:
 
     def power_mw(self, target: Target) -> float:
         """The size of the loads and generators behind a name, as the network has them."""
+        if target.kind == "node":
+            return 0.0
         return float(np.abs(self.nominal[0, list(target.entries)]).sum()) * self.net.base_mva
 
 

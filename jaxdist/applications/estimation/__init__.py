@@ -1,0 +1,1 @@
+"""Correcting a feeder's records from its meters."""

@@ -1,0 +1,197 @@
+"""Correct a feeder from its meters, and keep only what steps held apart confirm."""
+
+import warnings
+
+import numpy as np
+
+from jaxdist.applications.estimation.feeder import Feeder, Guess
+from jaxdist.applications.estimation.result import Estimate
+from jaxdist.applications.estimation.search import Fit, Point, Search
+from jaxdist.applications.estimation.unknowns import (
+    Meters,
+    find_customers,
+    find_meters,
+    phase_name,
+)
+from jaxdist.errors import JaxdistError, JaxdistWarning, listing
+from jaxdist.fitting.data import Scenarios, checked_nodes, in_order_of
+from jaxdist.network.network import Network, reconnected
+from jaxdist.network.places import node_buses, port_ends
+
+_FEWEST_STEPS = 20
+# Steps are held out in runs, since neighbours are alike: every fourth of about this many runs.
+_RUNS = 44
+_CLEARLY = 2  # standard errors by which a correction must gain
+_LEAST_GAIN = 1e-6  # per unit; less is rounding
+_LARGEST_ERROR = 0.05  # per unit; a glitch counts as no more than this
+
+
+def estimate(net: Network, measurements: Scenarios) -> Estimate:
+    """Estimate the lines' impedances and the customers' phases from metered powers and voltages.
+
+    The file is the prior. The source's voltage is estimated at each step, with its own meter as one
+    more reading. Changes are kept only if they predict held-out steps better than the file does.
+
+    Args:
+        net: The network as its records have it.
+        measurements: What `read_measurements` returns. The powers count as those that flowed,
+            whatever a load's voltage dependence. Without `port_vm`, the voltage of a node with one
+            load counts as that load's meter.
+
+    Returns:
+        The corrected network, with what changed and how certain that is.
+    """
+    if not isinstance(net, Network):
+        raise JaxdistError(
+            f"estimate takes a network, not {type(net).__name__}: use jd.load first."
+        )
+    data = in_order_of(net.labels, measurements)
+    checked_nodes(net.labels, data)
+    meters, at_sources = _meters(net, data)
+    feeder = Feeder(net, data, meters, find_customers(net, set(meters.port.tolist())))
+    search = Search(feeder, np.hstack([meters.vm, _source_readings(net, feeder, at_sources)]))
+    held_out = np.arange(len(data)) * min(_RUNS, len(data)) // len(data) % 4 == 2
+    sound = np.isfinite(search.readings)
+    file = search.with_source_fitted(search.solve(feeder.as_in_the_file), sound)
+    fit = search.run(file, sound & ~held_out[:, None])
+    faults = fit.noise.faults()
+    if faults:
+        sound[:, list(faults)] = False
+        file = search.with_source_fitted(file, sound)
+        fit = search.run(fit.point, sound & ~held_out[:, None])
+
+    guess = fit.point.guess
+    phases_only = search.solve(guess._replace(log_factors=file.guess.log_factors))
+    before, middle, after = (
+        _step_errors(search, point, sound)[held_out] for point in (file, phases_only, fit.point)
+    )
+    keeps_lines = _is_better(after, middle) and _is_better(after, before)
+    improved = keeps_lines or (bool(guess.connection.any()) and _is_better(middle, before))
+    start = fit.point if keeps_lines else phases_only if improved else file
+    fit = search.run(start, sound, lines=keeps_lines, phases=improved)
+    fit = fit._replace(point=search.with_source_fitted(fit.point, sound))
+    _warn_of_doubts(net, data, fit, meters, faults)
+    errors = before, after if keeps_lines else middle if improved else before
+    return _result(net, search, meters, faults, file, fit, errors, held_out)
+
+
+def _meters(net: Network, data: Scenarios) -> tuple[Meters, np.ndarray]:
+    """Also the readings at the sources, which are no further meters if they gave `source_vm`."""
+    if len(data) < _FEWEST_STEPS:
+        raise JaxdistError(f"estimate needs {_FEWEST_STEPS} steps or more; there are {len(data)}.")
+    vm, sources = np.array(data.vm, float), list(net.labels.sources)
+    at_sources = vm[:, sources]
+    if data.source_vm is not None:
+        vm[:, sources] = np.nan
+    meters = find_meters(net, vm, None if data.port_vm is None else np.asarray(data.port_vm, float))
+    if (
+        len(meters.names) + (data.source_vm is not None) < 2
+        or not net.labels.scored[meters.node].any()
+    ):
+        raise JaxdistError("estimate needs the voltages of two meters, or of one and the source.")
+    if not np.asarray(data.p).any():
+        raise JaxdistError("estimate needs powers beside the voltages, but all are 0.")
+    return meters, at_sources
+
+
+def _source_readings(net: Network, feeder: Feeder, at_sources: np.ndarray) -> np.ndarray:
+    """A rise of 0 where the source has a meter, and NaN at its gaps, which were only filled."""
+    buses, columns = [node_buses(net)[node] for node in net.labels.sources], []
+    for bus, recorded in zip(feeder.source_buses, feeder.recorded, strict=True):
+        read = np.isfinite(at_sources[:, np.equal(buses, bus)]).any(axis=1)
+        columns.append(np.where((read | ~read.any()) & recorded.any(), 0, np.nan))
+    return np.column_stack(columns)
+
+
+def _step_errors(search: Search, point: Point, sound: np.ndarray) -> np.ndarray:
+    """The meters' mean error at each step, once the source's voltage is fitted to this network."""
+    rise = search.noise(point, sound).rise @ search.by_source(point.guess)
+    errors = np.fmin(np.abs(search.errors(point, sound) - rise), _LARGEST_ERROR)
+    count = sound.sum(axis=1)
+    return (errors * sound).sum(axis=1) / np.where(count, count, np.nan)
+
+
+def _is_better(errors: np.ndarray, others: np.ndarray) -> bool:
+    gains = (others - errors)[np.isfinite(errors)]
+    if len(gains) < 2:
+        return False
+    return bool(gains.mean() > max(_CLEARLY * gains.std(ddof=1) / len(gains) ** 0.5, _LEAST_GAIN))
+
+
+def _warn_of_doubts(
+    net: Network, data: Scenarios, fit: Fit, meters: Meters, faults: dict[int, str]
+) -> None:
+    p, doubts = np.asarray(data.p), []
+    if (steady := np.flatnonzero((np.ptp(p, axis=0) == 0) & (p[0] != 0))).size:
+        doubts.append(
+            f"The power of {listing(net.ports[port] for port in steady)} never changes, as if it "
+            "had no meter. What it really draws would pass for an error in the lines."
+        )
+    if net.controls and data.taps is None and data.capacitors is None:
+        doubts.append(
+            f"{listing(net.controls, 3)} count as frozen. If they moved, that passes for an error "
+            "in the lines: give jd.Scenarios their taps and capacitors."
+        )
+    if failed := np.isnan(fit.point.vm).all(axis=1).sum():
+        doubts.append(f"The power flow fails at {failed:,} steps, which were left out.")
+    if any(meter >= len(meters.names) for meter in faults):
+        doubts.append("The source's recorded voltage fits none of the meters, and was left out.")
+    if not fit.settled:
+        doubts.append("The estimate had not settled when it stopped, so trust it less.")
+    for doubt in doubts:
+        warnings.warn(doubt, JaxdistWarning, stacklevel=3)
+
+
+def _corrected(net: Network, feeder: Feeder, guess: Guess) -> Network:
+    if guess.log_factors.any():
+        factors = np.exp(np.append(guess.log_factors, 0))[feeder.circuit.stretch]
+        net = net.replace(r=np.asarray(net.r) * factors, x=np.asarray(net.x) * factors)
+    ends = port_ends(net).copy()
+    for customer, choice in zip(feeder.customers, guess.connection, strict=True):
+        ends[:, customer.ports] = np.array(customer.connections[choice])[:, None]
+    return reconnected(net, ends) if guess.connection.any() else net
+
+
+def _result(
+    net: Network,
+    search: Search,
+    meters: Meters,
+    faults: dict[int, str],
+    file: Point,
+    fit: Fit,
+    errors: tuple[np.ndarray, np.ndarray],
+    held_out: np.ndarray,
+) -> Estimate:
+    from pandas import DataFrame
+
+    feeder, guess = search.feeder, fit.point.guess
+    factor = np.exp(np.append(guess.log_factors, 0))[feeder.stretches]
+    uncertainty = factor * np.append(fit.deviation, np.nan)[feeder.stretches]
+    lines = {"factor": factor, "uncertainty": uncertainty, "stretch": feeder.stretches}
+    phases = {
+        net.ports[port]: (*(phase_name(net, connections[k]) for k in (0, choice)), chances[choice])
+        for (ports, connections), choice, chances in zip(
+            feeder.customers, guess.connection, fit.chances, strict=True
+        )
+        for port in ports
+    }
+    before, after = (x.vm[:, feeder.terminals(x.guess.connection)] for x in (file, fit.point))
+    by_meter = {
+        name: DataFrame(np.abs(meters.vm - vm)).mean().to_numpy()
+        for name, vm in (("before", before), ("after", after))
+    } | {"fault": [faults.get(meter, "") for meter in range(len(meters.names))]}
+    settings = (feeder.settings + guess.source_rise @ feeder.rises)[:, -len(net.sources) :]
+    return Estimate(
+        _corrected(net, feeder, guess),
+        bool(guess.log_factors.any() or guess.connection.any()),
+        DataFrame(lines, index=list(net.lines)),
+        DataFrame(list(phases.values()), list(phases), ["file", "found", "confidence"]),
+        DataFrame(by_meter, index=meters.names),
+        float(np.nanmean(errors[0])),
+        float(np.nanmean(errors[1])),
+        {name: vm for name, vm in zip(net.sources, settings.T, strict=True) if vm.any()},
+        meters.vm,
+        before,
+        after,
+        held_out,
+    )

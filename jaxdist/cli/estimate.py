@@ -1,0 +1,119 @@
+"""The command that corrects a feeder from its meters."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import jaxdist as jd
+from jaxdist.cli import common
+from jaxdist.cli.common import Feeder, Json, Plot, print_json, print_table
+from jaxdist.cli.options import (
+    Columns,
+    Gaps,
+    Interval,
+    Meters,
+    Sheet,
+    SourceVm,
+    Timezone,
+    Totals,
+    Unit,
+    table_options,
+)
+from jaxdist.cli.status import doing
+from jaxdist.errors import JaxdistError, listing
+
+_MOST_ROWS = 15
+_CERTAIN = 0.99
+
+
+def estimate(
+    feeder: Feeder,
+    measurements: Annotated[Path, typer.Option(help="A table of metered powers and voltages.")],
+    meters: Meters = None,
+    gaps: Gaps = None,
+    timezone: Timezone = None,
+    source_vm: SourceVm = None,
+    unit: Unit = None,
+    columns: Columns = None,
+    interval: Interval = None,
+    sheet: Sheet = None,
+    totals: Totals = False,
+    out: Annotated[Path | None, typer.Option(help="Save the network to this .npz file.")] = None,
+    changes: Annotated[Path | None, typer.Option(help="List the changes in this CSV file.")] = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Correct a feeder's impedances and phases from its meters."""
+    options = table_options(
+        measurements, unit, columns, interval, sheet, totals, meters, gaps, timezone, source_vm
+    )
+    for path, suffix in ((out, ".npz"), (changes, ".csv")):
+        if path and path.suffix.lower() != suffix:
+            raise JaxdistError(f"{path} must end in {suffix}.")
+        common.start(plot, path, feeder, measurements, meters, source_vm)
+    net = common.load(feeder, reactive_limits=False)
+    doing(f"Reading {measurements.name}")
+    data = jd.read_measurements(measurements, net, **options)
+    common.expect_work(net, 5 * len(data))
+    doing(f"Correcting {net.name}")
+    found = jd.estimate(net, data)
+    if out:
+        jd.save(found.net, out)
+        print(f"Saved {out}", file=sys.stderr)
+    if changes:
+        found.to_csv(changes)
+        print(f"Wrote {changes}", file=sys.stderr)
+    if plot:
+        common.save_figure(jd.plot.estimate(found), plot)
+    if not as_json:
+        return _report(found)
+    tables = {name: getattr(found, name).to_dict("index") for name in ("phases", "lines", "meters")}
+    errors = {"error_before": found.error_before, "error_after": found.error_after}
+    summary = {"feeder": net.name, "steps": len(data), "improved": found.improved}
+    print_json(summary | errors | tables)
+
+
+def _report(found: "jd.Estimate") -> None:
+    steps, held_out = len(found.held_out), found.held_out.sum()
+    print(f"{found.net.name}: {steps:,} steps of {len(found.meters):,} meters\n")
+    print(f"Mean error on {held_out:,} held-out steps, with the meters' own noise:")
+    if found.improved:
+        print(f"{found.error_before:.5f} p.u. in the file, and {found.error_after:.5f} corrected.")
+        _print_phases(found)
+        _print_lines(found)
+    else:
+        print(f"{found.error_before:.5f} p.u. No correction is clearly better, so the file stands.")
+    if len(unsure := found.phases.index[found.phases["confidence"] < _CERTAIN]):
+        print(f"\nThe meters leave the phase of {listing(unsure)} in doubt.")
+    for name, fault in found.meters["fault"].items():
+        if fault:
+            print(f"\nThe meter of {name} fits nothing, and was left out: {fault}")
+
+
+def _print_phases(found: "jd.Estimate") -> None:
+    moved = found.phases[found.phases["file"] != found.phases["found"]]
+    if len(found.phases):
+        print(f"\n{len(moved):,} of {len(found.phases):,} customers are on another phase.")
+    if len(moved):
+        rows = ([*row[:3], f"{row[3]:.1%}"] for row in moved.itertuples())
+        print_table(["customer", "in the file", "found", "confidence"], rows)
+
+
+def _print_lines(found: "jd.Estimate") -> None:
+    lines = found.lines[found.lines["factor"] != 1]
+    if not len(lines):
+        return print("\nNo other impedances are clearly better, so the file's stand.")
+    stretches = [(part.index, *part.iloc[0, :2]) for _, part in lines.groupby("stretch")]
+    stretches.sort(key=lambda x: -abs(x[1] - 1) / x[2])
+    clear = [x for x in stretches if abs(x[1] - 1) >= 2 * x[2]]
+    print(
+        f"\n{len(stretches):,} stretches of line have a new impedance. Of these, {len(clear):,} "
+        "differ from the file by twice their uncertainty or more."
+    )
+    if clear:
+        rows = ([listing(names, 2), f"{x:.2f}", f"{doubt:.2f}"] for names, x, doubt in clear)
+        print_table(["lines", "factor", "uncertainty"], list(rows)[:_MOST_ROWS])
+    if len(clear) > _MOST_ROWS:
+        print(f"and {len(clear) - _MOST_ROWS:,} more, which --changes lists.")

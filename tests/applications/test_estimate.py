@@ -1,0 +1,158 @@
+import re
+
+import jax
+import numpy as np
+import pytest
+from dss import DSS
+
+import jaxdist as jd
+from jaxdist.applications.estimation.feeder import Feeder
+from jaxdist.applications.estimation.unknowns import find_customers, find_meters
+from jaxdist.network.network import with_constant_power
+from jaxdist.network.places import port_ends
+from tests.helpers import DATA
+
+STEPS, NOISE = 200, 5e-4
+LONGER = {"l1": 1.3, "l2": 0.8, "l3": 1.5, "l4": 1.2}
+
+
+def engine_readings(text, p, q, source_vm, net):
+    engine = DSS.NewContext()
+    engine.Text.Commands(text + "\nset tolerance=1e-10")
+    circuit, found = engine.ActiveCircuit, []
+    for active, reactive, source in zip(p, q, source_vm, strict=True):
+        circuit.Vsources.Name = "source"
+        circuit.Vsources.pu = source
+        for load, own_p, own_q in zip(circuit.Loads, active, reactive, strict=True):
+            load.kW, load.kvar = -1e3 * net.base_mva * own_p, -1e3 * net.base_mva * own_q
+        circuit.Solution.Solve()
+        volts = [circuit.ActiveCktElement.VoltagesMagAng[0] for _ in circuit.Loads]
+        found.append(np.array(volts) / (400 / 3**0.5))
+    return np.array(found)
+
+
+@pytest.fixture(scope="module")
+def street(feeder):
+    """The file, its loads, and the engine's voltages if the file is right and if it is wrong."""
+    net, rng, text = feeder("street"), np.random.default_rng(0), (DATA / "street.dss").read_text()
+    p = np.asarray(net.p) * rng.exponential(1, (STEPS, 12))
+    q, source = p * rng.uniform(0.1, 0.45, p.shape), 1.02 + 0.015 * np.sin(np.arange(STEPS) / 9)
+    real = text.replace("house5 bus1=p2.2", "house5 bus1=p2.1")
+    real = real.replace("house12 bus1=p4.3", "house12 bus1=p4.2")
+    for line, factor in LONGER.items():
+        real = re.sub(rf"(Line\.{line} .*length=)110", rf"\g<1>{110 * factor}", real)
+    return net, p, q, source, *(engine_readings(x, p, q, source, net) for x in (text, real))
+
+
+def metered(net, p, q, vm, **settings):
+    noisy = vm + np.random.default_rng(1).normal(0, NOISE, vm.shape)
+    return jd.Scenarios(p, q, np.full((len(p), len(net.nodes)), np.nan), port_vm=noisy, **settings)
+
+
+def moved(found):
+    return found.phases.query("file != found")["found"].to_dict()
+
+
+def test_phases_lengths_and_the_source_are_found(street, tmp_path):
+    net, p, q, source, _, vm = street
+    found = jd.estimate(net, metered(net, p, q, vm))
+    assert moved(found) == {"load.house5.1": "1", "load.house12.1": "2"}
+    assert found.improved and found.phases["confidence"].min() > 0.99
+    errors = found.lines["factor"] - list(LONGER.values())
+    assert (errors.abs() < 4 * found.lines["uncertainty"]).all()
+    assert found.lines["uncertainty"].max() < 0.05
+    assert found.error_after < NOISE < found.error_before / 4
+    assert np.abs(found.source_vm["mv.1"] - source).mean() < 4e-4
+    jd.save(found.net, tmp_path / "net.npz")
+    again = jd.load(tmp_path / "net.npz")
+    assert again.ports == net.ports and again.source_vm == net.source_vm
+    assert np.abs(jd.solve(again, p, q, source_vm=source).port_vm - vm).mean() < 2e-4
+    found.to_csv(tmp_path / "changes.csv")
+    assert "phase,load.house5.1,2,1,,1.0," in (tmp_path / "changes.csv").read_text()
+
+
+def test_a_right_file_stays_right(street):
+    net, p, q, source, vm, _ = street
+    found = jd.estimate(net, metered(net, p, q, vm, source_vm=source))
+    assert found.net is net and not found.improved and found.to_pandas().empty
+    assert found.error_before == found.error_after
+
+
+def test_faulty_meters_are_named_and_pull_nothing(street):
+    net, p, q, source, _, vm = street
+    spoilt = vm.copy()
+    spoilt[:, 1], spoilt[:, 6], spoilt[::17, 9] = 1.0, vm[:, 6] + 0.02, 0.5
+    spoilt[::3, 2] = np.nan
+    found = jd.estimate(net, metered(net, p, q, spoilt))
+    assert list(found.meters.query("fault != ''").index) == ["load.house2.1", "load.house7.1"]
+    assert moved(found) == {"load.house5.1": "1", "load.house12.1": "2"}
+    assert np.abs(jd.solve(found.net, p, q, source_vm=source).port_vm - vm).mean() < 3e-4
+
+
+def test_voltages_by_node_count_as_the_customers_meters(street):
+    net, p, q, _, _, vm = street
+    by_node = np.full((STEPS, len(net.nodes)), np.nan)
+    by_node[:, port_ends(net)[0]] = vm
+    assert len(moved(jd.estimate(net, jd.Scenarios(p, q, by_node)))) == 2
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_uncertainties_are_honest_on_random_balanced_feeders(seed):
+    net, rng = jd.random_feeder(25, seed=seed), np.random.default_rng(seed)
+    factors = np.exp(rng.normal(0, 0.3, len(net.lines)))
+    real = net.replace(r=net.r * factors, x=net.x * factors)
+    p, q = (np.asarray(x) * rng.uniform(0, 2, (STEPS, 25)) for x in (net.p, net.q))
+    vm = np.asarray(jd.solve(real, p, q).vm)
+    found = jd.estimate(net, jd.Scenarios(p, q, vm + rng.normal(0, 1e-4, vm.shape)))
+    scores = ((found.lines["factor"] - factors) / found.lines["uncertainty"]).dropna()
+    assert found.phases.empty and 0.4 < (scores**2).mean() ** 0.5 < 1.8
+    assert np.abs(jd.solve(found.net, p, q).vm - vm).mean() < 3e-5
+
+
+@pytest.mark.parametrize("name", ["ieee13", "case33bw, meshed"])
+def test_the_slopes_in_the_factors_are_near_finite_differences(name, feeder):
+    net = feeder(name)
+    data = jd.scenarios.uniform(net, 32, key=jax.random.key(0))
+    exact = np.asarray(jd.solve(with_constant_power(net), data.p, data.q).port_vm)
+    meters = find_meters(net, np.full(data.vm.shape, np.nan), exact)
+    model = Feeder(net, data, meters, find_customers(net, set(meters.port)))
+    guess, every = model.as_in_the_file, np.ones(32, bool)
+    vm, currents = model.solve(guess, every)
+    at, step = model.terminals(guess.connection), np.random.default_rng(0).random(model.count) / 1e4
+    np.testing.assert_allclose(vm[:, at], exact, atol=1e-8)
+    change = (model.solve(guess._replace(log_factors=step), every)[0] - vm)[:, at]
+    rough = model.by_factors(guess, model.slopes(guess), currents) @ step
+    assert np.linalg.norm(rough - change) < 0.15 * np.linalg.norm(change)
+    assert model.gradient(guess, change) @ step == pytest.approx((change**2).sum(), rel=1e-3)
+
+
+def test_too_little_data_is_refused(street):
+    net, p, q, _, vm, _ = street
+    with pytest.raises(jd.JaxdistError, match="20 steps or more; there are 5"):
+        jd.estimate(net, metered(net, p, q, vm)[:5])
+    with pytest.raises(jd.JaxdistError, match="voltages of two meters"):
+        jd.estimate(net, metered(net, p, q, vm * np.nan))
+
+
+def test_port_voltages_are_the_engines(street, feeder):
+    net, p, q, source, vm, _ = street
+    np.testing.assert_allclose(jd.solve(net, p, q, source_vm=source).port_vm, vm, atol=1e-7)
+    solution = jd.solve(feeder("ieee13"))
+    between = solution.to_pandas("line_to_line")["646.2-3"] * 3**0.5
+    np.testing.assert_allclose(solution.to_pandas("port_vm")["load.646.1"], between)
+
+
+def test_bands_cover_the_metered_nodes(feeder, tmp_path):
+    net = feeder("case33bw")
+    data = jd.scenarios.uniform(net, 600, key=jax.random.key(0))
+    vm = np.where(np.isin(net.nodes, ["18", "33"]), data.vm, np.nan)
+    vm[::9, 17] = np.nan
+    banded = jd.calibrate(jd.LinDistFlow(net), jd.Scenarios(data.p, data.q, vm)[:300], 0.9)
+    jd.save(banded, tmp_path / "model.npz")
+    banded = jd.load_model(tmp_path / "model.npz")
+    low, high = banded.bounds(data.p[300:], data.q[300:])
+    assert banded.covered == ("18", "33") and np.isinf(low[:, 5]).all()
+    assert 0.8 < ((low <= data.vm[300:]) & (data.vm[300:] <= high)).all(axis=1).mean() < 0.98
+    with pytest.warns(jd.JaxdistWarning, match="had no meter"):
+        jd.export(banded, tmp_path / "model.csv", vmin=0.9, bands=True)
+    assert "inf" not in (tmp_path / "model.csv").read_text()
