@@ -8,7 +8,7 @@ from dss import DSS
 import jaxdist as jd
 from jaxdist.applications.estimation.feeder import Feeder
 from jaxdist.applications.estimation.unknowns import find_customers, find_meters
-from jaxdist.network.network import with_constant_power
+from jaxdist.network.network import reconnected, with_constant_power
 from jaxdist.network.places import port_ends
 from tests.helpers import DATA
 
@@ -69,6 +69,18 @@ def test_phases_lengths_and_the_source_are_found(street, tmp_path):
     assert np.abs(jd.solve(again, p, q, source_vm=source).port_vm - vm).mean() < 2e-4
     found.to_csv(tmp_path / "changes.csv")
     assert "phase,load.house5.1,2,1,,1.0," in (tmp_path / "changes.csv").read_text()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_third_of_the_phases_wrong(seed, street):
+    """Some of these first end with two phases swapped for everyone."""
+    net, p, q, _, vm, _ = street
+    ends = port_ends(net).copy()
+    for port in np.random.default_rng(seed).permutation(12)[:4]:
+        ends[0, port] += 1 if port % 3 < 2 else -1
+    found = jd.estimate(reconnected(net, ends), metered(net, p, q, vm))
+    np.testing.assert_array_equal(port_ends(found.net), port_ends(net))
+    assert found.lines["factor"].eq(1).all()
 
 
 def test_a_right_file_stays_right(street):

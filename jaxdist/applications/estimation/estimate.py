@@ -53,7 +53,7 @@ def estimate(net: Network, measurements: Scenarios) -> Estimate:
     held_out = np.arange(len(data)) * min(_RUNS, len(data)) // len(data) % 4 == 2
     sound = np.isfinite(search.readings)
     file = search.with_source_fitted(search.solve(feeder.as_in_the_file), sound)
-    fit = search.run(file, sound & ~held_out[:, None])
+    fit = search.run_with_relabelling(file, sound & ~held_out[:, None])
     faults = fit.noise.faults()
     if faults:
         sound[:, list(faults)] = False

@@ -8,6 +8,7 @@ power at the meter adds to it. That leaves out the loads' answer, up to a tenth,
 itself comes from the solver.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from jaxdist.applications.estimation.unknowns import (
     Meters,
     conductors_of_lines,
     find_stretches,
+    phase_name,
 )
 from jaxdist.batching.programs import NEVER, staged
 from jaxdist.fitting.data import Scenarios
@@ -166,6 +168,20 @@ class Feeder:
             if meter >= 0:
                 terminals[meter] = homes[choice, 0]
         return terminals
+
+    def relabellings(self, connection: np.ndarray) -> Iterator[np.ndarray]:
+        """The connections once the three phases change their names. Who cannot follow stays."""
+        options = [
+            [set(phase_name(self.circuit.net, x)) for x in own.connections]
+            for own in self.customers
+        ]
+        for order in list(itertools.permutations("123"))[1:]:
+            renamed, other = dict(zip("123", order, strict=True)), connection.copy()
+            for customer, own in enumerate(options):
+                wanted = {renamed.get(x, x) for x in own[connection[customer]]}
+                other[customer] = own.index(wanted) if wanted in own else connection[customer]
+            if (other != connection).any():
+                yield other
 
     def _rows(self, guess: Guess) -> _Rows:
         own, width = self.p.shape[1], len(self.circuit.net.ports)

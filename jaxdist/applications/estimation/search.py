@@ -17,8 +17,9 @@ from jaxdist.applications.estimation.noise import Noise, Table, fit_noise, sourc
 from jaxdist.errors import JaxdistError
 
 # The prior of a log factor: its own deviation, and that of a part which all share.
-OWN_DEVIATION, SHARED_DEVIATION = 0.3, 0.1
+_OWN_DEVIATION, _SHARED_DEVIATION = 0.3, 0.1
 _FILE_ODDS = 10  # how much likelier the file's connection is than each other one
+_RIVAL_AGREEMENT = 0.6  # other labels are tried if they agree with the file nearly as often
 _MOST_ROUNDS, _MOST_SWEEPS, _MOST_STEPS, _MOST_HALVINGS = 8, 6, 6, 4
 _LONGEST_STEP = 0.7  # in a log factor
 _SMALL_GAIN = 0.5  # in the log-likelihood; a step that promises less changes nothing that is known
@@ -52,8 +53,9 @@ class Search:
         self.sample = _spread(steps, _MATRIX_WORK / (meters * (feeder.count + meters) ** 2))
         self.phase_sample = _spread(steps, _PHASE_WORK / (meters * len(feeder.customers) + 1))
         self.slopes: Slopes = feeder.slopes(feeder.as_in_the_file)
-        shared = SHARED_DEVIATION**2 / (OWN_DEVIATION**2 + feeder.count * SHARED_DEVIATION**2)
-        self.prior = (np.eye(feeder.count) - shared) / OWN_DEVIATION**2
+        self.agreement = np.ones(len(feeder.customers))  # the chance that no relabelling is right
+        shared = _SHARED_DEVIATION**2 / (_OWN_DEVIATION**2 + feeder.count * _SHARED_DEVIATION**2)
+        self.prior = (np.eye(feeder.count) - shared) / _OWN_DEVIATION**2
 
     def solve(self, guess: Guess) -> Point:
         return Point(guess, *self.feeder.solve(guess, self.sample))
@@ -94,6 +96,27 @@ class Search:
             if self.feeder.customers:
                 self.slopes = self.feeder.slopes(point.guess)
         return Fit(point, noise, deviation, chances, settled and not moved)
+
+    def run_with_relabelling(self, point: Point, used: np.ndarray) -> Fit:
+        """Two phases swapped for everyone fit nearly as well, and no single move leads back."""
+        fits = [self.run(point, used)]
+        guess, noise = fits[0].point.guess, fits[0].noise
+        as_filed = (guess.connection == 0).sum()
+        for connection in self.feeder.relabellings(guess.connection):
+            if (connection == 0).sum() > _RIVAL_AGREEMENT * as_filed:
+                fits.append(self.run(self.solve(guess._replace(connection=connection)), used))
+
+        def cost(fit: Fit) -> float:
+            own, scales = fit.point.guess, noise._replace(offset=fit.noise.offset)
+            loss = scales.loss(self.errors(fit.point, used), self.by_source(own))
+            return loss / noise.persistence + np.log(_FILE_ODDS) * (own.connection > 0).sum()
+
+        distinct = list({fit.point.guess.connection.tobytes(): fit for fit in fits[::-1]}.values())
+        chances = softmax([-cost(fit) for fit in distinct])
+        best = distinct[chances.argmax()]
+        connections = np.array([fit.point.guess.connection for fit in distinct])
+        self.agreement = chances @ (connections == best.point.guess.connection)
+        return best
 
     def _factors(
         self, point: Point, used: np.ndarray, move: bool
@@ -201,7 +224,7 @@ class Search:
                 errors, terminals = errors_after(customer, choice)
                 vm += effect(customer, choice, slice(None))
                 connection[customer] = choice
-        return connection, [softmax(-own) for own in table]
+        return connection, [softmax(-x) * k for x, k in zip(table, self.agreement, strict=True)]
 
 
 def _spread(steps: int, most: float) -> Bool[np.ndarray, " steps"]:
