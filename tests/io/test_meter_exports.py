@@ -100,13 +100,13 @@ def test_a_house_that_exports_gives_no_reactive_power(feeder):
 @pytest.mark.parametrize(("unit", "nominal"), [("V", 12_660 / 3**0.5), ("kV", 12.66)])
 def test_meters_at_one_balanced_bus_add_up(unit, nominal, feeder, tmp_path):
     net, meters = feeder("case33bw"), tmp_path / "meters.csv"
-    meters.write_text("id;bus\n007;18\n25;18\n")
-    text = f"meter,time,kW,{unit}\n007,10:00,30,{0.95 * nominal}\n25,10:00,12,{0.97 * nominal}\n"
+    meters.write_text("Our meters\nbus;;id\n18;;007\n18;;M25\n")
+    text = f"meter,time,kW,{unit}\n007,10:00,30,{0.95 * nominal}\nM25,10:00,12,{0.97 * nominal}\n"
     data, _ = read(text, net, meters=meters)
     assert [data.p[0, 17], data.vm[0, 17]] == pytest.approx([-0.042 / net.base_mva, 0.96])
-    assert data.p[0, 24] == net.p[24]
+    assert read(text.replace("M25", "25"), net, meters={"007": 18, 25: 18})[0].p[0, 24] == net.p[24]
     with pytest.raises(jd.JaxdistError, match="meter '26' is not among the meters"):
-        read(text.replace("\n25,", "\n26,"), net, meters=meters)
+        read(text.replace("M25", "26"), net, meters=meters)
 
 
 def test_ports_between_phases_and_meters_of_several(feeder):

@@ -30,9 +30,9 @@ def read_delimited(text: str, knows: KnowsColumn) -> Table:
 
 
 def delimited_cells(text: str) -> list[list[str]]:
-    """Of a table that has nothing above its first row."""
-    text = text.lstrip()
-    return [row.cells for row in Block(text, 0, _delimiter(text.partition("\n")[0])).rows()]
+    """Of a small table, split as its last line is."""
+    delimiter = _delimiter(text.rstrip().rpartition("\n")[2])
+    return [row.cells for row in Block(text, 0, delimiter).rows()]
 
 
 def _delimiter(line: str) -> str:

@@ -63,7 +63,7 @@ def find_layout(header: list[str], samples: list[list[str]], knows: KnowsColumn)
     # A nameless column holds row labels if it comes first, and nothing otherwise.
     named = [i for i, text in enumerate(header) if text or (i == 0 and samples[0])]
     unknown = [i for i in named if not knows(header[i])]
-    flags = tuple(i for i in unknown if _FLAG_NAME.search(header[i]))
+    flags = tuple(i for i in unknown if _holds_flags(header[i], samples[i]))
     named, unknown = ([i for i in each if i not in flags] for each in (named, unknown))
     _refuse_times_in_header([header[i] for i in unknown], header)
     times = [i for i in unknown if _tells_time(header[i], samples[i], knows, first=i == 0)]
@@ -139,6 +139,13 @@ def _meter_column(
             "Name the time column 'time' and the meter's column 'meter', and remove any other."
         )
     return found[0] if found else None
+
+
+def _holds_flags(header: str, cells: list[str]) -> bool:
+    """Numbers under a header with a unit, as in "estimated kWh", are values."""
+    has_unit = any(find_unit(word) for word in re.split(r"[\W_]+", header))
+    are_values = has_unit and len({cell for cell in cells if is_number(cell)}) > 2
+    return bool(_FLAG_NAME.search(header)) and not are_values
 
 
 def _names_unit(cell: str) -> bool:
