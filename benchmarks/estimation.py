@@ -1,7 +1,7 @@
 """Correcting the European low-voltage feeder from readings that the OpenDSS engine makes.
 
-The noise follows Vanin, Geth et al., "Distribution System State and Impedance Estimation Augmented
-with Carson's Equations": at three deviations, 0.5% on voltages, 1% on p and 2% on q.
+The noise is that of Vanin, Geth and others' ImpedanceEstimationWithCarson: at three deviations,
+0.5% on voltages, 1% on p and 2% on q.
 """
 
 import tempfile
