@@ -1,6 +1,7 @@
 """The base classes of every model, and all that the rest of the package asks of one."""
 
 import abc
+import dataclasses
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Self, TypeVar, Unpack
@@ -291,6 +292,7 @@ def assembled(kind: type[Built], base: type[Model], net: Network, **fields: obje
     else:
         model = object.__new__(kind)
         fields |= {"net": checked_network(net, model), "training_range": TrainingRange.empty(net)}
+        fields = {x.name: None for x in dataclasses.fields(model) if x.default is None} | fields
     for name, value in fields.items():
         object.__setattr__(model, name, value)
     return model

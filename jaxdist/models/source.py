@@ -23,6 +23,10 @@ class SourceModel(Model):
 
     setting_slopes: SettingSlopes | None = eqx.field(default=None, kw_only=True)
 
+    def __check_init__(self) -> None:
+        # A field that a constructor leaves unset would give the pytree another structure.
+        object.__setattr__(self, "setting_slopes", self.setting_slopes)
+
     def _typical_injections(self) -> tuple[Array, Array]:
         """By default the middle of the training range, which is no load if it was never fitted."""
         return _middles(self.training_range.p, self.training_range.q)

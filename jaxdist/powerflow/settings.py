@@ -145,8 +145,8 @@ def own_settings(grid: Grid, which: Varied) -> Float[Array, " settings"]:
     return xp.concatenate(parts)
 
 
-def own_settings_of(net: Network, which: Varied) -> Float[np.ndarray, " settings"]:
-    return np.asarray(own_settings(net.grid, which), float)
+def own_settings_of(net: Network, which: Varied) -> Float[Array, " settings"]:
+    return own_settings(net.grid, which)
 
 
 def settings_of(

@@ -107,7 +107,7 @@ def at_the_mean_source(model: Predictor, data: Scenarios) -> tuple[Predictor, Sc
 
 
 @staged(ALWAYS)
-def _moved(gamma: Array, slopes: SettingSlopes, before: Array | np.ndarray) -> Array:
+def _moved(gamma: Array, slopes: SettingSlopes, before: Array) -> Array:
     return gamma + slopes.voltages @ (slopes.centre**2 - before**2)
 
 

@@ -44,6 +44,8 @@ def test_a_days_plan_holds_in_opendss(feeders):
     net, sun = jd.load(path), np.array([200, 500, 700, 600, -100])
     table = {"all": [0.5, 0.4, 0.4, 0.5, 0.6], "sourcebus vm": [1, 1.01, 1.02, 1, 0.99]}
     table |= {f"load.675{phase} kW": -sun for phase in "abc"}
+    ratios = {"a": 190 / 485, "b": 60 / 68, "c": 212 / 290}
+    table |= {f"load.675{phase} kvar": -sun * ratio for phase, ratio in ratios.items()}
     plan = jd.dispatch_profiles(net, jd.read_profiles(pd.DataFrame(table), net), controls=True)
     assert plan.converged.all() and np.abs(plan.kvar).max() > 1 and np.ptp(plan.taps["reg1"]) > 0
     engine, owner = Engine(path, net), [port.rpartition(".")[0] for port in net.ports]

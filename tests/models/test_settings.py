@@ -193,3 +193,15 @@ def test_a_comparison_enters_them_and_warns_of_wrong_slopes(regulated):
     found = jd.compare(net, own, train=train, test=test, built_in=False)
     assert "dense comes first, but its slopes are" in found.caution() and "dense" in repr(found)
     assert not found.caution("slope_p")
+
+
+@pytest.mark.parametrize("name", ["LinDistFlow", "OptimizedLinDistFlow", "DenseRegression"])
+def test_fitting_and_saving_keep_the_structure_while_the_source_is_steady(name, tmp_path):
+    net = jd.random_feeder(5)
+    model = getattr(jd, name)(net)
+    jd.save(model, tmp_path / "model.npz")
+    others = [jd.load_model(tmp_path / "model.npz")]
+    if name != "LinDistFlow":
+        data = jd.scenarios.uniform(net, 30, key=jax.random.key(0))
+        others.append(jd.fit(model, data, "lstsq").model)
+    assert {jax.tree.structure(other) for other in others} == {jax.tree.structure(model)}

@@ -144,7 +144,7 @@ class Feeder:
     def _read_settings(self, net: Network, data: Scenarios) -> Varied:
         varied, given = given_settings(net, data.taps, data.capacitors, data.source_vm)
         varied = varied._replace(sources=net.labels.sources)
-        own = own_settings_of(net, varied)
+        own = np.asarray(own_settings_of(net, varied), float)
         self.settings = np.tile(own, (len(self.p), 1))
         for row, values in given.items():
             self.settings[:, varied.slots((row,))[0]] = np.asarray(values)

@@ -85,7 +85,7 @@ def source_voltages(
     table: Table, columns: list[Column], net: Network, findings: Findings, fills: bool
 ) -> dict[str, np.ndarray] | None:
     found = dict[str, np.ndarray]()
-    own = own_settings_of(net, Varied(sources=net.labels.sources))
+    own = np.asarray(own_settings_of(net, Varied(sources=net.labels.sources)))
     settable = {node for node, vm in zip(net.labels.sources, own, strict=True) if vm}
     for index, column in enumerate(columns):
         nodes = sorted(settable & set(column.target.entries))
