@@ -60,8 +60,11 @@ def estimate(net: Network, measurements: Scenarios) -> Estimate:
         file = search.with_source_fitted(file, sound)
         fit = search.run(fit.point, sound & ~held_out[:, None])
 
+    # Each rival gets the source's voltage that suits it, so that only the networks differ.
+    fit = fit._replace(point=search.with_source_fitted(fit.point, sound))
     guess = fit.point.guess
     phases_only = search.solve(guess._replace(log_factors=file.guess.log_factors))
+    phases_only = search.with_source_fitted(phases_only, sound)
     before, middle, after = (
         _step_errors(search, point, sound)[held_out] for point in (file, phases_only, fit.point)
     )
