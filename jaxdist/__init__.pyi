@@ -1,5 +1,6 @@
 from . import plot as plot
 from . import scenarios as scenarios
+from . import torch as torch
 from .applications.convex import CvxpyForm as CvxpyForm
 from .applications.convex import to_cvxpy as to_cvxpy
 from .applications.dispatch.decisions import DecisionFit as DecisionFit
@@ -12,6 +13,7 @@ from .applications.dispatch.series import dispatch_profiles as dispatch_profiles
 from .applications.dispatch.set_points import dispatch as dispatch
 from .applications.dispatch.task import DispatchTask as DispatchTask
 from .applications.dispatch.task import sunny_task as sunny_task
+from .applications.environment.volt_var import VoltVarEnv as VoltVarEnv
 from .applications.estimation.estimate import estimate as estimate
 from .applications.estimation.result import Estimate as Estimate
 from .applications.hosting.joint import hosting_capacity as hosting_capacity
@@ -76,9 +78,11 @@ from .network.generate import random_feeder as random_feeder
 from .network.inverter_curves import VoltVar as VoltVar
 from .network.inverter_curves import VoltWatt as VoltWatt
 from .network.network import Network as Network
-from .network.network import stack as stack
+from .network.stacking import stack as stack
 from .network.switching import radial_configurations as radial_configurations
 from .optimize.tnc import TNC as TNC
+from .powerflow.prepared import PreparedSolver as PreparedSolver
+from .powerflow.prepared import prepare as prepare
 from .powerflow.solution import Solution as Solution
 from .powerflow.solve import solve as solve
 from .studies.comparison import Comparison as Comparison

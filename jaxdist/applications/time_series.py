@@ -19,8 +19,8 @@ from jaxdist.network.network import Network
 from jaxdist.network.places import branch_elements
 from jaxdist.powerflow.inputs import require_float64
 from jaxdist.powerflow.program import directions, run
-from jaxdist.powerflow.settings import given_settings, setting_names
-from jaxdist.powerflow.solve import prepare
+from jaxdist.powerflow.settings import given_settings, own_settings, setting_names
+from jaxdist.powerflow.solve import checked_call
 from jaxdist.powerflow.voltage_limits import check_band, limited_nodes
 from jaxdist.training.progress import reporting
 
@@ -157,7 +157,7 @@ def solve_profiles(
     steps, nodes = len(profiles), len(net.nodes)
     limits.check_dense("The voltages", (steps, nodes), "Split the profile into shorter files.")
     size = min(steps, max(_CHUNK_ENTRIES // nodes, 1))
-    circuit, batch, request = prepare(
+    circuit, batch, request = checked_call(
         net, None, None, controls=controls, source_vm=source_at(profiles.source_vm, 0)
     )
     if circuit.must_be_widened and circuit.controls is not None:
@@ -175,7 +175,7 @@ def solve_profiles(
         results["hunting"] = np.empty(steps, bool)
     request = request._replace(in_turn=True, wanted=(*results, "in_reverse"))
     # Spelled out from the start, so that the later chunks need no compilation of their own.
-    own = dict(zip(varied.elements, np.asarray(circuit.own_settings(varied)), strict=False))
+    own = dict(zip(varied.elements, np.asarray(own_settings(net, varied)), strict=False))
     batch = batch._replace(settings=own, in_reverse=directions(circuit))
     with reporting(progress, "solving", steps) as report:
         for start in range(0, steps, size):

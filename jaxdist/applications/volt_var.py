@@ -17,7 +17,8 @@ from jaxdist.models.lindistflow import LinDistFlow
 from jaxdist.models.online import OnlineLinDistFlow
 from jaxdist.network.network import Network
 from jaxdist.network.places import nodes_by_bus
-from jaxdist.powerflow.solve import prepare_solver, solve_magnitudes
+from jaxdist.powerflow.prepared import PreparedSolver, prepare
+from jaxdist.powerflow.solve import solve_magnitudes
 from jaxdist.powerflow.voltage_limits import limited_nodes
 
 _PAPER_SITES = ("13", "29", "48", "50", "56", "60", "66", "79", "83", "95")
@@ -114,7 +115,8 @@ def volt_var(
     optimum = _box_optima(slopes.astype(float), deviations, q_limit)
     optimum = optimum.repeat(steps_per_minute, axis=0)[:steps]
     gain = step_size or 1 / np.linalg.norm(slopes, 2) ** 2
-    online = _control(OnlineLinDistFlow(placed.net), p, q, placed.port, limited, gain, q_limit)
+    model, solver = OnlineLinDistFlow(placed.net), prepare(placed.net)
+    online = _control(model, solver, p, q, placed.port, limited, gain, q_limit)
     set_points = {"no control": 0 * optimum, "LinDistFlow": optimum, "online": np.asarray(online)}
 
     objective, lowest, highest = {}, {}, {}
@@ -144,6 +146,7 @@ def _box_optima(slopes: np.ndarray, deviations: np.ndarray, q_limit: float) -> n
 @jax.jit
 def _control(
     model: OnlineLinDistFlow,
+    solve: PreparedSolver,
     p: Float[Array, "steps ports"],
     q: Float[Array, "steps ports"],
     ports: Int[Array, " inverters"],
@@ -152,7 +155,6 @@ def _control(
     q_limit: float,
 ) -> Float[Array, "steps inverters"]:
     """The set-points that the controller holds at each step. A failed step leaves them alone."""
-    solve = prepare_solver(model.net)  # factored once for the day
 
     def step(set_point: Array, load: tuple[Array, Array]) -> tuple[Array, Array]:
         p, q = load

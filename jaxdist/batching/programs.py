@@ -9,15 +9,14 @@ CPU has more choice, and compiles as little as it can:
 """
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial, wraps
-from typing import NamedTuple, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.tree_util import PyTreeDef
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
@@ -32,6 +31,7 @@ from jaxdist.batching.arrays import (
 from jaxdist.batching.chunks import FEWEST_IN_A_CHUNK, running
 from jaxdist.batching.devices import usable_cores
 from jaxdist.batching.jax_internals import QUICK_COMPILING, outside_transformations
+from jaxdist.batching.packed import Packed
 from jaxdist.batching.schedule import chosen_schedule, expected_schedule, schedule
 
 Arguments = ParamSpec("Arguments")
@@ -181,33 +181,23 @@ def block_size(nodes: int, fewest: int) -> int:
     return 2 ** math.ceil(math.log2(wanted))
 
 
-class _Static(NamedTuple):
-    """What is not an array in a pytree."""
-
-    structure: PyTreeDef
-    leaves: tuple[Hashable, ...]  # None in the place of an array
-
-
 @cache
 def _plain_program(function: Callable[..., Result], quick: bool) -> Callable[..., Result]:
-    def run(static: _Static, arrays: list[Array | None], batch: PyTree) -> Result:
-        leaves = [x if a is None else a for a, x in zip(arrays, static.leaves, strict=True)]
+    def run(shared: Packed[Shared], batch: PyTree) -> Result:
         with running(expected_schedule(), float64=False):  # on one device: threads share the blocks
-            return function(jax.tree.unflatten(static.structure, leaves), batch)
+            return function(shared.value, batch)
 
     run.__name__ = function.__name__
-    return jax.jit(run, static_argnums=0, compiler_options=QUICK_COMPILING if quick else None)
+    return jax.jit(run, compiler_options=QUICK_COMPILING if quick else None)
 
 
 def bound_program(
     function: Callable[[Shared, Batch], Result], shared: Shared, most_for_quick: float = NEVER
 ) -> Callable[[Batch], Result]:
     """`function(shared, ...)`, compiled for eager calls, which cost less than those of `staged`."""
-    leaves, structure = jax.tree.flatten(shared)
-    arrays = _as_arguments([leaf if eqx.is_array(leaf) else None for leaf in leaves])
-    static = _Static(structure, tuple(None if eqx.is_array(x) else x for x in leaves))
-    program = _plain_program(function, _compiles_quickly(count_numbers(arrays) <= most_for_quick))
-    return partial(_off_the_host, partial(program, static, arrays))
+    packed = _as_arguments(Packed.of(shared))
+    program = _plain_program(function, _compiles_quickly(count_numbers(packed) <= most_for_quick))
+    return partial(_off_the_host, partial(program, packed))
 
 
 def in_jax(

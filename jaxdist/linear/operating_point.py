@@ -16,8 +16,9 @@ from jaxdist.linear.parameters import Fixed
 from jaxdist.linear.prediction import Flows, Injections, Result, Voltages
 from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs
+from jaxdist.powerflow.prepared import Factored
 from jaxdist.powerflow.solution import Solution
-from jaxdist.powerflow.solve import prepare_solver, solve_in_batch
+from jaxdist.powerflow.solve import solve_in_batch
 
 Order = Literal[1, 2]
 
@@ -83,7 +84,7 @@ def _expand(
     p: Injections,
     q: Injections,
 ) -> Result:
-    shared, batch = (quantity, order, prepare_solver(net), point), inputs.injections(net, p, q)
+    shared, batch = (quantity, order, Factored.of(net), point), inputs.injections(net, p, q)
     return per_scenario(_polynomial, shared, batch, net.p.dtype, len(net.nodes), cost=math.inf)
 
 

@@ -150,7 +150,7 @@ def setting_table(
     except ValueError:
         raise JaxdistError("Give each setting one number, or one for each scenario.") from None
     columns = [values.get(row) for row in varied.rows]
-    return _stacked(columns, own_settings(net.grid, varied), default, is_own)
+    return _stacked(columns, own_settings(net, varied), default, is_own)
 
 
 @staged(ALWAYS)

@@ -102,7 +102,7 @@ class FittedTangent(SourceModel, AffineModel):
         self.gain, self.gamma = _neutral_parameters(net).values()
         if settings:
             varied = movable(net).joined(only_sources(net))
-            at = *self._typical_injections(), varied, own_settings(net.grid, varied)
+            at = *self._typical_injections(), varied, own_settings(net, varied)
             self.setting_slopes = SettingSlopes.at(net, *at)
 
     def __call__(

@@ -35,7 +35,7 @@ class SourceModel(Model):
         if self.setting_slopes is not None:
             return self.setting_slopes
         net, varied = self.net, only_sources(self.net)
-        centre = own_settings(net.grid, varied)
+        centre = own_settings(net, varied)
         return SettingSlopes.at(net, *self._typical_injections(), varied, centre)
 
     def _setting_slopes(self) -> SettingSlopes | None:

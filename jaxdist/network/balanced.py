@@ -138,9 +138,6 @@ class BalancedGrid(AbstractGrid):
         limit = self.data.current_limit
         return xp.zeros_like(self.data.closed) if limit is None else (limit > 0).any(axis=1)
 
-    def from_nodes(self) -> Int[Array, " branches"]:
-        return self.data.from_node
-
     def held_ports(self, count: int) -> Bool[Array, " ports"]:
         none = super().held_ports(count)
         return none if self.data.held is None else none.at[self.data.held].set(True)
@@ -156,15 +153,11 @@ class BalancedGrid(AbstractGrid):
         size = len(labels.nodes)
         return np.array([np.arange(size), np.full(size, size)])
 
-    def branch_ends(self, labels: Labels) -> BranchEnds:
-        data = self.data
-        return BranchEnds(np.array([data.from_node, data.to_node]), np.asarray(data.closed))
+    def branch_ends(self) -> BranchEnds:
+        return BranchEnds(xp.stack([self.data.from_node, self.data.to_node]), self.data.closed)
 
     def wired_nodes(self, labels: Labels) -> Bool[np.ndarray, " nodes"]:
         return ~self.dead_nodes(labels)
-
-    def node_buses(self, labels: Labels) -> Names:
-        return labels.nodes
 
     def branch_elements(self, labels: Labels) -> list[str]:
         return list(labels.branches)

@@ -15,8 +15,8 @@ from jaxdist.network.labels import Labels, Names
 class BranchEnds(NamedTuple):
     """The from and to node of every branch, and whether it is closed."""
 
-    nodes: Int[np.ndarray, "2 branches"]
-    closed: Bool[np.ndarray, " branches"]
+    nodes: Int[Array, "2 branches"]
+    closed: Bool[Array, " branches"]
 
 
 class AbstractGrid(eqx.Module):
@@ -51,10 +51,6 @@ class AbstractGrid(eqx.Module):
     def current_limited(self) -> Bool[Array, " branches"]:
         """The branches whose rating is a current."""
 
-    @abc.abstractmethod
-    def from_nodes(self) -> Int[Array, " branches"]:
-        """The node at the from end of each branch, in a form that works on a traced grid."""
-
     def default_rated(self) -> Bool[Array, " branches"]:
         """The branches whose rating is only OpenDSS's default, and not from the file."""
         return xp.zeros_like(self.current_limited())
@@ -72,7 +68,7 @@ class AbstractGrid(eqx.Module):
         """The two nodes of every port."""
 
     @abc.abstractmethod
-    def branch_ends(self, labels: Labels) -> BranchEnds:
+    def branch_ends(self) -> BranchEnds:
         """The from and to node of every branch, and whether it is closed."""
 
     @abc.abstractmethod
@@ -82,10 +78,6 @@ class AbstractGrid(eqx.Module):
     @abc.abstractmethod
     def wired_nodes(self, labels: Labels) -> Bool[np.ndarray, " nodes"]:
         """The nodes that a conductor or a winding ties to a source, not just mutual coupling."""
-
-    @abc.abstractmethod
-    def node_buses(self, labels: Labels) -> Names:
-        """The bus of every node."""
 
     @abc.abstractmethod
     def branch_elements(self, labels: Labels) -> list[str]:

@@ -102,6 +102,12 @@ class NodeGroups(NamedTuple):
     nodes: np.ndarray  # one row for each name
 
 
+class NodePlaces(NamedTuple):
+    buses: Names
+    bus: np.ndarray  # of each node, as an index
+    phase: np.ndarray
+
+
 @dataclass(frozen=True)
 class DeviceLabels:
     """For the first device of each bus, and then for each further one; empty if a bus has none."""
@@ -169,6 +175,21 @@ class Labels:
         if row is None:
             raise unknown(kind, name, list(rows))
         return row
+
+    @cached_property
+    def node_places(self) -> NodePlaces:
+        if self.is_balanced:
+            buses, bus, phase = (
+                self.nodes,
+                np.arange(len(self.nodes)),
+                np.zeros(len(self.nodes), int),
+            )
+        else:
+            parts, index = [node.rpartition(".") for node in self.nodes], dict[str, int]()
+            bus = np.array([index.setdefault(name, len(index)) for name, _, _ in parts])
+            buses, phase = names(index), np.array([int(number) for _, _, number in parts])
+        bus.flags.writeable = phase.flags.writeable = False  # users get these very arrays
+        return NodePlaces(buses, bus, phase)
 
     @cached_property
     def _phases(self) -> dict[str, dict[str, int]]:

@@ -146,11 +146,6 @@ class MultiphaseGrid(AbstractGrid):
         none, limit = xp.zeros(self.branch_count, bool), self.data.pin_limit
         return none if limit is None else none.at[self.data.pin_branch].max(limit > 0, mode="drop")
 
-    def from_nodes(self) -> Int[Array, " branches"]:
-        data, ground = self.data, xp.full(self.branch_count, len(self.dead), xp.int32)
-        branch = xp.where(data.pin_terminal == 0, data.pin_branch, self.branch_count)
-        return ground.at[branch].min(data.pin_node, mode="drop")
-
     def default_rated(self) -> Bool[Array, " branches"]:
         data, none = self.data, xp.zeros(self.branch_count, bool)
         if data.default_rating is None:
@@ -160,14 +155,14 @@ class MultiphaseGrid(AbstractGrid):
     def port_ends(self, labels: Labels) -> Int[np.ndarray, "2 ports"]:
         return np.asarray(self.data.port_nodes)
 
-    def branch_ends(self, labels: Labels) -> BranchEnds:
+    def branch_ends(self) -> BranchEnds:
         data, count = self.data, self.branch_count
-        terminal, branch = np.asarray(data.pin_terminal), np.asarray(data.pin_branch)
-        # The extra column collects the pins that belong to no branch.
-        ends, closed = np.full((2, count + 1), len(labels.nodes)), np.zeros(count + 1, bool)
-        np.minimum.at(ends, (np.minimum(terminal, 1), branch), np.asarray(data.pin_node))
-        closed[branch] = np.asarray(data.closed)[data.pin_element]
-        return BranchEnds(ends[:, :count], closed[:count])
+        pins = xp.minimum(data.pin_terminal, 1), data.pin_branch
+        ends = (
+            xp.full((2, count), len(self.dead), xp.int32).at[pins].min(data.pin_node, mode="drop")
+        )
+        closed = xp.zeros(count, bool).at[data.pin_branch]
+        return BranchEnds(ends, closed.max(data.closed[data.pin_element], mode="drop"))
 
     def dead_nodes(self, labels: Labels) -> Bool[np.ndarray, " nodes"]:
         return np.asarray(self.dead)
@@ -181,9 +176,6 @@ class MultiphaseGrid(AbstractGrid):
         active = conducts & np.asarray(data.closed)[element]
         ends = np.asarray(data.pin_node)[pin][active], np.asarray(data.entry_node)[active]
         return reached(len(labels.nodes), *ends, np.array(labels.sources))
-
-    def node_buses(self, labels: Labels) -> Names:
-        return names(node.rpartition(".")[0] for node in labels.nodes)
 
     def branch_elements(self, labels: Labels) -> list[str]:
         return [branch.rpartition(".")[0] for branch in labels.branches]

@@ -1,24 +1,26 @@
 """The feeder that users hold."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
-from jax.tree_util import KeyPath
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from scipy import sparse
+
+from jaxdist.batching.arrays import xp
 
 # It adds to the key of JAX's caches. If it first did so inside a `jit`, that would compile twice.
-from jaxdist.batching.programs import is_concrete
+from jaxdist.batching.programs import ALWAYS, is_concrete, staged
 from jaxdist.errors import JaxdistError, UnsupportedError, listing
-from jaxdist.linalg.clusters import Clusters
 from jaxdist.linalg.tree import host_array
 from jaxdist.network import inverter_curves
 from jaxdist.network.adjustable import check_tap
+from jaxdist.network.admittance_matrix import admittance_matrix
 from jaxdist.network.balanced import BalancedGrid, analyse_balanced
 from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.controls import UNSAVED, Controls
@@ -31,7 +33,6 @@ from jaxdist.network.multiphase_data import MultiphaseData
 
 # A union, so that a type checker knows the fields of one kind once the other is ruled out.
 Grid = BalancedGrid | MultiphaseGrid
-Stackable = TypeVar("Stackable")
 
 
 class Network(eqx.Module):
@@ -87,6 +88,53 @@ class Network(eqx.Module):
     def branches(self) -> Names:
         """The names of the branches (conductors if multiphase): the last axis of the flows."""
         return self.labels.branches
+
+    @property
+    def buses(self) -> Names:
+        """The names of the buses, in the order of their first nodes. The nodes if balanced."""
+        return self.labels.node_places.buses
+
+    @property
+    def node_bus(self) -> Int[np.ndarray, " nodes"]:
+        """The bus of every node, as an index into `buses`."""
+        return self.labels.node_places.bus
+
+    @property
+    def node_phase(self) -> Int[np.ndarray, " nodes"]:
+        """The conductor of every node: 1, 2 and 3 for the phases, and so on. 0 if balanced."""
+        return self.labels.node_places.phase
+
+    @property
+    def edges(self) -> Int[Array, "2 branches"]:
+        """The from and the to node of every branch, as indices into `nodes`; -1 is the ground.
+
+        Open branches are among them; see `closed`. It works under `jit` and `vmap`.
+        """
+        return _graph(self).edges
+
+    @property
+    def closed(self) -> Bool[Array, " branches"]:
+        """Whether each branch is in service."""
+        return _graph(self).closed
+
+    @property
+    def port_nodes(self) -> Int[Array, "2 ports"]:
+        """The two nodes of every port, like `edges`. Its current flows into the first."""
+        return _graph(self).port_nodes
+
+    def admittance(self) -> sparse.csr_array:
+        """Build the nodes' admittance matrix Y, without the ports. It does not run under `jit`.
+
+        With v = vm exp(j va), `Y @ v` is the current that the ports and any generator or current
+        source inject at each node, but for the nodes of `sources`. An OpenDSS source's own
+        impedance is part of Y.
+
+        Returns:
+            A complex sparse array `(nodes, nodes)`, per unit.
+        """
+        if self.p.ndim != 1 or not is_concrete(self):
+            raise JaxdistError("admittance() takes one network, outside jit, vmap and grad.")
+        return admittance_matrix(self.grid.data, self.labels)
 
     @property
     def devices(self) -> Devices:
@@ -541,6 +589,25 @@ class Network(eqx.Module):
         return new
 
 
+class _Graph(NamedTuple):
+    edges: Array
+    closed: Array
+    port_nodes: Array
+
+
+def _graph(net: Network) -> _Graph:
+    if net.p.ndim > 1:  # a stack
+        return jax.vmap(_graph)(net)
+    return _graph_of(net.grid, len(net.nodes), len(net.ports))
+
+
+@staged(ALWAYS)
+def _graph_of(grid: Grid, nodes: int, ports: int) -> _Graph:
+    ends, closed = grid.branch_ends()
+    edges, port_nodes = (xp.where(x < nodes, x, -1) for x in (ends, grid.port_pairs(ports)))
+    return _Graph(edges, closed, port_nodes)
+
+
 def assemble(
     data: BalancedData | MultiphaseData,
     labels: Labels,
@@ -587,57 +654,6 @@ def reconnected(net: Network, port_nodes: np.ndarray) -> Network:
     """A copy with its ports between other nodes, `(2, ports)`."""
     data = net._multiphase_data("Moving ports")
     return net._with_data(dataclasses.replace(data, port_nodes=host_array(port_nodes)))
-
-
-def stack(items: Sequence[Stackable]) -> Stackable:
-    """Join networks, models or scenarios into one, to map over with `jax.vmap`.
-
-    Args:
-        items: One or more items of the same structure and shapes, such as the radial
-            configurations of one feeder.
-
-    Returns:
-        One item of the same type, in which every array has a new first axis of `len(items)`.
-        Other parts, such as an activation, are shared; map over those with `eqx.filter_vmap`.
-    """
-    if not _alike(items):
-        # Files list their devices differently, and only scenario builders tell them apart.
-        items = jax.tree.map(_one_device_a_bus, items, is_leaf=lambda x: isinstance(x, Network))
-    if not _alike(items):
-        # Clusters only add speed, and each topology has its own.
-        items = jax.tree.map(
-            lambda x: None if isinstance(x, Clusters) else x,
-            items,
-            is_leaf=lambda x: isinstance(x, Clusters),
-        )
-    if not _alike(items):
-        raise JaxdistError(
-            "stack needs one or more items of the same structure and shapes, "
-            "such as radial configurations of one feeder."
-        )
-    return jax.tree.map_with_path(_stacked, *items)
-
-
-def _stacked(path: KeyPath, *leaves: Array) -> Array:
-    if eqx.is_array_like(leaves[0]):
-        return jnp.stack(leaves)
-    if any(leaf != leaves[0] for leaf in leaves):
-        raise JaxdistError(f"stack needs the same {jax.tree_util.keystr(path)} in every item.")
-    return leaves[0]
-
-
-def _alike(items: Sequence[object]) -> bool:
-    layouts = {
-        (jax.tree.structure(item), tuple(map(np.shape, jax.tree.leaves(item)))) for item in items
-    }
-    return len(layouts) == 1
-
-
-def _one_device_a_bus(leaf: object) -> object:
-    if not isinstance(leaf, Network):
-        return leaf
-    labels = dataclasses.replace(leaf.labels, devices=None)
-    return dataclasses.replace(leaf, labels=labels, further_devices=None)
 
 
 def _shaped_like(name: str, value: ArrayLike, old: Array) -> Array:

@@ -11,7 +11,6 @@ from scipy.sparse.csgraph import dijkstra
 from jaxdist.batching.arrays import xp
 from jaxdist.batching.programs import ALWAYS, run_on_host, staged
 from jaxdist.errors import unknown
-from jaxdist.network.grid import BranchEnds
 from jaxdist.network.labels import Names, as_list
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.network import Network
@@ -19,7 +18,7 @@ from jaxdist.network.network import Network
 
 def node_buses(net: Network) -> Names:
     """The bus of every node."""
-    return net.grid.node_buses(net.labels)
+    return Names(net.buses[bus] for bus in net.node_bus.tolist())
 
 
 def port_ends(net: Network) -> Int[np.ndarray, "2 ports"]:
@@ -27,9 +26,9 @@ def port_ends(net: Network) -> Int[np.ndarray, "2 ports"]:
     return net.grid.port_ends(net.labels)
 
 
-def branch_ends(net: Network) -> BranchEnds:
+def branch_ends(net: Network) -> tuple[np.ndarray, np.ndarray]:
     """The from and to node of every branch, `(2, branches)`, and whether it is closed."""
-    return net.grid.branch_ends(net.labels)
+    return np.asarray(net.edges) % (len(net.nodes) + 1), np.asarray(net.closed)
 
 
 def nodes_by_bus(net: Network) -> dict[str, list[int]]:
@@ -80,7 +79,9 @@ def default_rated(net: Network) -> Bool[Array, " branches"]:
 
 def allowed_power(net: Network, vm: Float[Array, " nodes"]) -> Float[Array, " branches"]:
     """Each rating as apparent power. A limit on the current allows more at a higher voltage."""
-    at_start = xp.maximum(vm.at[net.grid.from_nodes()].get(mode="fill", fill_value=1), 0.5)
+    at_start = xp.maximum(
+        vm.at[net.grid.branch_ends().nodes[0]].get(mode="fill", fill_value=1), 0.5
+    )
     return net.rating * xp.where(net.grid.current_limited(), at_start, 1)
 
 
@@ -97,7 +98,7 @@ def references(net: Network) -> Int[np.ndarray, " nodes"]:
 
 def node_distances(net: Network) -> tuple[Float[np.ndarray, " nodes"], str]:
     """The distances and their unit: "km" if the file gives lengths, and otherwise "branches"."""
-    bus = np.unique(node_buses(net), return_inverse=True)[1]
+    bus = net.node_bus
     (ends, closed), lengths = branch_ends(net), net.labels.branch_km
     used = closed & (ends < len(bus)).all(axis=0)
     pairs, first = np.unique(np.sort(bus[ends[:, used]], axis=0), axis=1, return_index=True)

@@ -188,7 +188,7 @@ def _draw_map(
 
 
 def _draw_overloads(axes: Axes, net: Network, loading: np.ndarray, at_node: np.ndarray) -> None:
-    ends = branch_ends(net).nodes
+    ends = branch_ends(net)[0]
     if not (over := loading > 1).any():
         return
     elements = np.array(rating_names(net))

@@ -8,10 +8,14 @@ from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
+import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxdist.batching.arrays import as_float32, as_float64, evaluating_on_host, lax, on_host, xp
+from jaxdist.batching.chunks import FEWEST_IN_A_CHUNK
 from jaxdist.batching.devices import over_cores
+from jaxdist.batching.packed import InWords
 from jaxdist.batching.programs import (
     MOST_FOR_QUICK_CALLS,
     VOLTAGES_WORTH_A_PROGRAM,
@@ -20,6 +24,7 @@ from jaxdist.batching.programs import (
     bound_program,
     in_blocks,
     is_eager,
+    run_on_host,
     staged,
 )
 from jaxdist.batching.scenario_map import map_scenarios
@@ -33,10 +38,10 @@ from jaxdist.powerflow.controls import settling
 from jaxdist.powerflow.controls.laws import Laws, Scenario
 from jaxdist.powerflow.controls.sensing import Entries
 from jaxdist.powerflow.phasors import across, safe_sqrt
-from jaxdist.powerflow.settings import Layout, own_settings, settings_of
+from jaxdist.powerflow.settings import Layout, grid_settings, settings_of
 from jaxdist.powerflow.solution import Results
 from jaxdist.powerflow.solvers.balanced_zbus import ImpedanceSolver
-from jaxdist.powerflow.solvers.base import Problem, Solver, Stopping, solve_batch
+from jaxdist.powerflow.solvers.base import Problem, Solver, Start, Stopping, solve_batch
 from jaxdist.powerflow.solvers.chord import ChordSolver
 from jaxdist.powerflow.solvers.compensation import EntryChanges
 from jaxdist.powerflow.solvers.distflow_newton import RadialSolver
@@ -44,8 +49,12 @@ from jaxdist.powerflow.solvers.multiphase_zbus import MultiphaseSolver
 from jaxdist.powerflow.solvers.polar_newton import MeshedSolver
 from jaxdist.powerflow.solvers.tap_changers import TapChangerSolver
 
-_WIDENED_CHUNK = 1024  # large, since in float32 each chunk factors the matrix again
+_WIDENED_CHUNK = 1024  # large, since under `jit` each chunk of float32 factors the matrix again
 _MOST_FACTORED_ON_HOST = 200_000  # numbers in the network, which NumPy factors in about 0.1 s
+
+
+# What all scenarios share. A float32 network's is in float64, and None leaves it to the program.
+Factors = Solver | InWords[Solver] | None
 
 
 class Circuit(NamedTuple):
@@ -56,9 +65,6 @@ class Circuit(NamedTuple):
     q: Array
     rating: Array
     controls: Controls | None
-
-    def own_settings(self, which: Varied) -> Float[Array, " settings"]:
-        return own_settings(self.grid, which)
 
     def settings_of(self, which: Varied, values: dict[int, Array], batch: tuple[int, ...]) -> Array:
         return settings_of(self.grid, which, values, batch)
@@ -82,11 +88,13 @@ class Batch(NamedTuple):
     settings: dict[int, Array]  # by their row in the grid
     generation: Array | None = None
     in_reverse: Array | None = None  # the regulators' directions; by default the network's own
+    start: Start | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
-        per_port = (x.shape[:-1] for x in (self.p, self.q, self.generation) if x is not None)
-        return xp.broadcast_shapes(*per_port, *(x.shape for x in self.settings.values()))
+        tables = self.p, self.q, self.generation, None if self.start is None else self.start.vm
+        per_port = (x.shape[:-1] for x in tables if x is not None)
+        return np.broadcast_shapes(*per_port, *(x.shape for x in self.settings.values()))
 
 
 class Request(NamedTuple):
@@ -98,11 +106,13 @@ class Request(NamedTuple):
     wanted: tuple[str, ...] | None = None  # by default the fields of a `Solution`
 
 
-def execute(circuit: Circuit, batch: Batch, request: Request) -> dict[str, Array]:
+def execute(
+    circuit: Circuit, batch: Batch, request: Request, solver: Factors = None
+) -> dict[str, Array]:
     """`run`, but an eager call takes any number of scenarios from one program."""
     shape, dtype = batch.shape, circuit.grid.data.r.dtype
-    if not is_eager((circuit, batch)) or 0 in shape:
-        return run(circuit, batch, request)
+    if not is_eager((circuit, batch, solver)) or 0 in shape:
+        return run(circuit, batch, request, solver)
     # One program with all results serves every caller, until the others cost more than compiling.
     few = math.prod(shape) * request.nodes < VOLTAGES_WORTH_A_PROGRAM
     compiled_for = request._replace(wanted=None) if few else request
@@ -111,37 +121,44 @@ def execute(circuit: Circuit, batch: Batch, request: Request) -> dict[str, Array
         return {name: fields[name] for name in request.wanted or fields}
 
     if not shape:
-        return wanted(
-            bound_program(_solve, (None, circuit, compiled_for), MOST_FOR_QUICK_CALLS)(batch)
-        )
+        given = solver, circuit, compiled_for
+        return wanted(bound_program(_solve, given, MOST_FOR_QUICK_CALLS)(batch))
     with evaluating_on_host():
         p, q, generation = jax.tree.map(
             lambda values: as_rows(values, shape, dtype), (batch.p, batch.q, batch.generation)
         )
         settings = {row: as_rows(x, shape, dtype, 0) for row, x in batch.settings.items()}
-    solver = None if circuit.must_be_widened else shared_solver(circuit, request.layout.varied)
-    size = block_size(request.nodes, _WIDENED_CHUNK if solver is None else solver.fewest_in_a_chunk)
+        rows = Batch(p, q, settings, generation, start=_start_rows(batch.start, shape, dtype))
+    solver = solver or shared_solver(circuit, request.layout.varied)
+    fewest = solver.fewest_in_a_chunk if isinstance(solver, Solver) else FEWEST_IN_A_CHUNK
+    size = block_size(request.nodes, fewest)
     program = bound_program(_solve, (solver, circuit, compiled_for))
-    rows = Batch(p, q, settings, generation)
     fields = in_blocks(lambda block: wanted(program(block)), rows, shape, size)
     return fields if request.wanted else over_cores(fields, shape[0])
 
 
-def _solve(given: tuple[Solver | None, Circuit, Request], batch: Batch) -> dict[str, Array]:
+def _solve(given: tuple[Factors, Circuit, Request], batch: Batch) -> dict[str, Array]:
     solver, circuit, request = given
-    if solver is None:
-        return run(circuit, batch, request)
     return run_with(solver, circuit, batch, request)
 
 
-def shared_solver(circuit: Circuit, varied: Varied) -> Solver:
+def shared_solver(circuit: Circuit, varied: Varied) -> Factors:
     """`make_solver`. Eager calls remember the last few, since a network never changes."""
     circuit = circuit._replace(controls=None)
     if not is_eager(circuit):
-        return make_solver(circuit, varied)
+        return None if circuit.must_be_widened else make_solver(circuit, varied)
     if on_host() or not all(isinstance(leaf, Array) for leaf in jax.tree.leaves(circuit)):
-        return _staged_solver(circuit, varied)  # NumPy's arrays can change
+        return _eager_solver(circuit, varied)  # NumPy's arrays can change
     return _remembered_solver(_SameArrays(circuit), varied, chosen_schedule())
+
+
+def _eager_solver(circuit: Circuit, varied: Varied) -> Factors:
+    if not circuit.must_be_widened:
+        return _staged_solver(circuit, varied)
+    with evaluating_on_host(False):
+        with jax.enable_x64(True):
+            solver = _staged_solver(run_on_host(Circuit.in_float64, circuit), varied)
+        return InWords(solver)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,31 +177,36 @@ class _SameArrays:
 
 
 @lru_cache(maxsize=2)
-def _remembered_solver(key: _SameArrays, varied: Varied, _: Schedule | None) -> Solver:
-    return _staged_solver(key.circuit, varied)
+def _remembered_solver(key: _SameArrays, varied: Varied, _: Schedule | None) -> Factors:
+    return _eager_solver(key.circuit, varied)
 
 
 @partial(jax.jit, static_argnames="request")
-def run(circuit: Circuit, batch: Batch, request: Request) -> dict[str, Array]:
-    varied = request.layout.varied
-    if not circuit.must_be_widened:
-        return run_with(make_solver(circuit, varied), circuit, batch, request)
+def run(
+    circuit: Circuit, batch: Batch, request: Request, solver: Factors = None
+) -> dict[str, Array]:
+    return run_with(solver, circuit, batch, request)
 
-    def widened(circuit: Circuit, chunk: Scenario) -> dict[str, Array]:
-        circuit, now = circuit.in_float64(), as_float64(settling.transposed(chunk))
-        fields = _solved(make_solver(circuit, varied), circuit, now, request)
+
+def run_with(solver: Factors, circuit: Circuit, batch: Batch, request: Request) -> dict[str, Array]:
+    """The wanted results by name, with the scenarios back in the caller's shape."""
+    varied = request.layout.varied
+    now = flattened(circuit, batch, varied)
+    if not circuit.must_be_widened:
+        assert not isinstance(solver, InWords)
+        return _shaped(
+            _solved(solver or make_solver(circuit, varied), circuit, now, request), batch
+        )
+
+    def widened(given: tuple[InWords[Solver] | None, Circuit], chunk: Scenario) -> dict[str, Array]:
+        circuit, now = given[1].in_float64(), as_float64(settling.transposed(chunk))
+        solver = make_solver(circuit, varied) if given[0] is None else given[0].restored()
+        fields = _solved(solver, circuit, now, request)
         return {name: values.T for name, values in as_float32(fields).items()}
 
-    now, footprint = flattened(circuit, batch, varied), 10 * request.nodes
-    return _shaped(
-        map_scenarios(widened, circuit, now, footprint, _WIDENED_CHUNK, float64=True), batch
-    )
-
-
-def run_with(solver: Solver, circuit: Circuit, batch: Batch, request: Request) -> dict[str, Array]:
-    """The wanted results by name, with the scenarios back in the caller's shape."""
-    now = flattened(circuit, batch, request.layout.varied)
-    return _shaped(_solved(solver, circuit, now, request), batch)
+    assert not isinstance(solver, Solver)
+    sizes = 10 * request.nodes, _WIDENED_CHUNK
+    return _shaped(map_scenarios(widened, (solver, circuit), now, *sizes, float64=True), batch)
 
 
 def _shaped(fields: dict[str, Array], batch: Batch) -> dict[str, Array]:
@@ -204,8 +226,9 @@ def _solved(solver: Solver, circuit: Circuit, now: Scenario, request: Request) -
         if request.in_turn:  # a step that failed keeps the settings of the one before
             now = now._replace(settings=rest.settings)
         now, hunting = settling.at_rest(solver, laws, now, rest, stopping), rest.hunting
-    changes = now.settings - own_settings(grid, varied) if varied.rows else None
-    results, outcome = solve_batch(Problem(solver, now.p, now.q, changes), stopping=stopping)
+    changes = now.settings - grid_settings(grid, varied) if varied.rows else None
+    problem = Problem(solver, now.p, now.q, changes, lax.stop_gradient(now.start))
+    results, outcome = solve_batch(problem, stopping=stopping)
     if outage is not None:
         results = results._replace(vm=results.vm * ~outage.dead, va=results.va * ~outage.dead)
     fields = results._asdict() | {"converged": outcome.converged, "iterations": outcome.iterations}
@@ -233,7 +256,15 @@ def flattened(circuit: Circuit, batch: Batch, varied: Varied) -> Scenario:
         None if batch.generation is None else as_rows(batch.generation, shape, dtype),
         settings_of(circuit.grid, varied, batch.settings, shape),
         as_rows(directions(circuit) if batch.in_reverse is None else batch.in_reverse, shape, bool),
+        _start_rows(batch.start, shape, dtype),
     )
+
+
+def _start_rows(start: Start | None, shape: tuple[int, ...], dtype: DTypeLike) -> Start | None:
+    if start is None:
+        return None
+    vm, va = (as_rows(values, shape, dtype) for values in start[:2])
+    return Start(vm, va, as_rows(start.usable, shape, bool, 0))
 
 
 def directions(circuit: Circuit) -> Array:
@@ -286,4 +317,4 @@ def make_laws(solver: Solver | None, circuit: Circuit, varied: Varied) -> Laws:
         if isinstance(solver, MultiphaseSolver):
             impedance = lax.stop_gradient(solver.impedances(held.ports, held.share))
             impedance = xp.maximum(impedance * held.meter.scale[:, 0] ** 2, 1e-9)
-    return Laws(controls, varied, own_settings(grid, varied), entries, impedance)
+    return Laws(controls, varied, grid_settings(grid, varied), entries, impedance)

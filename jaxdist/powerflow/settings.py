@@ -86,7 +86,7 @@ def _given_sources(net: Network, source_vm: SourceVm) -> dict[int, Array]:
             (~node for node in nodes), _checked_magnitude(net, "source_vm", source_vm)
         )
     values, known = {}, Names(net.sources)
-    own = own_settings(net.grid, Varied(sources=nodes))
+    own = grid_settings(net.grid, Varied(sources=nodes))
     for name, vm in source_vm.items():
         place = known.find("source", name)
         if ~nodes[place] in values:
@@ -134,7 +134,7 @@ def setting_names(net: Network, reported: Varied) -> SettingNames:
 
 
 @staged(ALWAYS)
-def own_settings(grid: Grid, which: Varied) -> Float[Array, " settings"]:
+def grid_settings(grid: Grid, which: Varied) -> Float[Array, " settings"]:
     data = grid.data
     parts = [data.closed[np.array(which.capacitors, int)].astype(data.r.dtype)]
     if data.tap is not None:
@@ -145,15 +145,15 @@ def own_settings(grid: Grid, which: Varied) -> Float[Array, " settings"]:
     return xp.concatenate(parts)
 
 
-def own_settings_of(net: Network, which: Varied) -> Float[Array, " settings"]:
-    return own_settings(net.grid, which)
+def own_settings(net: Network, which: Varied) -> Float[Array, " settings"]:
+    return grid_settings(net.grid, which)
 
 
 def settings_of(
     grid: Grid, which: Varied, values: Mapping[int, Array], batch: tuple[int, ...]
 ) -> Float[Array, "scenarios settings"]:
     """The network's own settings in every scenario, but for those in `values`."""
-    settings = xp.broadcast_to(own_settings(grid, which), (*batch, len(which.rows)))
+    settings = xp.broadcast_to(grid_settings(grid, which), (*batch, len(which.rows)))
     if values:
         given = xp.stack([xp.broadcast_to(value, batch) for value in values.values()], axis=-1)
         settings = settings.at[..., which.slots(tuple(values))].set(given)

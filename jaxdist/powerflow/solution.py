@@ -136,7 +136,10 @@ class Solution(eqx.Module):
     def _settings(self, names: tuple[str, ...], first: int) -> dict[str, Array]:
         if self.settings is None:
             return {}
-        return dict(zip(names, jnp.unstack(self.settings, axis=-1)[first:], strict=False))
+        return dict(zip(names, self._columns(self.settings)[first:], strict=False))
+
+    def _columns(self, table: Array) -> tuple[Array, ...]:
+        return jnp.unstack(table, axis=-1)
 
     def fill_failed(
         self,
@@ -180,11 +183,23 @@ class Solution(eqx.Module):
         given = dict(zip(Results._fields, values, strict=True)) | {"p": 0.0, "q": 0.0}
         given["across_ports"] = port_vm
         filled = {
-            name: _filled(name, getattr(self, name), self.converged, value)
+            name: self._filled(name, value)
             for name, value in given.items()
             if getattr(self, name) is not None
         }
         return dataclasses.replace(self, **filled)  # type: ignore[arg-type]
+
+    def _filled(self, name: str, value: ArrayLike) -> Array:
+        results, converged = getattr(self, name), self.converged
+        try:
+            fill = jnp.broadcast_to(jnp.asarray(value, results.dtype), results.shape)
+        except (TypeError, ValueError) as error:
+            raise JaxdistError(
+                f"The value to fill {name} with must be a number, or an array that broadcasts to "
+                f"{results.shape}: {error}"
+            ) from error
+        per_scenario = converged.shape + (1,) * (results.ndim - converged.ndim)
+        return jnp.where(converged.reshape(per_scenario), results, fill)
 
     def to_pandas(self, quantity: str = "vm") -> "pandas.DataFrame":
         """Give one quantity as a table.
@@ -223,18 +238,6 @@ class Solution(eqx.Module):
             kw = np.asarray(self.losses)[converged].mean() * self.labels.base_mva * 1e3
             text += f", vm {vm.min():.4f} to {vm.max():.4f} p.u., mean losses {kw:.2f} kW"
         return f"Solution({text})"
-
-
-def _filled(name: str, results: Array, converged: Bool[Array, "*batch"], value: ArrayLike) -> Array:
-    try:
-        fill = jnp.broadcast_to(jnp.asarray(value, results.dtype), results.shape)
-    except (TypeError, ValueError) as error:
-        raise JaxdistError(
-            f"The value to fill {name} with must be a number, or an array that broadcasts to "
-            f"{results.shape}: {error}"
-        ) from error
-    per_scenario = converged.shape + (1,) * (results.ndim - converged.ndim)
-    return jnp.where(converged.reshape(per_scenario), results, fill)
 
 
 def wrapped(angle: Array) -> Array:

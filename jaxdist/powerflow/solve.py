@@ -1,10 +1,8 @@
 """The entry points of the exact power flow."""
 
 import warnings
-from collections.abc import Callable
 from typing import Unpack
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,12 +25,10 @@ from jaxdist.powerflow.program import (
     execute,
     flattened,
     make_laws,
-    run_with,
-    shared_solver,
 )
 from jaxdist.powerflow.settings import ByName, Settings, SourceVm
 from jaxdist.powerflow.solution import Solution
-from jaxdist.powerflow.solvers.base import Solver, Stopping
+from jaxdist.powerflow.solvers.base import Stopping
 
 # Less than this is what OpenDSS's own tolerances leave at import.
 _INVERTER_MOVE, _VOLTAGE_MOVE = 0.03, 1e-3
@@ -87,15 +83,10 @@ def solve(
     Raises:
         UnsupportedError: `controls` is true, and the file has a control that cannot act here.
     """
-    circuit, batch, request = prepare(
+    circuit, batch, request = checked_call(
         net, p, q, taps, capacitors, controls, generation, tolerance, max_iterations, source_vm
     )
-    solution = _solution(net, request, execute(circuit, batch, request))
-    if is_concrete(solution.converged) and not np.asarray(solution.converged).all():
-        inputs.warn_of_mistakes(
-            net, batch.p, batch.q
-        )  # voltage collapse is a result, not a mistake
-    return solution
+    return as_solution(net, request, execute(circuit, batch, request), batch)
 
 
 def solve_in_batch(net: Network, p: Array, q: Array) -> Solution:
@@ -110,17 +101,17 @@ def solve_magnitudes(
     net: Network, p: npt.ArrayLike | None, q: npt.ArrayLike | None, **given: Unpack[Settings]
 ) -> tuple[Array, Array]:
     """`vm` and `converged` alone, which outside `jit` saves the time and memory of the rest."""
-    circuit, batch, request = prepare(net, p, q, **given)
+    circuit, batch, request = checked_call(net, p, q, **given)
     fields = execute(circuit, batch, request._replace(wanted=("vm", "converged")))
     return fields["vm"], fields["converged"]
 
 
 def solve_at(net: Network, p: Array, q: Array, varied: Varied, table: Array) -> Solution:
     """`solve` with the controls frozen, at settings `(..., settings)` that need no checks."""
-    circuit, batch, request = prepare(net, p, q)
+    circuit, batch, request = checked_call(net, p, q)
     request = request._replace(layout=settings.layout(net, varied))
     batch = batch._replace(settings=dict(zip(varied.rows, _columns(table), strict=True)))
-    return _solution(net, request, execute(circuit, batch, request))
+    return as_solution(net, request, execute(circuit, batch, request))
 
 
 @staged(ALWAYS)
@@ -128,53 +119,7 @@ def _columns(table: Array) -> list[Array]:
     return list(xp.moveaxis(table, -1, 0))
 
 
-def prepare_solver(net: Network) -> Callable[[Array, Array], Solution]:
-    """Do once what `solve` does before it iterates, such as factoring the admittance matrix.
-
-    Call it inside `jit`, ahead of a loop that solves the same network at every step.
-
-    Args:
-        net: The network to solve.
-
-    Returns:
-        A function of `p` and `q` that gives `solve(net, p, q)`, without its warnings.
-    """
-    return Prepared(net)
-
-
-class Prepared(eqx.Module):
-    """`solve` with its arguments but for p and q. The settings hold for all scenarios."""
-
-    net: Network
-    solver: Solver | None  # None in float32, where each chunk factors its own matrix
-    controls: Controls | None
-    settings: dict[int, Array]
-    request: Request = eqx.field(static=True)
-
-    def __init__(self, net: Network, controls: bool = False, **given: Unpack[Settings]) -> None:
-        circuit, batch, self.request = prepare(net, None, None, controls=controls, **given)
-        self.net, self.controls, self.settings = net, circuit.controls, batch.settings
-        varied = self.request.layout.varied
-        self.solver = None if circuit.must_be_widened else shared_solver(circuit, varied)
-
-    @property
-    def circuit(self) -> Circuit:
-        net = self.net
-        return Circuit(net.grid, net.p, net.q, net.rating, self.controls)
-
-    def __call__(self, p: Array, q: Array) -> Solution:
-        return self.at(p, q, {})
-
-    def at(self, p: Array, q: Array, moved: dict[int, Array]) -> Solution:
-        """With some settings replaced, by their row."""
-        net, request = self.net, self.request
-        batch = Batch(*inputs.injections(net, p, q), self.settings | moved)
-        if self.solver is None:
-            return _solution(net, request, execute(self.circuit, batch, request))
-        return _solution(net, request, run_with(self.solver, self.circuit, batch, request))
-
-
-def prepare(
+def checked_call(
     net: Network,
     p: npt.ArrayLike | None,
     q: npt.ArrayLike | None,
@@ -206,22 +151,31 @@ def prepare(
                 JaxdistWarning,
                 stacklevel=3,
             )
+    acting = acting if acting is not None and acting.groups else None
+    batch = checked_batch(net, acting, Batch(p, q, given), generation)
+    stopping = _stopping(net, tolerance, max_iterations)
+    request = Request(settings.layout(net, varied), stopping, len(net.nodes), bool(controls))
+    return Circuit(net.grid, net.p, net.q, net.rating, acting), batch, request
+
+
+def checked_batch(
+    net: Network, acting: Controls | None, batch: Batch, generation: npt.ArrayLike | None
+) -> Batch:
+    """The batch with its generation, if the scenarios' axes fit."""
     if generation is not None:
         if acting is None or acting.inverters is None:
             raise JaxdistError("generation is for net.with_inverters, and needs controls=True.")
-        generation = inputs.per_port(net, "generation", generation)
-    batch = Batch(p, q, given, generation)
+        batch = batch._replace(generation=inputs.per_port(net, "generation", generation))
     try:
         _ = batch.shape
     except ValueError:
+        start = "" if batch.start is None else f" The start has {batch.start.usable.shape}."
         raise JaxdistError(
-            f"The scenarios' axes do not fit: p has {p.shape[:-1]} and q has {q.shape[:-1]}. Give "
-            "each tap, capacitor and source_vm one number, or one for each scenario."
+            f"The scenarios' axes do not fit: p has {batch.p.shape[:-1]} and q has "
+            f"{batch.q.shape[:-1]}.{start} Give each tap, capacitor and source_vm one number, or "
+            "one for each scenario."
         ) from None
-    stopping = _stopping(net, tolerance, max_iterations)
-    request = Request(settings.layout(net, varied), stopping, len(net.nodes), bool(controls))
-    acting = acting if acting is not None and acting.groups else None
-    return Circuit(net.grid, net.p, net.q, net.rating, acting), batch, request
+    return batch
 
 
 def _stopping(net: Network, tolerance: float | None, max_iterations: int | None) -> Stopping:
@@ -235,7 +189,13 @@ def _stopping(net: Network, tolerance: float | None, max_iterations: int | None)
     return Stopping(tolerance, max_iterations)
 
 
-def _solution(net: Network, request: Request, fields: dict[str, Array]) -> Solution:
+def as_solution(
+    net: Network, request: Request, fields: dict[str, Array], given: Batch | None = None
+) -> Solution:
+    """With the `given` batch, it warns of failures that look like mistakes in the injections."""
+    converged = fields["converged"]
+    if given is not None and is_concrete(converged) and not np.asarray(converged).all():
+        inputs.warn_of_mistakes(net, given.p, given.q)
     names = settings.setting_names(net, request.layout.reported)
     return Solution(**fields, labels=net.labels, setting_names=names)
 

@@ -1,7 +1,7 @@
 """Where voltage limits apply."""
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdist.batching.arrays import as_float32, as_float64, lax, xp
 from jaxdist.batching.programs import ANY_SIZE, staged
@@ -48,9 +48,13 @@ def judged_voltages(net: Network, solution: Solution) -> Float[Array, "*batch no
     """What limits apply to: `vm`, but to the next phase where a section has no ground."""
     if not isinstance(net.grid, MultiphaseGrid):
         return solution.vm
-    voltage, reference = solution.vm * xp.exp(1j * solution.va), net.grid.reference
+    return judged(solution.vm, solution.va, net.grid.reference)
+
+
+def judged(vm: Array, va: Array, reference: Int[Array, " nodes"]) -> Float[Array, "*batch nodes"]:
+    voltage = vm * xp.exp(1j * va)
     across = magnitude(voltage - voltage.at[..., reference].get(mode="clip")) / 3**0.5
-    return xp.where(reference < len(net.nodes), across, solution.vm)
+    return xp.where(reference < len(reference), across, vm)
 
 
 def judged_names(net: Network) -> list[str]:

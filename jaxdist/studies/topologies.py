@@ -14,7 +14,8 @@ from jaxdist import limits
 from jaxdist.errors import JaxdistError
 from jaxdist.fitting.data import Scenarios
 from jaxdist.models.optimized import OptimizedLinDistFlow
-from jaxdist.network.network import Network, stack
+from jaxdist.network.network import Network
+from jaxdist.network.stacking import stack
 from jaxdist.network.switching import radial_configurations
 from jaxdist.training import scenarios
 from jaxdist.training.evaluate import evaluate

@@ -24,7 +24,7 @@ from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs
 from jaxdist.powerflow.program import execute
 from jaxdist.powerflow.settings import ByName, Layout, SourceVm, movable, names_of
-from jaxdist.powerflow.solve import prepare
+from jaxdist.powerflow.solve import checked_call
 
 SourceRange = tuple[float, float] | SourceVm | None
 
@@ -172,7 +172,9 @@ def from_injections(
     Returns:
         The injections with their exact voltages.
     """
-    circuit, batch, request = prepare(net, p, q, taps, capacitors, controls, source_vm=source_vm)
+    circuit, batch, request = checked_call(
+        net, p, q, taps, capacitors, controls, source_vm=source_vm
+    )
     wanted = "vm", "converged", *["settings"] * bool(controls and request.layout.varied.elements)
     found = execute(circuit, batch, request._replace(wanted=wanted))
     given = [for_each_scenario(x, batch.shape) for x in (taps, capacitors, source_vm)]

@@ -20,7 +20,7 @@ from jaxdist.models.optimized import OptimizedLinDistFlow
 from jaxdist.models.source import SourceModel
 from jaxdist.network.network import Network
 from jaxdist.powerflow.inputs import why_failed
-from jaxdist.powerflow.settings import given_settings, own_settings_of
+from jaxdist.powerflow.settings import given_settings, own_settings
 
 # A source that moves less than this, per unit, costs about what a linear model's own error does.
 _STEADY = 1e-4
@@ -99,7 +99,7 @@ def at_the_mean_source(model: Predictor, data: Scenarios) -> tuple[Predictor, Sc
     moved = model._with_slopes(slopes)
     if isinstance(model, OptimizedLinDistFlow):  # its ridge holds it near where it starts
         own = model.setting_slopes
-        before = own_settings_of(net, sources) if own is None else own.centre
+        before = own_settings(net, sources) if own is None else own.centre
         moved = with_parameters(moved, {"gamma": _moved(model.gamma, slopes, before)})
     vm, source_vm = _at_mean(data.vm, slopes.voltages, changes, data.source_vm)
     given = settings_in(data) | {"source_vm": source_vm}

@@ -17,7 +17,8 @@ from jaxdist.linear.sparse_form import feeding_lines
 from jaxdist.models.calibrated import Calibrated, without_bands
 from jaxdist.models.model import with_training_range
 from jaxdist.models.optimized import PARAMETERS, OptimizedLinDistFlow
-from jaxdist.network.network import Network, stack
+from jaxdist.network.network import Network
+from jaxdist.network.stacking import stack
 from jaxdist.training.fit import fit
 
 

@@ -3,14 +3,14 @@ import numpy as np
 
 import jaxdist as jd
 from jaxdist.powerflow.program import run_with
-from jaxdist.powerflow.solve import prepare
+from jaxdist.powerflow.solve import checked_call
 from jaxdist.powerflow.solvers.polar_newton import MeshedSolver
 
 
 def test_the_chord_method_finds_what_newton_finds_up_to_collapse(feeder):
     net, rng = feeder("case118"), np.random.default_rng(0)
     scales = np.linspace(0, 4, 64)[:, None] * rng.uniform(0.7, 1.3, (64, 118))
-    circuit, batch, request = prepare(net, scales * net.p, scales * net.q)
+    circuit, batch, request = checked_call(net, scales * net.p, scales * net.q)
 
     @jax.jit
     def by_newton(circuit, batch):

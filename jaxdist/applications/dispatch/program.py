@@ -18,10 +18,10 @@ from jaxdist.network.network import Network
 from jaxdist.network.places import allowed_power
 from jaxdist.optimize.sqp import Program
 from jaxdist.powerflow.phasors import safe_sqrt
+from jaxdist.powerflow.prepared import Factored
 from jaxdist.powerflow.ratings import loading_at_both_ends
 from jaxdist.powerflow.settings import Settings, taken_by
 from jaxdist.powerflow.solution import Solution
-from jaxdist.powerflow.solve import Prepared
 from jaxdist.powerflow.voltage_limits import judged_voltages
 
 # Where limits conflict, this much voltage weighs as much as 100% of overload.
@@ -77,7 +77,7 @@ class DispatchProgram(Program):
     """The variables are the added p and then q, over `unit`."""
 
     subject: Network | Model
-    solve: Prepared  # the exact power flow, in which no discrete control acts
+    solve: Factored  # the exact power flow, in which no discrete control acts
     limited: Bool[Array, " nodes"]  # where voltage limits apply
     p: Float[Array, " ports"]
     q: Float[Array, " ports"]

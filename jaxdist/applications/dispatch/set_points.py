@@ -31,9 +31,9 @@ from jaxdist.network.network import Network
 from jaxdist.network.places import default_rated
 from jaxdist.optimize.sqp import Status, cost_at, held_still, linearized_limits, minimize
 from jaxdist.powerflow import inputs
+from jaxdist.powerflow.prepared import Factored
 from jaxdist.powerflow.settings import ByName, Settings, SourceVm, movable, names_of
 from jaxdist.powerflow.solution import Solution
-from jaxdist.powerflow.solve import Prepared
 from jaxdist.powerflow.voltage_limits import check_band, live_phases
 
 Bounds = tuple[ArrayLike, ArrayLike]
@@ -132,7 +132,7 @@ def dispatch(
         held = _tightened(exact, net_or_model.lower, net_or_model.upper)
     spread = Spread(*map(to_device, net.labels.port_groups(places)))
     given = Settings(taps=taps, capacitors=capacitors, source_vm=source_vm)
-    acting = solver = Prepared(net, controls, **given)
+    acting = solver = Factored.of(net, controls, **given)
     if any(value.ndim for value in acting.settings.values()):
         raise JaxdistError("dispatch takes one scenario's settings. Map over them with jax.vmap.")
     controlled: tuple[int, ...] = ()
@@ -168,7 +168,7 @@ def place_names(places: Iterable[object]) -> tuple[str, ...]:
     return tuple("+".join(map(str, as_list(place))) for place in places)
 
 
-def _model_inputs(model: Model, given: Settings, acting: Prepared, p: Array, q: Array) -> Settings:
+def _model_inputs(model: Model, given: Settings, acting: Factored, p: Array, q: Array) -> Settings:
     """The keywords of the model's predictions, with arrays for their values."""
     given = cast(Settings, {kind: for_each_scenario(x, ()) for kind, x in given.items()})  # type: ignore[arg-type]
     if acting.controls is not None and acting.controls.varied.rows:
@@ -285,7 +285,7 @@ def _rated_branches(net: Network, with_defaults: bool) -> Array:
 
 @staged(ANY_SIZE)
 def _dispatch(
-    program: DispatchProgram, acting: Prepared | None, exact_limits: Limits, places: tuple[str, ...]
+    program: DispatchProgram, acting: Factored | None, exact_limits: Limits, places: tuple[str, ...]
 ) -> DispatchResult:
     given, net, count = program, program.net, len(places)
     valid = xp.isfinite(given.p + given.q).all() & (given.lower <= given.upper).all()
@@ -346,7 +346,7 @@ def _exact_solution(
     return in_jax(_solved, program.solve)((p, q))
 
 
-def _solved(solve: Prepared, injections: tuple[Array, Array]) -> Solution:
+def _solved(solve: Factored, injections: tuple[Array, Array]) -> Solution:
     return solve(*injections)
 
 

@@ -25,9 +25,9 @@ from jaxdist.optimize.sqp import Result, Status, cost_at, held_still, search, wi
 from jaxdist.optimize.sqp_step import Multipliers
 from jaxdist.powerflow.controls.regulators import continuous_tap
 from jaxdist.powerflow.controls.sensing import Sensors
+from jaxdist.powerflow.prepared import Factored
 from jaxdist.powerflow.program import directions, make_laws
 from jaxdist.powerflow.solution import Solution
-from jaxdist.powerflow.solve import Prepared
 
 # More rounds find a plan in a few more scenarios, and make a batch wait longer for the others.
 _MOST_ROUNDS = 14
@@ -51,7 +51,7 @@ class Answer(NamedTuple):
     excess: Float[Array, " costly"]
 
 
-def answer(given: tuple[DispatchProgram, Prepared], x: Array) -> Answer:
+def answer(given: tuple[DispatchProgram, Factored], x: Array) -> Answer:
     program, acting = given
     solution = acting(*program.injections(x))
     settings = xp.zeros(0)
@@ -86,7 +86,7 @@ class _Rounds(NamedTuple):
     active: Bool[Array, ""]
 
 
-def alternate(program: DispatchProgram, acting: Prepared) -> Result:
+def alternate(program: DispatchProgram, acting: Factored) -> Result:
     """The best plan, with the derivative of its own round, at the settings of that round."""
     given = fixed, _ = held_still((program, acting))
     answered, tap_slopes = in_jax(answer, given), in_jax(_tap_slopes, given)
@@ -154,7 +154,7 @@ def _is_better(plan: _Plan, other: _Plan) -> Bool[Array, ""]:
     return xp.where(plan.violation == other.violation, cheaper, plan.violation < other.violation)
 
 
-def _tap_places(program: DispatchProgram, acting: Prepared) -> tuple[np.ndarray, np.ndarray]:
+def _tap_places(program: DispatchProgram, acting: Factored) -> tuple[np.ndarray, np.ndarray]:
     """The discrete regulators: their rows in the table of regulators, and among `controlled`."""
     group = None if acting.controls is None else acting.controls.regulators
     rows = [] if group is None else [k for k, smooth in enumerate(group.continuous) if not smooth]
@@ -163,7 +163,7 @@ def _tap_places(program: DispatchProgram, acting: Prepared) -> tuple[np.ndarray,
     )
 
 
-def _within_range(held: Held, program: DispatchProgram, acting: Prepared) -> Held:
+def _within_range(held: Held, program: DispatchProgram, acting: Factored) -> Held:
     if acting.controls is None or (group := acting.controls.regulators) is None:
         return held
     rows, places = _tap_places(program, acting)
@@ -174,7 +174,7 @@ def _within_range(held: Held, program: DispatchProgram, acting: Prepared) -> Hel
     return held._replace(ends=held.ends.at[:, places].set(ends))
 
 
-def _tap_slopes(given: tuple[DispatchProgram, Prepared], at: tuple[Array, Array]) -> Array:
+def _tap_slopes(given: tuple[DispatchProgram, Factored], at: tuple[Array, Array]) -> Array:
     """dt/dx if each regulator kept its reading: -(∂r/∂t)⁻¹ ∂r/∂x, with r the step that it lacks."""
     (program, acting), (x, settings) = given, at
     slopes, (rows, places) = xp.zeros((len(settings), len(x))), _tap_places(program, acting)

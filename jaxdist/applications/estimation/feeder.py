@@ -29,7 +29,7 @@ from jaxdist.fitting.data import Scenarios
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.network import Network, as_metered
 from jaxdist.network.places import branch_ends, node_buses, port_ends
-from jaxdist.powerflow.settings import given_settings, own_settings_of
+from jaxdist.powerflow.settings import given_settings, own_settings
 from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.solve import solve_at
 
@@ -144,7 +144,7 @@ class Feeder:
     def _read_settings(self, net: Network, data: Scenarios) -> Varied:
         varied, given = given_settings(net, data.taps, data.capacitors, data.source_vm)
         varied = varied._replace(sources=net.labels.sources)
-        own = np.asarray(own_settings_of(net, varied), float)
+        own = np.asarray(own_settings(net, varied), float)
         self.settings = np.tile(own, (len(self.p), 1))
         for row, values in given.items():
             self.settings[:, varied.slots((row,))[0]] = np.asarray(values)

@@ -250,7 +250,7 @@ def _flow_excess(
 def _predicted_rating(problem: Problem, embedded: Embedding) -> "cvxpy.Expression | np.ndarray":
     """A current limit allows the power |V| I, which is concave in the squared voltage."""
     limits, net = problem.flow_limits, problem.sites.net
-    nodes = branch_ends(net).nodes[0, limits.current_branches]
+    nodes = branch_ends(net)[0][0, limits.current_branches]
     on_phases = np.isin(nodes, [*problem.limited_nodes, *net.labels.sources])
     rows, nodes = limits.currents[on_phases], nodes[on_phases]
     if not len(rows):

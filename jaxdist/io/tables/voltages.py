@@ -17,7 +17,7 @@ from jaxdist.io.tables.targets import Targets
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.network import Network
 from jaxdist.network.places import node_buses, port_ends
-from jaxdist.powerflow.settings import own_settings_of
+from jaxdist.powerflow.settings import own_settings
 
 # A meter's median lies this near its nominal voltage. √3 times more or less does not.
 _FARTHEST = 0.25
@@ -85,7 +85,7 @@ def source_voltages(
     table: Table, columns: list[Column], net: Network, findings: Findings, fills: bool
 ) -> dict[str, np.ndarray] | None:
     found = dict[str, np.ndarray]()
-    own = np.asarray(own_settings_of(net, Varied(sources=net.labels.sources)))
+    own = np.asarray(own_settings(net, Varied(sources=net.labels.sources)))
     settable = {node for node, vm in zip(net.labels.sources, own, strict=True) if vm}
     for index, column in enumerate(columns):
         nodes = sorted(settable & set(column.target.entries))

@@ -15,7 +15,7 @@ from jaxdist.network.adjustable import Varied
 from jaxdist.network.controls import Controls
 from jaxdist.powerflow.controls import capacitors, inverters, regulators
 from jaxdist.powerflow.controls.sensing import Entries, Sensors
-from jaxdist.powerflow.solvers.base import Injection
+from jaxdist.powerflow.solvers.base import Injection, Start
 
 Settings = Float[Array, "settings chunk"]
 Outputs = Float[Array, "outputs chunk"]
@@ -30,6 +30,7 @@ class Scenario(NamedTuple):
     generation: Injection | None
     settings: Settings
     in_reverse: Bool[Array, "regulators chunk"]
+    start: Start | None = None
 
 
 class Move(NamedTuple):

@@ -114,7 +114,8 @@ def _settle_chunk(
         return _Rounds(positions, earlier, balance, active, hunting, count + 1)
 
     start, no = laws.start(given), jnp.zeros(chunk, bool)
-    flow = _Flow(solver.start(given.p), jnp.zeros((nodes, chunk), jnp.result_type(given.p, 1j)))
+    state = solver.start_from(given.p, given.start)
+    flow = _Flow(state, jnp.zeros((nodes, chunk), jnp.result_type(given.p, 1j)))
     balance = _Balance(laws.first_outputs(given), flow, no, no)
     first = _Rounds(start, start, balance, ~no, no, jnp.int32(1))
     end = lax.while_loop(lambda rounds: rounds.active.any(), advance, first)
@@ -143,8 +144,9 @@ def _balance(
     def flow(
         solver: Solver, now: Scenario, state: Array, stopping: Stopping
     ) -> tuple[_Flow, Array]:
-        state, converged, _ = solver.resume(now.p, now.q, state, stopping)
-        return _Flow(state, solver.voltages(now.p, now.q, state)), converged
+        found, converged, _ = solver.iterate(now.p, now.q, state, stopping)
+        voltage = solver.voltages(now.p, now.q, found)
+        return _Flow(jnp.where(converged, found, state), voltage), converged
 
     at_positions = adjusted(given)
     if not laws.has_outputs:

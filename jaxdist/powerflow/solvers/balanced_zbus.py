@@ -76,7 +76,7 @@ class ImpedanceSolver(Solver):
         return eqx.tree_at(lambda x: (x.newton, x.source_voltage, x.no_load), self, new)
 
     def start(self, p: Injection) -> Pairs:
-        return xp.broadcast_to(rectangular(self.newton.guess[..., None]), (len(p), 2, p.shape[1]))
+        return xp.broadcast_to(self.no_load, (len(p), 2, p.shape[1]))
 
     def _currents(self, p: Injection, q: Injection, u: Pairs) -> Pairs:
         real, imaginary = u[:, 0], u[:, 1]
@@ -87,15 +87,16 @@ class ImpedanceSolver(Solver):
         per_v = self.free[:, 0] / v
         return rows(p * real + q * imaginary, p * imaginary - q * real) * per_v[:, None]
 
-    def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
+    def state_at(self, vm: Array, va: Array) -> Pairs:
+        return rows(vm * xp.cos(va), vm * xp.sin(va))
+
+    def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
         quick = contract(
-            lambda u: self.no_load + self.impedance(self._currents(p, q, u)),
-            xp.broadcast_to(self.no_load, (len(p), 2, p.shape[1])),
-            stopping,
+            lambda u: self.no_load + self.impedance(self._currents(p, q, u)), state, stopping
         )
 
         def with_newton() -> Outcome:
-            slow = self.newton.iterate(p, q, stopping)
+            slow = self.newton.iterate(p, q, self.newton.start(p), stopping)
             return slow._replace(state=rectangular(slow.state))
 
         return or_else(quick, with_newton)

@@ -25,6 +25,9 @@ Injection = Float[Array, "ports chunk"]
 LinearSolver = Callable[[Callable[[Array], Array], Array], Array]
 Scratch = TypeVar("Scratch")
 
+# From voltages below this, per unit, Newton's method could end on a low-voltage solution.
+_LOWEST_START = 0.7
+
 
 class Stopping(NamedTuple):
     tolerance: float
@@ -35,6 +38,14 @@ class Outcome(NamedTuple):
     state: Array
     converged: Bool[Array, " chunk"]
     iterations: Int[Array, " chunk"]
+
+
+class Start(NamedTuple):
+    """The voltages of an earlier solution, to start from where they are `usable`."""
+
+    vm: Array
+    va: Array
+    usable: Array
 
 
 class Completed(NamedTuple):
@@ -79,8 +90,21 @@ class Solver(eqx.Module):
         """A first guess of the state. Derivatives at it must be finite with no injection."""
 
     @abc.abstractmethod
-    def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
-        """Find the state. Never differentiated."""
+    def state_at(self, vm: Array, va: Array) -> Array:
+        """The state that has these voltages `(nodes, chunk)`."""
+
+    def start_from(self, p: Injection, earlier: Start | None) -> Array:
+        if earlier is None:
+            return self.start(p)
+        usable = earlier.usable & self.may_start_at(earlier.vm)
+        return jnp.where(usable, self.state_at(earlier.vm, earlier.va), self.start(p))
+
+    def may_start_at(self, vm: Array) -> Bool[Array, " chunk"]:
+        return largest(vm - 1) < 1 - _LOWEST_START
+
+    @abc.abstractmethod
+    def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
+        """Find the state, from a guess of it. Never differentiated."""
 
     def for_values(self) -> Self:
         """The same solver in a form that may be quicker, but has no derivative in the network."""
@@ -89,10 +113,6 @@ class Solver(eqx.Module):
     def adjusted(self, changes: Float[Array, "settings chunk"]) -> "Solver":
         """The solver with each scenario's settings moved from the network's own; see `Varied`."""
         raise NotImplementedError
-
-    def resume(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
-        """`iterate`, given the state of a similar problem, which may save steps."""
-        return self.iterate(p, q, stopping)
 
     def voltages(self, p: Injection, q: Injection, state: Array) -> Complex[Array, "nodes chunk"]:
         results = self.results(p, q, self.complete(p, q, state).unknowns)
@@ -124,6 +144,7 @@ class Problem(NamedTuple):
     p: Array
     q: Array
     changes: Array | None = None  # for `Solver.adjusted`
+    start: Start | None = None
 
 
 class Iterate(NamedTuple, Generic[Scratch]):
@@ -139,6 +160,13 @@ class _Progress(NamedTuple, Generic[Scratch]):
     active: Bool[Array, " chunk"]
     last_step_size: Float[Array, " chunk"]
     scratch: Scratch
+
+
+class _GivenChunk(NamedTuple):
+    p: Injection
+    q: Injection
+    changes: Array | None
+    start: Start | None
 
 
 class _SolvedChunk(NamedTuple):
@@ -203,13 +231,13 @@ def largest(values: Array) -> Float[Array, " chunk"]:
 def solve_batch(problem: Problem, *, stopping: Stopping) -> tuple[Results, Outcome]:
     """Solve injections `(scenarios, ports)`."""
 
-    def kernel(solver: Solver, chunk: tuple[Array, Array, Array | None]) -> tuple[Results, Outcome]:
-        p, q, changes = chunk
+    def kernel(solver: Solver, chunk: _GivenChunk) -> tuple[Results, Outcome]:
+        p, q, changes, start = chunk
         solver = solver.for_values() if changes is None else solver.for_values().adjusted(changes)
-        outcome = solver.iterate(p, q, stopping)
+        outcome = solver.iterate(p, q, solver.start_from(p, start), stopping)
         return _results(solver, _SolvedChunk(p, q, None, outcome)), outcome
 
-    return problem.solver.map(kernel, problem[1:])
+    return problem.solver.map(kernel, _GivenChunk(*problem[1:]))
 
 
 @solve_batch.def_jvp
@@ -220,7 +248,7 @@ def _solve_batch_jvp(
     solved = lax.stop_gradient(outcome)
 
     def results_at_solution(problem: Problem) -> Results:
-        return problem.solver.map(_results, _SolvedChunk(*problem[1:], solved))
+        return problem.solver.map(_results, _SolvedChunk(*problem[1:4], solved))
 
     _, changes = eqx.filter_jvp(results_at_solution, primals, tangents)
     # The state is read only under stop_gradient, and flags and counts have no tangent.
@@ -263,7 +291,7 @@ def _complete_jvp(
     def product(change: Array) -> Array:
         return jax.jvp(lambda at: residual(problem, at), (unknowns,), (change,))[1]
 
-    (solver, p, q, _), fixed = lax.stop_gradient((problem, completed))
+    (solver, p, q, *_), fixed = lax.stop_gradient((problem, completed))
     solve, transpose_solve = solver.linear_solvers(p, q, fixed.unknowns, fixed.reused)
     change = lax.custom_linear_solve(product, right, solve, transpose_solve)
     return completed, Completed(change, jax.tree.map(jnp.zeros_like, reused))

@@ -7,6 +7,8 @@ It converges linearly, and the scenarios that it leaves go to Newton's method.
 
 from functools import partial
 
+from jaxtyping import Array
+
 from jaxdist.batching.arrays import lax, xp
 from jaxdist.batching.schedule import rows
 from jaxdist.linalg.sparse_lu import Pairs, SparseLU, as_blocks, product_in_kernel
@@ -32,7 +34,7 @@ class ChordSolver(MeshedSolver):
     def footprint(self) -> int:
         return 16 * len(self.guess)
 
-    def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
+    def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
         fixed, given = self.fixed[..., None], self.with_sources(self.given)
         per_held_v = xp.exp(-2 * given[:, 1])
 
@@ -50,9 +52,8 @@ class ChordSolver(MeshedSolver):
             real, imaginary = scale * (1 - quarter), -scale * angle
             return rows(e * real - f * imaginary, e * imaginary + f * real)
 
-        start = xp.broadcast_to(rectangular(self.with_sources(self.guess)), (len(p), 2, p.shape[1]))
-        quick = contract(step, start, stopping)
+        quick = contract(step, rectangular(xp.where(fixed, given, state)), stopping)
         e, f = quick.state.swapaxes(0, 1)
         polar = rows(xp.arctan2(f, e), xp.log(e * e + f * f) / 2)
         quick = quick._replace(state=xp.where(fixed, given, polar))
-        return or_else(quick, partial(MeshedSolver.iterate, self, p, q, stopping))
+        return or_else(quick, partial(MeshedSolver.iterate, self, p, q, self.start(p), stopping))

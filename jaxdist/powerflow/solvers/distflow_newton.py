@@ -177,7 +177,10 @@ class RadialSolver(Solver):
         slope = 1 + 2 * (r * dP + x * dQ) + z2 * d_current
         return _LinearizedLine(_Flow(P, Q, dP, dQ), sent, needed_v, slope)
 
-    def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
+    def state_at(self, vm: Array, va: Array) -> Array:
+        return vm[self.topology.tree.order] ** 2
+
+    def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
         tree = self.topology.tree
         p, q = p[tree.order], q[tree.order]
 
@@ -202,7 +205,7 @@ class RadialSolver(Solver):
             return Iterate(new, size, _SweepTables(upward, (steps,)))
 
         tables = _SweepTables(sweeps.empty_tables(6, p), sweeps.empty_tables(1, p))
-        return iterate(newton, self.start(p), stopping, tables, quadratic=True)
+        return iterate(newton, state, stopping, tables, quadratic=True)
 
     def flows_of(
         self, i: Array, below: Sequence[Array], p: Array, q: Array, v: Array

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdist.batching.arrays import lax, xp
 from jaxdist.batching.schedule import rows
@@ -226,10 +226,13 @@ class MultiphaseSolver(Solver):
     def _mismatch(self, p: Injection, q: Injection, no_load: Pairs, unknowns: Pairs) -> Pairs:
         return unknowns - (no_load + self._rise(self._currents(p, q, unknowns), at_ports=True))
 
-    def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
-        return self.resume(p, q, self.start(p), stopping)
+    def state_at(self, vm: Array, va: Array) -> Pairs:
+        return across_ports(self.grid.data.port_nodes, rows(vm * xp.cos(va), vm * xp.sin(va)))
 
-    def resume(self, p: Injection, q: Injection, state: Pairs, stopping: Stopping) -> Outcome:
+    def may_start_at(self, vm: Array) -> Bool[Array, " chunk"]:
+        return xp.isfinite(largest(vm))  # a low-voltage solution repels a fixed point
+
+    def iterate(self, p: Injection, q: Injection, state: Pairs, stopping: Stopping) -> Outcome:
         outcome = _relax(partial(self._mismatch, p, q, self.start(p)), state, stopping)
         # With no port at all, a singular matrix would otherwise pass unnoticed.
         nonsingular = xp.isfinite(

@@ -232,7 +232,10 @@ class MeshedSolver(Solver):
         matrix = block(by_angle.real, by_log.real, by_angle.imag, by_log.imag)
         return pin(plan, matrix, holding.fixed)
 
-    def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
+    def state_at(self, vm: Array, va: Array) -> State:
+        return xp.where(self.fixed[..., None], self.with_sources(self.given), rows(va, xp.log(vm)))
+
+    def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
         data, holding = self.admittance.data, self._all_holding()
 
         def newton(state: State, holding: _Holding) -> Iterate[_Holding]:
@@ -254,9 +257,10 @@ class MeshedSolver(Solver):
             )
 
         if data.held_q is not None:  # the loop's carry must have its full shape from the start
+            state = self.start(p)  # the limits that bind must not depend on the guess
             none = xp.zeros((len(data.held_q), p.shape[1]), bool)
             holding = self._releasing(holding, none, xp.zeros(()))
-        return iterate(newton, self.start(p), stopping, holding)
+        return iterate(newton, state, stopping, holding)
 
     def linear_solvers(
         self, p: Injection, q: Injection, unknowns: State, reused: tuple[Array, ...]

@@ -65,8 +65,11 @@ class TapChangerSolver(Solver):
     def start(self, p: Injection) -> Array:
         return self._newton(self.grid.data).start(p)
 
-    def iterate(self, p: Injection, q: Injection, stopping: Stopping) -> Outcome:
-        return self._each(lambda solver, p, q: solver.iterate(p, q, stopping), p, q)
+    def state_at(self, vm: Array, va: Array) -> Array:
+        return self._newton(self.grid.data).state_at(vm, va)
+
+    def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
+        return self._each(lambda solver, *point: solver.iterate(*point, stopping), p, q, state)
 
     def complete(self, p: Injection, q: Injection, state: Array) -> Completed:
         return self._each(lambda solver, *point: solver.complete(*point), p, q, state)

@@ -1,0 +1,1 @@
+"""A feeder as an environment for reinforcement learning."""

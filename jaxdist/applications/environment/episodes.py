@@ -1,0 +1,185 @@
+"""The days that an environment draws from, and the inverters' part in them."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float, Int
+
+from jaxdist import limits
+from jaxdist.applications.sites import loaded_buses, place_inverters
+from jaxdist.applications.synthetic import Day, synthetic_day
+from jaxdist.errors import JaxdistError, listing
+from jaxdist.io.tables.profiles import Profiles
+from jaxdist.network.labels import as_list, by_label
+from jaxdist.network.network import Network
+from jaxdist.network.places import held_ports, port_ends
+
+Days = Profiles | Day | Sequence[Day]
+
+_STEPS_IN_A_DAY = 96
+_SYNTHETIC_DAYS = 32
+_DEFAULT_SITES = 8
+_RATING_OVER_PEAK = 1.1  # leaves 46% of the peak for reactive power, as IEEE 1547 asks (44%)
+
+
+class Timeline(NamedTuple):
+    """All episodes, one after another."""
+
+    p: Float[np.ndarray, "rows ports"]
+    q: Float[np.ndarray, "rows ports"]
+    sun: Float[np.ndarray, " rows"] | None
+    source_vm: dict[str, np.ndarray] | None
+    first_rows: Int[np.ndarray, " episodes"]
+    steps: int
+
+
+class Placed(NamedTuple):
+    """The inverters that an agent sets, on a network that has a port for each."""
+
+    net: Network
+    names: tuple[str, ...]
+    ports: Int[np.ndarray, "inverters phases"]
+    share: Float[np.ndarray, "inverters phases"]  # 0 for padding
+    alone: Bool[np.ndarray, " inverters"]  # no load shares its ports
+
+    def total(self, values: np.ndarray) -> Float[np.ndarray, "*rows inverters"]:
+        return (values[..., self.ports] * (self.share > 0)).sum(axis=-1)
+
+
+def load_kw(net: Network) -> float:
+    return 1e3 * net.base_mva * float(np.maximum(-np.asarray(net.p), 0).sum())
+
+
+def default_places(net: Network) -> list[str]:
+    """The generators, or else some loaded buses, evenly spread in the file's order."""
+    at_source = np.isin(port_ends(net)[0], net.labels.sources)
+    free = (np.asarray(net.p) > 0) & ~np.asarray(held_ports(net)) & ~at_source
+    owners, owner = net.labels.loads
+    if free.any():
+        return [owners[each] for each in np.unique(owner[free])]
+    buses = loaded_buses(net)
+    count = min(len(buses), _DEFAULT_SITES)
+    return [buses[(number + 1) * len(buses) // count - 1] for number in range(count)]
+
+
+def place(net: Network, places: Iterable[object]) -> Placed:
+    """A name that is no port and no device is a bus, which gets new ports."""
+    names, groups = tuple(map(str, as_list(places))), dict[str, np.ndarray]()
+    for name in names:
+        try:
+            groups[name] = net.labels.port_groups([name])[0][0]
+        except JaxdistError:
+            continue
+    if buses := [name for name in names if name not in groups]:
+        sites = place_inverters(net, buses, every_phase=True)
+        net = sites.net
+        groups |= {name: sites.port[sites.site == at] for at, name in enumerate(buses)}
+    ports = np.zeros((len(names), max(map(len, groups.values()), default=1)), np.int32)
+    share = np.zeros(ports.shape)
+    for row, own in enumerate(map(groups.__getitem__, names)):
+        ports[row], share[row, : len(own)] = own[0], 1 / len(own)
+        ports[row, : len(own)] = own
+    if len(np.unique(ports[share > 0])) < (share > 0).sum():
+        raise JaxdistError(f"Some of the inverters {listing(names)} share a port.")
+    alone = np.all((np.asarray(net.p)[ports] >= 0) & net.is_multiphase, axis=1)
+    return Placed(net, names, ports, share, alone)
+
+
+def timeline(
+    net: Network, days: Days | None, steps: int | None, seed: int, solar: np.ndarray
+) -> Timeline:
+    """`solar` are the ports whose generation follows the sun of a synthetic day."""
+    if steps is not None and not (isinstance(steps, int | np.integer) and steps > 0):
+        raise JaxdistError(f"steps must be a positive whole number, not {steps!r}.")
+    if isinstance(days, Profiles):
+        days.check_network(net)
+        steps = steps or min(len(days), _STEPS_IN_A_DAY)
+        first_rows = _first_rows(len(days), steps)
+        return Timeline(*days.injections(), None, days.source_vm, first_rows, steps)
+    if days is None:
+        size = _SYNTHETIC_DAYS * (steps or _STEPS_IN_A_DAY), 2 * len(net.ports)
+        limits.check_dense("The synthetic days", size, "Pass fewer days of your own.")
+        seeds = range(_SYNTHETIC_DAYS * seed, _SYNTHETIC_DAYS * (seed + 1))
+        days = [_sunny_day(net, steps or _STEPS_IN_A_DAY, each, solar) for each in seeds]
+    each = cast(Sequence[Day], [days] if isinstance(days, Day) else days)
+    if not (isinstance(each, Sequence) and each and all(isinstance(day, Day) for day in each)):
+        raise JaxdistError(
+            "profiles takes what jd.read_profiles returns, a jd.Day or a list of them."
+        )
+    length = len(each[0].sun)
+    if any(
+        not np.shape(day.p) == np.shape(day.q) == (length, len(net.ports))
+        or np.shape(day.sun) != (length,)
+        for day in each
+    ):
+        raise JaxdistError(
+            f"Each day needs p and q of shape ({length}, {len(net.ports)}), and sun of ({length},)."
+        )
+    p, q, sun = (np.concatenate(part, dtype=float) for part in zip(*each, strict=True))
+    if not (np.isfinite(p).all() and np.isfinite(q).all() and np.isfinite(sun).all()):
+        raise JaxdistError("A day holds NaN or infinity.")
+    first_rows = length * np.arange(len(each))[:, None] + _first_rows(length, steps or length)
+    return Timeline(p, q, sun, None, first_rows.ravel(), steps or length)
+
+
+def _first_rows(length: int, steps: int) -> np.ndarray:
+    """The last episode overlaps the one before, so that every row is in one."""
+    if steps > length:
+        raise JaxdistError(f"An episode of {steps} steps does not fit in a profile of {length}.")
+    return np.minimum(np.arange(0, length, steps), length - steps)
+
+
+def _sunny_day(net: Network, steps: int, seed: int, solar: np.ndarray) -> Day:
+    day = synthetic_day(net, steps, seed=seed)
+    generates = solar[np.asarray(net.p)[solar] > 0]
+    for values, own in ((day.p, net.p), (day.q, net.q)):
+        values[:, generates] = np.outer(day.sun, np.asarray(own)[generates])
+    return day
+
+
+class Powers(NamedTuple):
+    p: Float[np.ndarray, "rows ports"]
+    q: Float[np.ndarray, "rows ports"]
+    available: Float[np.ndarray, "rows inverters"]  # their part of p
+    rating: Float[np.ndarray, " inverters"]
+
+
+def powers(
+    placed: Placed, days: Timeline, pv_kw: ArrayLike | None, rating_kva: ArrayLike | None
+) -> Powers:
+    """The injections with the inverters at full output."""
+    net, count = placed.net, len(placed.names)
+    added = (0, 0), (0, len(net.ports) - days.p.shape[1])
+    p, q, kw = np.pad(days.p, added), np.pad(days.q, added), 1e3 * net.base_mva
+    available, usual = np.maximum(placed.total(p), 0), load_kw(net) / max(count, 1) / kw
+    if days.sun is not None:
+        peak = np.where(available.any(axis=0), 0, usual)
+        peak = peak if pv_kw is None else _each(placed, "pv_kw", pv_kw) / kw
+        new = np.outer(days.sun, peak)
+        np.add.at(p.T, placed.ports, placed.share[..., None] * new.T[:, None])
+        available += new
+    elif pv_kw is not None:
+        raise JaxdistError("pv_kw needs the sunshine of a jd.Day. Profiles hold their own PV.")
+    peak = available.max(axis=0)
+    rating = _RATING_OVER_PEAK * np.where(peak > 0, peak, usual)
+    rating = rating if rating_kva is None else _each(placed, "rating_kva", rating_kva) / kw
+    q[:, placed.ports[placed.alone]] = 0  # the agent sets all of it
+    return Powers(p, q, available, rating)
+
+
+def _each(placed: Placed, argument: str, given: ArrayLike) -> Float[np.ndarray, " inverters"]:
+    values, count = (
+        np.asarray(by_label(given, placed.names, "inverter", argument), float),
+        len(placed.names),
+    )
+    if (
+        not count
+        or values.shape not in ((), (count,))
+        or not (np.isfinite(values) & (values >= 0)).all()
+    ):
+        raise JaxdistError(
+            f"{argument} takes one number, or one for each of the {count} inverters, and none "
+            "may be negative."
+        )
+    return np.broadcast_to(values, count)

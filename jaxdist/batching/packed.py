@@ -1,0 +1,105 @@
+"""Two ways to carry a pytree of arrays from one compiled program to the next."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, Self, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import lax
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, UInt32
+
+Tree = TypeVar("Tree")
+
+
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    """All of a pytree but its arrays. It is hashed once, and quick to compare with itself."""
+
+    structure: PyTreeDef
+    others: tuple[Hashable, ...]
+    is_array: tuple[bool, ...]
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.structure, self.others))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, _Layout)
+            and (self.structure, self.others) == (other.structure, other.others)
+        )
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return _Layout, (self.structure, self.others, self.is_array)  # without this process's hash
+
+
+@jax.tree_util.register_pytree_node_class
+class Packed(Generic[Tree]):
+    """A pytree as one flat node. Walking nested modules takes longer than a small solve does."""
+
+    def __init__(self, arrays: Sequence[Array], layout: _Layout) -> None:
+        self.arrays, self.layout = arrays, layout
+
+    @staticmethod
+    def of(tree: Tree) -> "Packed[Tree]":
+        leaves, structure = jax.tree.flatten(tree)
+        is_array = tuple(map(eqx.is_array, leaves))
+        others = tuple(None if array else x for x, array in zip(leaves, is_array, strict=True))
+        arrays = tuple(x for x, array in zip(leaves, is_array, strict=True) if array)
+        return Packed(arrays, _Layout(structure, others, is_array))
+
+    @cached_property
+    def value(self) -> Tree:
+        arrays, layout = iter(self.arrays), self.layout
+        places = zip(layout.others, layout.is_array, strict=True)
+        return layout.structure.unflatten([next(arrays) if array else x for x, array in places])
+
+    def tree_flatten(self) -> tuple[Sequence[Array], _Layout]:
+        return self.arrays, self.layout
+
+    @classmethod
+    def tree_unflatten(cls, layout: _Layout, arrays: Sequence[Array]) -> Self:
+        return cls(arrays, layout)
+
+
+class _Words(eqx.Module):
+    """The bits of an array of float64, or of complex128."""
+
+    words: UInt32[Array, "*shape parts 2"]
+
+    def restored(self) -> Array:
+        parts = lax.bitcast_convert_type(self.words, np.float64)
+        return parts[..., 0] if parts.shape[-1] == 1 else lax.complex(parts[..., 0], parts[..., 1])
+
+
+class InWords(eqx.Module, Generic[Tree]):
+    """A float64 pytree, kept bit for bit while JAX has float64 turned off. It has no derivative."""
+
+    tree: Tree
+
+    def __init__(self, tree: Tree) -> None:
+        def as_words(leaf: object) -> object:
+            if not eqx.is_array(leaf):
+                return leaf
+            values = np.array(leaf, order="C")
+            if values.dtype not in (np.float64, np.complex128):
+                return jax.device_put(values)
+            words = values.ravel().view(np.uint32).reshape(*values.shape, values.itemsize // 8, 2)
+            return _Words(jax.device_put(words))
+
+        self.tree = jax.tree.map(as_words, tree)
+
+    def restored(self) -> Tree:
+        """Call it where float64 is on."""
+        return jax.tree.map(
+            lambda x: x.restored() if isinstance(x, _Words) else x,
+            self.tree,
+            is_leaf=lambda x: isinstance(x, _Words),
+        )

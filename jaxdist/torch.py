@@ -1,0 +1,211 @@
+"""The power flow, and any fitted model, on PyTorch's tensors. It needs the extra `torch`."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Unpack
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxdist.batching.arrays import evaluating_on_host
+from jaxdist.batching.packed import Packed
+from jaxdist.batching.torch_bridge import as_array, through_jax, torch
+from jaxdist.errors import FLOAT64_ADVICE, JaxdistError, JaxdistWarning
+from jaxdist.linear.prediction import AnyPredictor, call_with, magnitude
+from jaxdist.network.network import Network
+from jaxdist.powerflow import inputs, solution
+from jaxdist.powerflow.prepared import Factored
+from jaxdist.powerflow.settings import (
+    ByName,
+    Settings,
+    SourceVm,
+    by_source,
+    given_settings,
+    setting_names,
+)
+from jaxdist.powerflow.solve import checked_call
+from jaxdist.powerflow.solvers.base import Start
+
+if TYPE_CHECKING:
+    import pandas
+    from torch import Tensor
+
+__all__ = ["Model", "Solution", "solve"]
+
+
+class Solution(solution.Solution):
+    """A `jd.Solution` with the same attributes and methods, whose arrays are tensors."""
+
+    @property
+    def line_to_line(self) -> "Tensor":  # type: ignore[override]
+        return through_jax(_line_to_line, Packed.of(()), self._voltages_only())
+
+    @property
+    def unbalance(self) -> "Tensor":  # type: ignore[override]
+        return through_jax(_unbalance, Packed.of(()), self._voltages_only())
+
+    def _columns(self, table: "Tensor") -> tuple["Tensor", ...]:  # type: ignore[override]
+        return table.unbind(-1)
+
+    def _voltages_only(self) -> solution.Solution:
+        return solution.Solution(self.vm, self.va, *[None] * 8, self.labels)  # type: ignore[arg-type, call-arg]
+
+    def _filled(self, name: str, value: ArrayLike) -> "Tensor":  # type: ignore[override]
+        results, converged = getattr(self, name), torch.as_tensor(self.converged)
+        fill = torch.as_tensor(value, dtype=results.dtype, device=results.device)
+        per_scenario = converged.shape + (1,) * (results.ndim - converged.ndim)
+        return torch.where(converged.reshape(per_scenario), results, fill.expand(results.shape))
+
+    def _detached(self) -> solution.Solution:
+        arrays = jax.tree.map(lambda tensor: tensor.numpy(force=True), self)
+        return solution.Solution(
+            **{x.name: getattr(arrays, x.name) for x in dataclasses.fields(self)}
+        )
+
+    def to_pandas(self, quantity: str = "vm") -> "pandas.DataFrame":
+        return self._detached().to_pandas(quantity)
+
+    def __repr__(self) -> str:
+        return repr(self._detached())
+
+
+def _line_to_line(_: object, given: solution.Solution, earlier: object) -> Array:
+    return given.line_to_line
+
+
+def _unbalance(_: object, given: solution.Solution, earlier: object) -> Array:
+    return given.unbalance
+
+
+def solve(
+    net: Network,
+    p: "Tensor | None" = None,
+    q: "Tensor | None" = None,
+    taps: ByName | None = None,
+    capacitors: ByName | None = None,
+    controls: bool = False,
+    *,
+    source_vm: SourceVm | None = None,
+    generation: "Tensor | None" = None,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+) -> Solution:
+    """Solve the exact power flow as `jd.solve` does, from and to tensors.
+
+    Derivatives of every order pass to each argument that is a tensor. It compiles once for each
+    shape of the arguments, and remembers the factors of the last two networks.
+
+    Args:
+        net: The network. It sets the precision of the arithmetic.
+        p, q, generation: The injections `(..., ports)`, per unit and generation positive.
+        taps, capacitors, source_vm: The settings, as for `jd.solve`. Values may be tensors.
+        controls, tolerance, max_iterations: As for `jd.solve`.
+
+    Returns:
+        The solution, in float32 if the tensors or the network are. A scenario that fails is NaN
+        and has no effect on the others; call `fill_failed` before it enters a loss.
+    """
+    settings = tuple(map(_as_dict, (taps, capacitors, source_vm)))
+    p_seen, q_seen, generation_seen, seen = _arrays_for(net, (p, q, generation, settings))
+    with evaluating_on_host():  # the values cannot be checked once they are traced
+        circuit, batch, request = checked_call(
+            net,
+            p_seen,
+            q_seen,
+            seen[0],
+            seen[1],
+            controls,
+            generation_seen,
+            tolerance,
+            max_iterations,
+            seen[2],
+        )
+    tensors = [
+        mine if isinstance(mine, torch.Tensor) else checked
+        for mine, checked in ((p, batch.p), (q, batch.q), (generation, batch.generation))
+    ]
+    flow = Factored.for_call(net, circuit, batch._replace(settings={}), request)
+    fields = through_jax(_fields, Packed.of(flow), (*tensors[:2], *settings, tensors[2]))
+    if not fields["converged"].all():
+        inputs.warn_of_mistakes(net, batch.p, batch.q)
+    names = setting_names(net, request.layout.reported)
+    return Solution(**fields, labels=net.labels, setting_names=names)
+
+
+def _as_dict(settings: PyTree) -> PyTree:
+    """So that JAX finds the tensors in any mapping."""
+    settings = by_source(settings)
+    return {str(k): x for k, x in settings.items()} if isinstance(settings, Mapping) else settings
+
+
+def _arrays_for(net: Network, given: PyTree) -> PyTree:
+    """The arguments with arrays for their tensors, and a warning if precision is lost."""
+    kinds = {x.dtype for x in jax.tree.leaves(given) if isinstance(x, torch.Tensor)}
+    if torch.float64 in kinds and isinstance(net, Network) and net.p.dtype != np.float64:
+        advice = f"The tensors are float64, but {net.name} is float32, as the results will be."
+        warnings.warn(f"{advice} {FLOAT64_ADVICE}", JaxdistWarning, stacklevel=3)
+    return jax.tree.map(lambda x: as_array(x) if isinstance(x, torch.Tensor) else x, given)
+
+
+def _fields(flow: Factored, given: PyTree, earlier: dict[str, Array] | None) -> dict[str, Array]:
+    # From its start, a backward pass finds the solution again in one step.
+    start = None if earlier is None else Start(earlier["vm"], earlier["va"], earlier["converged"])
+    return flow.fields(flow.checked(*given)._replace(start=start))
+
+
+class Model(torch.nn.Module):
+    """A fitted model as a PyTorch module. Its own parameters stay as they were fitted.
+
+    Args:
+        model: A `jd.Model`, or any JAX function of `p` and `q` that gives squared voltages.
+    """
+
+    def __init__(self, model: AnyPredictor) -> None:
+        super().__init__()
+        if not callable(model):
+            raise JaxdistError(f"jd.torch.Model takes a model, not {type(model).__name__}.")
+        self.model, self._packed = model, Packed.of(model)
+
+    def forward(self, p: "Tensor", q: "Tensor", **settings: Unpack[Settings]) -> "Tensor":
+        """Predict the squared voltage magnitudes.
+
+        Args:
+            p, q: Injections `(..., ports)`, per unit and generation positive.
+            settings: `source_vm`, `taps` and `capacitors`, if the model takes them.
+
+        Returns:
+            Squared magnitudes `(..., nodes)`, per unit.
+        """
+        return self._predict(_squared, p, q, settings)
+
+    def vm(self, p: "Tensor", q: "Tensor", **settings: Unpack[Settings]) -> "Tensor":
+        """Predict the voltage magnitudes.
+
+        Args:
+            p, q: Injections `(..., ports)`, per unit and generation positive.
+            settings: `source_vm`, `taps` and `capacitors`, if the model takes them.
+
+        Returns:
+            Magnitudes `(..., nodes)`, per unit; 0 where the squared one is negative.
+        """
+        return self._predict(_magnitudes, p, q, settings)
+
+    def _predict(self, function: Callable, p: "Tensor", q: "Tensor", given: Settings) -> "Tensor":
+        settings = {kind: _as_dict(values) for kind, values in given.items()}
+        if isinstance(net := getattr(self.model, "net", None), Network):
+            seen = _arrays_for(net, (p, q, settings))[2]
+            with evaluating_on_host():
+                given_settings(net, *map(seen.get, ("taps", "capacitors", "source_vm")))
+        return through_jax(function, self._packed, (p, q, settings))
+
+
+def _squared(model: AnyPredictor, given: tuple[Array, Array, Settings], earlier: object) -> Array:
+    return call_with(model, *given)
+
+
+def _magnitudes(
+    model: AnyPredictor, given: tuple[Array, Array, Settings], earlier: object
+) -> Array:
+    return magnitude(call_with(model, *given))
