@@ -151,11 +151,11 @@ def _split_lines(
         siemens = -line.y_closed[:conductors, conductors:]
         impedance = np.eye(width, dtype=complex)
         impedance[:conductors, :conductors] = np.linalg.inv(siemens * line_scale)
-        pattern = np.kron([[1, -1], [-1, 1]], np.ones((conductors, conductors)))
-        conductor = np.tile(np.arange(conductors), 2)
+        terminal, conductor = np.divmod(np.arange(2 * conductors), conductors)
+        pattern = np.where(terminal[:, None] == terminal, 1, -1)
         split[line.name] = _SplitLine(
             impedance,
-            shunt=(line.y_closed - pattern * np.tile(siemens, (2, 2))) * scale,
+            shunt=(line.y_closed - pattern * siemens[conductor[:, None], conductor]) * scale,
             sign=pattern * scale / line_scale,
             series=(number * width + conductor[:, None]) * width + conductor,
         )

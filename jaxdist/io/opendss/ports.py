@@ -1,6 +1,7 @@
 """OpenDSS loads, generators, PV systems and storage as ports."""
 
 import math
+from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,11 +14,11 @@ from jaxdist.network.load_model import CONSTANT_POWER, LoadModel
 
 if TYPE_CHECKING:
     from dss.ICircuit import ICircuit
-    from dss.ILoads import ILoads
 
 GENERATION = ("generator", "pvsystem", "storage")
 KINDS = ("load", *GENERATION)
 _YES = ("yes", "true")
+_VARIABLE = 0  # the status of a load that follows LoadMult
 
 
 class Curve(NamedTuple):
@@ -94,20 +95,20 @@ def read_device(circuit: "ICircuit", entry: Entry) -> Device:
     phases, conductors = element.NumPhases, element.NumConductors
     if element.IsOpen(1, 0):
         raise UnsupportedError(f"{name} has an open terminal; close it or disable it.")
-    delta = text("conn") in ("delta", "ll")
-    pairs = [(k, (k + 1) % conductors if delta else conductors - 1) for k in range(phases)]
-    rated = 1e3 * float(text("kv")) / (1 if delta or phases == 1 else math.sqrt(3))
-    band = float(text("vminpu")), float(text("vmaxpu"))
     declared, is_balanced = complex(np.nan), False
     holds_voltage = name.startswith("generator.") and text("model") == "3"
     if name.startswith("load."):
-        load = circuit.Loads
+        load = circuit.Loads  # many times quicker than reading texts
         load.idx = entry.number
-        scale = circuit.Solution.LoadMult if text("status") == "variable" else 1
-        reactive = load.kvar * (1 if load.Model in (6, 7) else scale)
+        delta, kv, model = load.IsDelta, load.kV, int(load.Model)
+        scale = circuit.Solution.LoadMult if load.Status == _VARIABLE else 1
+        reactive = load.kvar * (1 if model in (6, 7) else scale)
         declared = -1e3 * complex(load.kW * scale, reactive) / phases
-        curve = _load_curve(load, float(text("vlowpu")), *band)
+        own = (load.CVRwatts, load.CVRvars) if model == 4 else load.ZIPV if model == 8 else ()
+        curve = _load_curve(model, float(text("vlowpu")), load.Vminpu, load.Vmaxpu, tuple(own))
     else:
+        delta, kv = text("conn") in ("delta", "ll"), float(text("kv"))
+        band = float(text("vminpu")), float(text("vmaxpu"))
         model, is_inverter = int(text("model")), entry.kind != "generator"
         curve = _generator_curve(name, model, *band, one_phase_delta=delta and phases == 1)
         if is_inverter and text("limitcurrent") in _YES:
@@ -116,6 +117,8 @@ def read_device(circuit: "ICircuit", entry: Entry) -> Device:
                 "which changes nothing within its voltage band."
             )
         is_balanced = phases == 3 and (is_inverter or model == 7) and text("balanced") in _YES
+    pairs = [(k, (k + 1) % conductors if delta else conductors - 1) for k in range(phases)]
+    rated = 1e3 * kv / (1 if delta or phases == 1 else math.sqrt(3))
     voltages, currents = element.Voltages.view(complex), element.Currents.view(complex)
     nodes = element.NodeRef - 1
     return Device(
@@ -123,11 +126,14 @@ def read_device(circuit: "ICircuit", entry: Entry) -> Device:
     )
 
 
-def _load_curve(load: "ILoads", low: float, minimum: float, maximum: float) -> Curve:
-    model = int(load.Model)
+@lru_cache(maxsize=64)
+def _load_curve(
+    model: int, low: float, minimum: float, maximum: float, own: tuple[float, ...]
+) -> Curve:
+    """`own` holds the exponents of model 4, or the ZIPV of model 8."""
     impedance, current, power = np.eye(3)
     mix = {2: (impedance, impedance), 3: (power, impedance), 5: (current, current)}
-    mix |= {7: mix[3], 8: (load.ZIPV[:3], load.ZIPV[3:6])} if model >= 7 else {}
+    mix |= {7: mix[3], 8: (np.array(own[:3]), np.array(own[3:6]))}
     in_band = np.array(mix.get(model, (power, power))).T
     # Outside the band, the engine treats models 3 and 4 as constant power.
     outside = np.array((power, power)).T if model in (3, 4) else in_band
@@ -143,11 +149,11 @@ def _load_curve(load: "ILoads", low: float, minimum: float, maximum: float) -> C
         above=outside.T @ [1, 1 / maximum, 1 / maximum**2],
     )
     if model == 4:
-        return curve._replace(exponent=[load.CVRwatts, load.CVRvars])
+        return curve._replace(exponent=own)
     if model in (6, 7):
         return curve._replace(sag=[[0.0, 0.0], [minimum**-2, 1.0]], above=[maximum**-2, 1])
     if model == 8:
-        return curve._replace(cutoff=load.ZIPV[6])
+        return curve._replace(cutoff=own[6])
     return curve
 
 
@@ -181,7 +187,7 @@ def build_ports(devices: list[Device], volts: Float[np.ndarray, " nodes"], base_
     labels, ends, rated, across, curves = [], [], [], [], []
     for device in devices:
         for phase, pair in enumerate(device.pairs, 1):
-            start, end = sorted(device.nodes[list(pair)], key=lambda node: node < 0)
+            start, end = sorted((int(device.nodes[k]) for k in pair), key=lambda node: node < 0)
             if start < 0 or start == end or (end >= 0 and volts[start] != volts[end]):
                 raise UnsupportedError(
                     f"phase {phase} of {device.name} is short-circuited. "
@@ -198,13 +204,7 @@ def build_ports(devices: list[Device], volts: Float[np.ndarray, " nodes"], base_
     voltage = np.array(across, complex)
     squared = np.abs(voltage / base)[:, None] ** 2
     factor = np.asarray(load.admittance(squared, np))[..., 0] * squared[:, 0]
-    bounds = np.cumsum([0] + [len(device.pairs) for device in devices])
-    power = [
-        _nominal_power(device, voltage[start:stop], factor[:, start:stop])
-        for device, start, stop in zip(devices, bounds, bounds[1:], strict=False)
-    ]
-    per_port = np.repeat(np.array(power, complex), np.diff(bounds))
-    return Ports(labels, port_nodes, per_port / base_va, load)
+    return Ports(labels, port_nodes, _nominal_powers(devices, voltage, factor) / base_va, load)
 
 
 def injected_va(devices: list[Device], nominal_va: Complex[np.ndarray, " devices"]) -> np.ndarray:
@@ -239,24 +239,43 @@ def _load_model(curves: list[Curve], rated: Float[np.ndarray, " ports"]) -> Load
     return LoadModel(**fields)
 
 
-def _nominal_power(
-    device: Device, voltage: Complex[np.ndarray, " phases"], factor: Float[np.ndarray, "2 phases"]
-) -> complex:
-    """The injection per phase at rated voltage that explains the engine's own currents."""
-    given = -(device.voltages * device.currents.conj()).sum()
-    shares = np.where(np.abs(factor.sum(axis=1)) > 1e-9, factor.sum(axis=1), np.inf)
-    inferred = complex(given.real / shares[0], given.imag / shares[1])
-    for power in (device.declared_va, inferred):
-        actual = power.real * factor[0] + 1j * power.imag * factor[1]
-        expected = np.zeros_like(device.currents)
-        for (start, end), each, across in zip(device.pairs, actual, voltage, strict=True):
-            current = np.conj(each / across) if across else 0
-            expected[start] -= current
-            expected[end] += current
-        # The engine's voltage control moves Q within its last iteration.
-        allowed = (1e-2 if device.holds_voltage else 1e-6) * np.abs(device.currents).max() + 1e-9
-        if np.abs(expected - device.currents).max() <= allowed:
-            return power
+def _nominal_powers(
+    devices: list[Device],
+    voltage: Complex[np.ndarray, " ports"],
+    factor: Float[np.ndarray, "2 ports"],
+) -> Complex[np.ndarray, " ports"]:
+    """The injections at rated voltage that explain the engine's own currents."""
+    if not devices:
+        return np.zeros(0, complex)
+    phases, conductors = np.array([(len(d.pairs), len(d.currents)) for d in devices]).T
+    owner, first = np.repeat(np.arange(len(devices)), phases), np.cumsum(conductors) - conductors
+    start, end = first[owner] + np.array([pair for d in devices for pair in d.pairs]).T
+    currents = np.concatenate([d.currents for d in devices])
+    given = -np.add.reduceat(np.concatenate([d.voltages for d in devices]) * currents.conj(), first)
+    shares = np.add.reduceat(factor, np.cumsum(phases) - phases, axis=1)
+    shares = np.where(np.abs(shares) > 1e-9, shares, np.inf)
+    inferred = given.real / shares[0] + 1j * given.imag / shares[1]
+    declared = np.array([d.declared_va for d in devices])
+    # The engine's voltage control moves Q within its last iteration.
+    allowed = np.where([d.holds_voltage for d in devices], 1e-2, 1e-6)
+    allowed = allowed * np.maximum.reduceat(np.abs(currents), first) + 1e-9
+
+    def explains(power: Complex[np.ndarray, " devices"]) -> np.ndarray:
+        actual = power.real[owner] * factor[0] + 1j * power.imag[owner] * factor[1]
+        current = np.conj(actual / np.where(voltage == 0, 1, voltage) * (voltage != 0))
+        missing = currents.copy()
+        np.add.at(missing, start, current)
+        np.subtract.at(missing, end, current)
+        return np.maximum.reduceat(np.abs(missing), first) <= allowed
+
+    is_declared = ~np.isnan(declared) & explains(np.nan_to_num(declared))
+    power = np.where(is_declared, declared, inferred)
+    for index in np.flatnonzero(~is_declared & ~explains(inferred)):
+        power[index] = _if_unexplained(devices[index], inferred[index])
+    return power[owner]
+
+
+def _if_unexplained(device: Device, inferred: complex) -> complex:
     if device.is_dead:  # trial voltages may be unbalanced, which is no reason to refuse it
         return inferred if np.isnan(device.declared_va) else device.declared_va
     if device.is_balanced:

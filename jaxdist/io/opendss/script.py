@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from jaxdist import limits
 from jaxdist.errors import JaxdistError, UnsupportedError
 from jaxdist.io.files import WESTERN, decode_text, is_legacy, legacy_encoding, read_bytes, temporary
+from jaxdist.io.opendss.defined_names import DefinedNames
 
 if TYPE_CHECKING:
     from dss.IDSS import IDSS
@@ -35,6 +36,7 @@ _DROPPED_OPTIONS = frozenset(
 )
 _VALUE = r"""("[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,()\[\]{}"']+)"""
 _SETTING = re.compile(rf"([\w%]+)\s*=\s*{_VALUE}")
+_MAY_NAME_A_LIBRARY = re.compile("userm|shaft|dynad", re.I)
 _FILE = re.compile(rf"(\b(?:csv|pqcsv|sng|dbl)?file\s*=\s*){_VALUE}", re.I)
 _FIRST_WORD = re.compile(r"\s*(~|[^\s,=]*)\s*(=?)")
 _BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|[^!/]|/(?!/))*""")
@@ -120,6 +122,7 @@ class _Script:
         self.folder = Path()
         self.open_files: list[Path] = []
         self.stopped = False
+        self.names = DefinedNames(engine)
 
     def notes(self) -> list[str]:
         if self.encoding == WESTERN:
@@ -195,7 +198,8 @@ class _Script:
             self.skipped_writer = first[1]
         elif command in _RUN or not command:
             self._refuse_libraries(line)
-            self.engine.Text.Command = self._with_files(line)
+            with self.names.search_skipped_if_new(command, rest):
+                self.engine.Text.Command = self._with_files(line)
 
     def _in_skipped_mode(self) -> bool:
         engine = self.engine
@@ -236,7 +240,7 @@ class _Script:
         return _SETTING.sub(keep, text)
 
     def _refuse_libraries(self, line: str) -> None:
-        for name, value in _SETTING.findall(line) if "=" in line else ():
+        for name, value in _SETTING.findall(line) if _MAY_NAME_A_LIBRARY.search(line) else ():
             name = name.lower()
             named = any(
                 len(name) > 4 and key.startswith(name)
@@ -285,7 +289,7 @@ class _Script:
             binary = match[1].lower().startswith(("sng", "dbl"))
             return match[1] + self._staged(source, binary)
 
-        return _FILE.sub(locate, line)
+        return _FILE.sub(locate, line) if "file" in line.lower() else line
 
     def _staged(self, source: Path, binary: bool = False) -> str:
         """A copy under a plain name and in plain UTF-8, which the engine is sure to read."""
