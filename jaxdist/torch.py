@@ -1,8 +1,9 @@
 """The power flow, and any fitted model, on PyTorch's tensors. It needs the extra `torch`."""
 
 import dataclasses
+import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Unpack
 
 import jax
@@ -11,12 +12,14 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxdist.batching.arrays import evaluating_on_host
 from jaxdist.batching.packed import Packed
-from jaxdist.batching.torch_bridge import as_array, through_jax, torch
+from jaxdist.batching.schedule import chosen_schedule
+from jaxdist.batching.torch_bridge import Later, as_array, through_jax, torch
 from jaxdist.errors import FLOAT64_ADVICE, JaxdistError, JaxdistWarning
 from jaxdist.linear.prediction import AnyPredictor, call_with, magnitude
 from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs, solution
 from jaxdist.powerflow.prepared import Factored
+from jaxdist.powerflow.program import Request
 from jaxdist.powerflow.settings import (
     ByName,
     Settings,
@@ -34,9 +37,17 @@ if TYPE_CHECKING:
 
 __all__ = ["Model", "Solution", "solve"]
 
+_FLOWS = tuple(name for name in solution.Results._fields if name != "vm")
+_FEWEST_FOR_LATER = 2**14  # voltages; with fewer, the flows cost less than a call of their own
+_recent: dict[Hashable, Packed[Factored]] = {}
+
 
 class Solution(solution.Solution):
     """A `jd.Solution` with the same attributes and methods, whose arrays are tensors."""
+
+    def __getattribute__(self, name: str) -> object:
+        value = super().__getattribute__(name)
+        return value.tensor if isinstance(value, Later) else value
 
     @property
     def line_to_line(self) -> "Tensor":  # type: ignore[override]
@@ -52,17 +63,20 @@ class Solution(solution.Solution):
     def _voltages_only(self) -> solution.Solution:
         return solution.Solution(self.vm, self.va, *[None] * 8, self.labels)  # type: ignore[arg-type, call-arg]
 
-    def _filled(self, name: str, value: ArrayLike) -> "Tensor":  # type: ignore[override]
-        results, converged = getattr(self, name), torch.as_tensor(self.converged)
-        fill = torch.as_tensor(value, dtype=results.dtype, device=results.device)
-        per_scenario = converged.shape + (1,) * (results.ndim - converged.ndim)
-        return torch.where(converged.reshape(per_scenario), results, fill.expand(results.shape))
+    def _filled(self, name: str, value: ArrayLike) -> "Tensor | Later":  # type: ignore[override]
+        def filled() -> "Tensor":
+            results, converged = getattr(self, name), torch.as_tensor(self.converged)
+            fill = torch.as_tensor(value, dtype=results.dtype, device=results.device)
+            per_scenario = converged.shape + (1,) * (results.ndim - converged.ndim)
+            return torch.where(converged.reshape(per_scenario), results, fill.expand(results.shape))
+
+        return Later(filled) if isinstance(vars(self)[name], Later) else filled()
 
     def _detached(self) -> solution.Solution:
-        arrays = jax.tree.map(lambda tensor: tensor.numpy(force=True), self)
-        return solution.Solution(
-            **{x.name: getattr(arrays, x.name) for x in dataclasses.fields(self)}
-        )
+        fields = {x.name: getattr(self, x.name) for x in dataclasses.fields(self)}
+        tensors = {name: x for name, x in fields.items() if isinstance(x, torch.Tensor)}
+        fields.update({name: x.numpy(force=True) for name, x in tensors.items()})
+        return solution.Solution(**fields)
 
     def to_pandas(self, quantity: str = "vm") -> "pandas.DataFrame":
         return self._detached().to_pandas(quantity)
@@ -95,7 +109,8 @@ def solve(
     """Solve the exact power flow as `jd.solve` does, from and to tensors.
 
     Derivatives of every order pass to each argument that is a tensor. It compiles once for each
-    shape of the arguments, and remembers the factors of the last two networks.
+    shape of the arguments, and remembers the factors of the last two networks. In a large batch,
+    angles, flows and losses are computed when one of them is first read.
 
     Args:
         net: The network. It sets the precision of the arithmetic.
@@ -126,12 +141,28 @@ def solve(
         mine if isinstance(mine, torch.Tensor) else checked
         for mine, checked in ((p, batch.p), (q, batch.q), (generation, batch.generation))
     ]
-    flow = Factored.for_call(net, circuit, batch._replace(settings={}), request)
-    fields = through_jax(_fields, Packed.of(flow), (*tensors[:2], *settings, tensors[2]))
+    request = request._replace(with_state=True)
+    flow = _remembered(
+        net, request, lambda: Factored.for_call(net, circuit, batch._replace(settings={}), request)
+    )
+    is_large = math.prod(batch.shape) * len(net.nodes) >= _FEWEST_FOR_LATER and not controls
+    later = (*_FLOWS, *["across_ports"] * net.is_multiphase) if is_large else ()
+    fields = through_jax(_fields, flow, (*tensors[:2], *settings, tensors[2]), later)
+    del fields["state"]
     if not fields["converged"].all():
         inputs.warn_of_mistakes(net, batch.p, batch.q)
     names = setting_names(net, request.layout.reported)
-    return Solution(**fields, labels=net.labels, setting_names=names)
+    found = Solution(**fields | dict.fromkeys(later), labels=net.labels, setting_names=names)
+    vars(found).update(fields)  # the constructor would read them
+    return found
+
+
+def _remembered(net: Network, request: Request, make: Callable[[], Factored]) -> Packed[Factored]:
+    key = id(net), request, chosen_schedule()  # the value keeps the network, and so its id, alive
+    _recent[key] = flow = _recent.pop(key, None) or Packed.joined(make())
+    for old in list(_recent)[:-2]:
+        _recent.pop(old, None)
+    return flow
 
 
 def _as_dict(settings: PyTree) -> PyTree:
@@ -151,7 +182,7 @@ def _arrays_for(net: Network, given: PyTree) -> PyTree:
 
 def _fields(flow: Factored, given: PyTree, earlier: dict[str, Array] | None) -> dict[str, Array]:
     # From its start, a backward pass finds the solution again in one step.
-    start = None if earlier is None else Start(earlier["vm"], earlier["va"], earlier["converged"])
+    start = None if earlier is None else Start(earlier["state"], None, earlier["converged"])
     return flow.fields(flow.checked(*given)._replace(start=start))
 
 

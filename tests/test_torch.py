@@ -1,6 +1,7 @@
 """The PyTorch bridge, against PyTorch's own finite differences."""
 
 import os
+from functools import partial
 
 import jax
 import numpy as np
@@ -22,13 +23,23 @@ def tensor(values, dtype=torch.float64):
 def test_first_and_second_derivatives_in_every_input(feeder):
     net = feeder("ieee13")
 
-    def results(p, q, tap, capacitor, source_vm):
-        found = jd.torch.solve(net, p, q, {"reg1": tap}, {"cap1": capacitor}, source_vm=source_vm)
-        return found.vm + found.losses[:, None]
+    point = np.outer([0.6, 0.9], net.p), net.q, [1.02, 1.03], 0.7, [1, 0.99]
 
-    point = [tensor(x) for x in (np.outer([0.6, 0.9], net.p), net.q, [1.02, 1.03], 0.7, [1, 0.99])]
-    assert torch.autograd.gradcheck(results, point, fast_mode=True)
-    assert torch.autograd.gradgradcheck(results, point, fast_mode=True)
+    def results(weight, joined):
+        """With one input, the checks compile one program for each order."""
+        parts = joined.split([np.size(x) for x in point])
+        p, q, tap, on, source_vm = (
+            x.reshape(np.shape(y)) for x, y in zip(parts, point, strict=True)
+        )
+        found = jd.torch.solve(net, p, q, {"reg1": tap}, {"cap1": on}, source_vm=source_vm)
+        return found.vm + weight * found.losses[:, None]
+
+    # Rounding across the switch puts 5e-10 on the losses' gradient, so they need a longer step.
+    for weight, step in ((0, {}), (1, {"eps": 1e-4, "atol": 1e-3})):
+        torch.manual_seed(0)
+        check = partial(results, weight), tensor(np.concatenate([np.ravel(x) for x in point]))
+        assert torch.autograd.gradcheck(*check, **step)
+        assert torch.autograd.gradgradcheck(*check, **step)
 
 
 def test_it_gives_what_solve_gives(feeder):
@@ -102,3 +113,29 @@ def test_with_the_defaults_of_both_libraries_and_on_all_cores():
     expected = jd.sensitivities(jd.load("ieee13")).losses_p
     assert (dtype, warned) == ("torch.float32", "True")
     np.testing.assert_allclose(float(slope), np.asarray(expected)[0], rtol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_large_batch_computes_its_flows_when_they_are_read(feeder, dtype):
+    net = feeder("case33bw")
+    loads = np.outer(np.r_[np.linspace(0, 1.5, 599), 40], net.p)
+    p = tensor(loads, dtype)
+    found = jd.torch.solve(net, p * 1)
+    filled = found.fill_failed(losses=7)
+    assert "tensor" not in vars(vars(found)["losses"])
+    with torch.no_grad():
+        losses = filled.losses
+    (losses.sum() + filled.vm.sum()).backward()
+
+    def total(p):
+        exact = jd.solve(net, p).fill_failed(losses=7)
+        return exact.losses.sum() + exact.vm.sum(), exact
+
+    slopes, exact = jax.jit(jax.grad(total, has_aux=True))(loads)
+    np.testing.assert_allclose(losses.detach(), exact.losses, rtol=1e-5)
+    np.testing.assert_allclose(p.grad, slopes, rtol=1e-4, atol=1e-6)
+    with torch.no_grad():
+        stale = jd.torch.solve(net, p)
+        p *= 0
+    assert stale.p_from.dtype == dtype and stale.p_from[-1].isnan().all()
+    np.testing.assert_allclose(stale.to_pandas("p_from")[:-1], exact.p_from[:-1], atol=1e-6)

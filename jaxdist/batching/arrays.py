@@ -106,6 +106,9 @@ class _At:
     def add(self, values: npt.ArrayLike, mode: str | None = None) -> HostArray:
         return self._updated(_add_at, values, mode)
 
+    def subtract(self, values: npt.ArrayLike, mode: str | None = None) -> HostArray:
+        return self.add(np.negative(values), mode)
+
     def multiply(self, values: npt.ArrayLike, mode: str | None = None) -> HostArray:
         return self._updated(np.multiply.at, values, mode)
 

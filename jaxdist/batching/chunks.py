@@ -53,6 +53,8 @@ class Kernel:
     float64: bool
     # `run`, where columns among the shared inputs and the sums are as wide as the chunk.
     run_wide: Run | None
+    # Whether every device holds all scenarios, and should run only its share of the chunks.
+    in_shares: bool = False
 
 
 @contextmanager
@@ -89,11 +91,17 @@ def chunk_size(total: int, footprint: int, fewest: int, name: Schedule) -> int:
     return min(total, 8 * math.ceil(total / math.ceil(total / wanted) / 8))
 
 
-def run_in_chunks(*inputs: Array, kernel: Kernel, default: Schedule) -> list[Array]:
+def run_in_chunks(
+    *inputs: Array, kernel: Kernel, default: Schedule, over: tuple[str, ...] = ()
+) -> list[Array]:
+    """The devices along the axes `over` share the chunks, and each one gets all the results."""
     name = kernel.schedule or default
     batches = pick(inputs, kernel.batched_in)
     total = asked = batches[0].shape[0]
-    size = chunk_size(total, kernel.footprint, kernel.fewest, name)
+    devices = lax.axis_size(over) if over else 1
+    size = chunk_size(
+        -(-total // devices) if over else total, kernel.footprint, kernel.fewest, name
+    )
     symbolic = jax.export.is_symbolic_dim(total)
     if symbolic:  # there may be fewer scenarios than a chunk holds: repeat the last one
         total = max_dim(asked, size)
@@ -106,7 +114,10 @@ def run_in_chunks(*inputs: Array, kernel: Kernel, default: Schedule) -> list[Arr
         fresh = (position >= first_fresh) & (position < asked)
         with running(name, kernel.float64):
             results = kernel.run(fresh, *merge(kernel.batched_in, chunk, inputs))
-        moved = [jnp.moveaxis(result, -1, 0) for result in pick(results, kernel.batched_out)]
+        own = pick(results, kernel.batched_out)
+        if over:  # another device may have the scenarios that are not fresh
+            own = tuple(jnp.where(fresh, result, jnp.zeros_like(result)) for result in own)
+        moved = [jnp.moveaxis(result, -1, 0) for result in own]
         return merge(kernel.batched_out, moved, results)
 
     def step(index: Array, results: list[Array]) -> list[Array]:
@@ -124,11 +135,21 @@ def run_in_chunks(*inputs: Array, kernel: Kernel, default: Schedule) -> list[Arr
         return run(0, 0)
     shapes = result_shapes(*merge(kernel.batched_in, batches, inputs), kernel=kernel)
     empty = [jnp.zeros(aval.shape, aval.dtype) for aval in shapes]
+    if over:
+        first, end = ((lax.axis_index(over) + k) * chunks // devices for k in range(2))
+        shares = lax.fori_loop(first, end, step, empty)
+        return [_summed(share, over) for share in shares]
     results = empty if chunks == 0 else lax.fori_loop(0, chunks, step, empty)
     if not symbolic:
         return results
     trimmed = [result[:asked] for result in pick(results, kernel.batched_out)]
     return merge(kernel.batched_out, trimmed, results)
+
+
+def _summed(values: Array, axes: tuple[str, ...]) -> Array:
+    if jnp.iscomplexobj(values):  # XLA aborts on a sum over devices of complex zeros
+        return lax.complex(_summed(values.real, axes), _summed(values.imag, axes))
+    return lax.psum(values, axes).astype(values.dtype)
 
 
 def result_shapes(

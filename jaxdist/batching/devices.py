@@ -10,11 +10,12 @@ import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from jaxdist.batching.jax_internals import split_without_copying
 from jaxdist.errors import JaxdistError
 
 Batch = TypeVar("Batch")
 
-_NUMBERS_PER_CORE = 200_000  # less work than this is not worth sending to another core
+_NUMBERS_PER_CORE = 600_000  # less work than this is not worth sending to another core
 _FEWEST_SPREAD = 2048  # scenarios; a later step on spread results compiles for each batch size
 _cores: list[Mesh] = []
 
@@ -40,6 +41,8 @@ def use_all_cores(cores: int | None = None) -> None:
         ) from error
     devices = jax.local_devices()
     _cores[:] = [_mesh(devices)] if len(devices) > 1 and devices[0].platform == "cpu" else []
+    if _cores:
+        split_without_copying()
 
 
 def _own_cores() -> int:
@@ -95,8 +98,7 @@ def mesh_for(batches: Sequence[Array], footprint: int) -> Mesh | AbstractMesh | 
         < _cores[0].size
     ):
         return None
-    # An uneven batch is copied to pad and to trim it, which costs more than a second core gains.
-    return _cores[0] if _cores[0].size > 2 or len(batches[0]) % 2 == 0 else None
+    return _cores[0]
 
 
 def over_cores(results: Batch, scenarios: int) -> Batch:

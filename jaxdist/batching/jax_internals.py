@@ -4,11 +4,13 @@ A release of JAX may change any of it. Nothing here has a silent fall-back, and
 `tests/batching/test_jax_internals.py` checks that each part still has its effect.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 
 import jax
+import numpy as np
 from jax.core import ShapedArray, eval_jaxpr, max_dim
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, Primitive, get_opaque_trace_state
@@ -16,7 +18,7 @@ from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters.ad import UndefinedPrimal, Zero
 from jax.interpreters.mlir import LoweringRuleContext
-from jax.sharding import AbstractMesh
+from jax.sharding import AbstractMesh, Sharding
 from jaxtyping import Array
 
 __all__ = ["Jaxpr", "LoweringRuleContext", "ShapedArray", "UndefinedPrimal", "Zero"]
@@ -110,3 +112,31 @@ def draws_by_place(key: Array) -> bool:
     """Whether each random number depends only on the key and its place in the flattened array."""
     partitionable = jax.config.values.get("jax_threefry_partitionable", True)  # on by default
     return partitionable and str(jax.random.key_impl(key)) == "threefry2x32"
+
+
+@cache
+def split_without_copying() -> None:
+    """Let the CPU's devices share the memory of an array that a call splits over them.
+
+    JAX does so for NumPy's arrays. Its own it copies twice, which takes half as long as a solve.
+    """
+    from jax._src.array import ArrayImpl
+    from jax._src.interpreters.pxla import shard_arg_handlers, shard_args
+    from jax._src.lib import xla_client
+
+    original, may_share = shard_arg_handlers[ArrayImpl], xla_client.ArrayCopySemantics.REUSE_INPUT
+    cpus = set(jax.local_devices(backend="cpu"))
+
+    def as_view(array: Array, target: Sharding, layout: object, copying: object) -> object:
+        splits = array.sharding.num_devices == 1 < target.num_devices
+        plain = layout is None and copying == may_share and not array.weak_type
+        here = target.is_fully_addressable and (array.devices() | target.device_set) <= cpus
+        return np.asarray(array) if splits and plain and here else array
+
+    def handler(arrays: Sequence[Array], *how: Sequence) -> Sequence[Array]:
+        views = list(map(as_view, arrays, *how))
+        if all(map(operator.is_, views, arrays)):
+            return original(arrays, *how)
+        return shard_args(*how, views, canonicalize=False)
+
+    shard_arg_handlers[ArrayImpl] = handler

@@ -1,9 +1,10 @@
 """Two ways to carry a pytree of arrays from one compiled program to the next."""
 
+import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,7 +13,24 @@ from jax import lax
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, UInt32
 
+from jaxdist.batching.jax_internals import outside_transformations
+
 Tree = TypeVar("Tree")
+
+_MOST_JOINED = 4096  # numbers; to cut a larger array out again costs more than to pass it
+
+
+class _Piece(NamedTuple):
+    array: int
+    start: int
+    shape: tuple[int, ...]
+
+    def of(self, arrays: Sequence[Array]) -> Array:
+        whole, stop = arrays[self.array], self.start + math.prod(self.shape)
+        if isinstance(whole, jax.core.Tracer):
+            return lax.reshape(lax.slice(whole, [self.start], [stop]), self.shape)
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(np.asarray(whole)[self.start : stop].reshape(self.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +40,11 @@ class _Layout:
     structure: PyTreeDef
     others: tuple[Hashable, ...]
     is_array: tuple[bool, ...]
+    pieces: tuple[_Piece | int, ...] | None = None  # if joined: where each array is
 
     @cached_property
     def _hash(self) -> int:
-        return hash((self.structure, self.others))
+        return hash((self.structure, self.others, self.pieces))
 
     def __hash__(self) -> int:
         return self._hash
@@ -33,11 +52,13 @@ class _Layout:
     def __eq__(self, other: object) -> bool:
         return self is other or (
             isinstance(other, _Layout)
-            and (self.structure, self.others) == (other.structure, other.others)
+            and (self.structure, self.others, self.pieces)
+            == (other.structure, other.others, other.pieces)
         )
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return _Layout, (self.structure, self.others, self.is_array)  # without this process's hash
+        """Without this process's hash."""
+        return _Layout, (self.structure, self.others, self.is_array, self.pieces)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -55,9 +76,39 @@ class Packed(Generic[Tree]):
         arrays = tuple(x for x, array in zip(leaves, is_array, strict=True) if array)
         return Packed(arrays, _Layout(structure, others, is_array))
 
+    @staticmethod
+    def joined(tree: Tree) -> "Packed[Tree]":
+        """With the small arrays of each type as one: a call pays half a microsecond for each."""
+        plain = Packed.of(tree)
+        if not outside_transformations() or any(
+            isinstance(x, jax.core.Tracer) for x in plain.arrays
+        ):
+            return plain
+        groups, pieces = dict[object, list[Array]](), list[_Piece | int]()
+        for index, array in enumerate(plain.arrays):
+            joins = array.size <= _MOST_JOINED and not getattr(array, "weak_type", False)
+            group = groups.setdefault(key := array.dtype if joins else index, [])
+            place = list(groups).index(key)
+            pieces.append(
+                _Piece(place, sum(x.size for x in group), array.shape) if joins else place
+            )
+            group.append(array)
+        arrays = [
+            group[0]
+            if isinstance(key, int)
+            else np.concatenate([np.asarray(x).ravel() for x in group])
+            for key, group in groups.items()
+        ]
+        packed = Packed[Tree](jax.device_put(arrays), replace(plain.layout, pieces=tuple(pieces)))
+        packed.value = tree
+        return packed
+
     @cached_property
     def value(self) -> Tree:
-        arrays, layout = iter(self.arrays), self.layout
+        own, layout = self.arrays, self.layout
+        if layout.pieces is not None:
+            own = [own[x] if isinstance(x, int) else x.of(own) for x in layout.pieces]
+        arrays = iter(own)
         places = zip(layout.others, layout.is_array, strict=True)
         return layout.structure.unflatten([next(arrays) if array else x for x, array in places])
 

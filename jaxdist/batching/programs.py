@@ -175,9 +175,9 @@ def _compiles_quickly(small: bool) -> bool:
     return small or jax.config.values["jax_disable_most_optimizations"]
 
 
-def block_size(nodes: int, fewest: int) -> int:
+def block_size(nodes: int) -> int:
     """The scenarios in a block: a power of two, and no less than a kernel's smallest chunk."""
-    wanted = max(min(_VOLTAGES_IN_A_BLOCK / nodes, _MOST_IN_A_BLOCK), fewest)
+    wanted = max(min(_VOLTAGES_IN_A_BLOCK / nodes, _MOST_IN_A_BLOCK), FEWEST_IN_A_CHUNK)
     return 2 ** math.ceil(math.log2(wanted))
 
 
@@ -246,7 +246,7 @@ def per_scenario(
         return run_on_host(_whole, function, shared, batch, dtype)
     with evaluating_on_host():
         rows = tuple(as_rows(values, shape, dtype) for values in batch)
-    size = block_size(nodes, FEWEST_IN_A_CHUNK) if shape else 1
+    size = block_size(nodes) if shape else 1
     large = _BLOCKS_IN_A_LARGE_BLOCK * size
     if math.prod(shape) >= max(VOLTAGES_WORTH_A_PROGRAM / nodes, 4 * large):
         size = large

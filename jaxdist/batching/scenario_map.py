@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jaxdist.batching.arrays import on_host, xp
@@ -127,21 +127,23 @@ def _spread(kernel: Kernel, inputs: Sequence[Array]) -> Sequence[Array]:
     divisible = all(kernel.batched_out) and not within_a_kernel.get()
     mesh = mesh_for(batches, kernel.footprint) if divisible else None
     total = batches[0].shape[0]
+    kernel = replace(kernel, in_shares=mesh is not None and total % mesh.size > 0)
+    bound = partial(_map.bind, kernel=kernel)
     if mesh is None or total == 0:
-        return _map.bind(*inputs, kernel=kernel)
+        return bound(*inputs)
+    if kernel.in_shares:  # JAX splits only evenly, and padding would copy every array twice
+        if isinstance(mesh, Mesh):
+            whole = lax.with_sharding_constraint(batches, NamedSharding(mesh, PartitionSpec()))
+            inputs = merge(kernel.batched_in, whole, inputs)
+        return jax.jit(bound)(*inputs)
     split = PartitionSpec(mesh.axis_names)
-    padding = -total % mesh.size
-    if padding:
-        padded = [jnp.concatenate([b, jnp.repeat(b[-1:], padding, axis=0)]) for b in batches]
-        inputs = merge(kernel.batched_in, padded, inputs)
-    results = jax.shard_map(
-        partial(_map.bind, kernel=kernel),
+    return jax.shard_map(
+        bound,
         mesh=mesh,
         in_specs=tuple(split if batched else PartitionSpec() for batched in kernel.batched_in),
         out_specs=split,
         check_vma=False,
     )(*inputs)
-    return [result[:total] for result in results] if padding else results
 
 
 def _jvp(
@@ -251,9 +253,10 @@ def _batch(
 def _lowering(default: Schedule) -> Lowering:
     def rule(context: LoweringRuleContext, *inputs: object, kernel: Kernel) -> Sequence:
         whole: Run = partial(run_in_chunks, kernel=kernel, default=default)
-        if default == "sequential" and (mesh := partitioned_mesh(context)):
-            # Every device runs it all. XLA would put its exchanges between devices inside native
+        if (default == "sequential" or kernel.in_shares) and (mesh := partitioned_mesh(context)):
+            # Every device holds it all. XLA would put its exchanges between devices inside native
             # loops, which then fail to compile.
+            whole = partial(whole, over=mesh.axis_names if kernel.in_shares else ())
             same = PartitionSpec()
             whole = jax.shard_map(whole, mesh=mesh, in_specs=same, out_specs=same, check_vma=False)
         # Some operations are traced again as they are lowered, so the precision must hold here too.

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Generic, Literal, NamedTuple, TypeVar
+from typing import Generic, Literal, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -15,6 +15,8 @@ from jaxdist.errors import unknown
 
 State = TypeVar("State")
 Schedule = Literal["sequential", "levels"]
+
+ALL = cast(Array, slice(None))  # for `take`: every row
 
 # Part of the key of JAX's caches, so a function is traced again under another schedule.
 _chosen = jax.make_user_context(default_value=None)
@@ -77,7 +79,7 @@ def count(
     ).state
 
 
-def as_native_call(loop: Callable[[Int[Array, ""]], tuple[Array, ...]]) -> tuple[Array, ...]:
+def as_native_call(loop: Callable[[Int[Array, ""]], State]) -> State:
     """Ask XLA to compile all of `loop` into one native function on a CPU.
 
     Otherwise each operation in a loop's body is scheduled by itself, at every step. The
@@ -89,7 +91,7 @@ def as_native_call(loop: Callable[[Int[Array, ""]], tuple[Array, ...]]) -> tuple
     """
     if on_host():
         return loop(xp.int32(0))
-    traced = jax.make_jaxpr(loop)(xp.int32(0))
+    traced, shapes = jax.make_jaxpr(loop, return_shape=True)(xp.int32(0))
 
     @jax.jit
     def native(*operands: Array) -> list[Array]:
@@ -97,7 +99,8 @@ def as_native_call(loop: Callable[[Int[Array, ""]], tuple[Array, ...]]) -> tuple
         zero = xp.int32((probe > 1) & (probe < 0))
         return eval_jaxpr(traced.jaxpr, operands, zero)
 
-    return tuple(map(mark_as_native, native(*lax.optimization_barrier(traced.consts))))
+    results = native(*lax.optimization_barrier(traced.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), map(mark_as_native, results))
 
 
 def waves(
@@ -134,6 +137,8 @@ def waves(
 
 def take(array: Array, index: Array, *part: int) -> Array:
     """`array[index, *part]` for one index or a vector of them; too large an index is clipped."""
+    if index is ALL:
+        return array[(slice(None), *part)]
     if on_host():
         last = len(array) - 1
         return array[(np.minimum(index, last) if index.ndim else min(index, last), *part)]

@@ -5,8 +5,8 @@ forward one. It keeps only the inputs, and runs the forward function again.
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
@@ -42,13 +42,35 @@ def _as_tensor(array: Array) -> "torch.Tensor":
     return torch.from_dlpack(array if array.sharding.num_devices == 1 else np.array(array))
 
 
+def _as_tensors(results: PyTree, inputs: Sequence["torch.Tensor"]) -> PyTree:
+    given = {tensor.data_ptr() for tensor in inputs}
+    outputs = jax.tree.map(_as_tensor, results)
+    return jax.tree.map(lambda x: x.clone() if x.data_ptr() in given else x, outputs)
+
+
 @dataclass(frozen=True)
 class _Forward:
     function: Function
     structure: PyTreeDef
+    left_out: tuple[str, ...] = ()  # these results get a first axis of length 0
 
     def __call__(self, shared: PyTree, inputs: Sequence[Array], earlier: PyTree) -> PyTree:
-        return self.function(shared, self.structure.unflatten(inputs), earlier)
+        results = self.function(shared, jax.tree.unflatten(self.structure, inputs), earlier)
+        if not self.left_out:
+            return results
+        return {name: x[None][:0] if name in self.left_out else x for name, x in results.items()}
+
+
+class Later:
+    """A tensor that is computed when it is first called for."""
+
+    def __init__(self, compute: Callable[[], "torch.Tensor"]) -> None:
+        self.compute, self.with_gradient = compute, torch.is_grad_enabled()
+
+    @cached_property
+    def tensor(self) -> "torch.Tensor":
+        with torch.set_grad_enabled(self.with_gradient):
+            return self.compute()
 
 
 @dataclass(frozen=True)
@@ -90,9 +112,11 @@ class _Operation(torch.autograd.Function):
         results = _run(call.step, call.shared, list(map(as_array, inputs)), earlier)
         if not call.earlier:
             call.earlier.append(results)
-        given = {tensor.data_ptr() for tensor in inputs}
-        outputs = map(_as_tensor, jax.tree.leaves(results))
-        return tuple(x.clone() if x.data_ptr() in given else x for x in outputs)
+        outputs = _as_tensors(results, inputs)
+        for name in call.step.left_out if isinstance(call.step, _Forward) else ():
+            shape, nan = outputs[name].shape[1:], outputs[name].new_full([1], np.nan)
+            outputs[name] = nan.set_(nan.untyped_storage(), 0, shape, [0] * len(shape))
+        return tuple(jax.tree.leaves(outputs))
 
     @staticmethod
     def setup_context(
@@ -110,15 +134,19 @@ class _Operation(torch.autograd.Function):
         used = tuple(cotangent is not None for cotangent in cotangents)
         if not any(used):
             return (None,) * (1 + len(inputs))
-        call = call._replace(step=_Backward(call.step, wanted, used))
+        step = replace(call.step, left_out=()) if isinstance(call.step, _Forward) else call.step
+        call = call._replace(step=_Backward(step, wanted, used))
         slopes = _Operation.apply(call, *inputs, *pick(cotangents, used))
         return None, *merge(wanted, slopes, [None] * len(inputs))
 
 
-def through_jax(function: Function, shared: Packed, inputs: PyTree) -> PyTree:
+def through_jax(
+    function: Function, shared: Packed, inputs: PyTree, later: tuple[str, ...] = ()
+) -> PyTree:
     """`function(shared.value, inputs, None)`, where inputs and results are pytrees of tensors.
 
-    Results have the inputs' floating-point type, unless JAX has computed in a narrower one.
+    Results have the inputs' floating-point type, unless JAX has computed in a narrower one. In
+    a dict of results, those named in `later` come as `Later`. They share one backward pass.
     """
     leaves, structure = jax.tree.flatten(inputs)
     given = [x for x in leaves if isinstance(x, torch.Tensor)]
@@ -127,9 +155,19 @@ def through_jax(function: Function, shared: Packed, inputs: PyTree) -> PyTree:
         x if isinstance(x, torch.Tensor) else torch.tensor(np.asarray(x), device=device)
         for x in leaves
     ]
-    call = _Call(_Forward(function, structure), shared, [])
+    call = _Call(_Forward(function, structure, later), shared, [])
     outputs = _Operation.apply(call, *tensors)
     kinds = {x.dtype for x in given if x.is_floating_point()}
     if kinds and torch.float64 not in kinds:
         outputs = [x.float() if x.is_floating_point() else x for x in outputs]
-    return jax.tree.structure(call.earlier[0]).unflatten(outputs)
+    results = jax.tree.unflatten(jax.tree.structure(call.earlier[0]), outputs)
+    if not later:
+        return results
+    copies = [as_array(x).copy() for x in tensors]  # the caller may change its own meanwhile
+    rest = cache(lambda: _run(_Forward(function, structure), shared, copies, call.earlier[0]))
+
+    def with_values(name: str, stand_in: "torch.Tensor") -> "torch.Tensor":
+        stand_in.data = _as_tensor(rest()[name]).to(stand_in.dtype)
+        return stand_in
+
+    return results | {name: Later(partial(with_values, name, results[name])) for name in later}

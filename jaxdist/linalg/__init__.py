@@ -1,1 +1,1 @@
-"""Trees and their sweeps, sparse LU, clusters, and small matrices."""
+"""Trees and their sweeps, sparse LU, the ladder method, and small matrices."""

@@ -6,6 +6,8 @@ Each such (i, k, j) is one step of `sparse_lu`. The order is SuperLU's minimum d
 """
 
 import contextlib
+from collections import deque
+from itertools import pairwise
 
 import equinox as eqx
 import numpy as np
@@ -17,6 +19,8 @@ from jaxdist import limits
 from jaxdist.batching.schedule import expected_schedule
 from jaxdist.errors import UnsupportedError
 from jaxdist.linalg.tree import graph, indices
+
+_MOST_REDUCED_NEIGHBOURS = 12  # as at a four-wire bus in a chain
 
 
 class Steps(eqx.Module):
@@ -38,17 +42,17 @@ class Elimination(eqx.Module):
     backward: Steps
 
 
-def plan_elimination(size: int, rows: np.ndarray, columns: np.ndarray) -> Elimination:
+def plan_elimination(
+    size: int, rows: np.ndarray, columns: np.ndarray, early: np.ndarray | None = None
+) -> Elimination:
     """Plan the factorization of a matrix with these entries, in minimum-degree order.
 
     That order takes a long chain one node at a time. An accelerator gets a shallow one instead.
+    The nodes that are marked `early` go first, as far as that leaves the rest no denser.
     """
     pattern = graph(size, rows, columns)
     pattern = sparse.csr_array(pattern + pattern.T)
-    dominant = sparse.diags_array(2 * pattern.sum(axis=1) + 1) - pattern
-    rank = splu(
-        sparse.csc_array(dominant), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
-    ).perm_c.tolist()
+    rank = _minimum_degree(pattern) if early is None else _reducing_order(pattern, early)
     later, height = _eliminate(pattern, rank)
     if expected_schedule() == "levels" and height.max() > 16 * np.log2(size + 1):
         with contextlib.suppress(UnsupportedError):  # it has more fill, which may be too much
@@ -56,20 +60,54 @@ def plan_elimination(size: int, rows: np.ndarray, columns: np.ndarray) -> Elimin
     return _tabulate(later, height, rows, columns)
 
 
+def _minimum_degree(pattern: sparse.csr_array) -> list[int]:
+    """Each node's rank."""
+    dominant = sparse.csc_array(sparse.diags_array(2 * pattern.sum(axis=1) + 1) - pattern)
+    return splu(dominant, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).perm_c.tolist()
+
+
+def _neighbours(pattern: sparse.csr_array) -> dict[int, set[int]]:
+    columns, ends = pattern.indices.tolist(), pairwise(pattern.indptr.tolist())
+    return {node: set(columns[start:stop]) - {node} for node, (start, stop) in enumerate(ends)}
+
+
+def _remove(left: dict[int, set[int]], node: int) -> set[int]:
+    """Eliminate a node from the graph, and give its neighbours."""
+    neighbours = left.pop(node)
+    for other in neighbours:
+        left[other] |= neighbours
+        left[other] -= {node, other}
+    return neighbours
+
+
+def _reducing_order(pattern: sparse.csr_array, early: np.ndarray) -> list[int]:
+    """Each node's rank. The first of a bus's three nodes in a chain adds one edge in all."""
+    left, order = _neighbours(pattern), list[int]()
+    waiting = deque(node for node in np.argsort(_minimum_degree(pattern)).tolist() if early[node])
+    while waiting:
+        around = left.get(node := waiting.popleft())
+        if around is None or len(around) > _MOST_REDUCED_NEIGHBOURS:
+            continue
+        if sum(len(around - left[other]) - 1 for other in around) // 2 <= len(around) + 1:
+            order.append(node)
+            waiting.extend(other for other in sorted(_remove(left, node)) if early[other])
+    rest = np.array(list(left), int)
+    edges = np.array([(node, other) for node in left for other in (node, *left[node])], int)
+    if len(rest):
+        reduced = graph(len(rest), *np.searchsorted(rest, edges.T))
+        order += rest[np.argsort(_minimum_degree(reduced))].tolist()
+    return np.argsort(order).tolist()
+
+
 def _shallow_order(pattern: sparse.csr_array) -> list[int]:
     """Each node's rank. Every round takes nodes of low degree that are not neighbours."""
-    size, rank = len(pattern.indptr) - 1, dict[int, int]()
-    rows = np.split(pattern.indices, pattern.indptr[1:-1])
-    left = {node: set(row.tolist()) - {node} for node, row in enumerate(rows)}
+    size, rank, left = len(pattern.indptr) - 1, dict[int, int](), _neighbours(pattern)
     while left:
         by_degree, touched = sorted(left, key=lambda node: len(left[node])), set[int]()
         for node in by_degree[: len(left) // 2 + 1]:
             if node not in touched:
-                rank[node], neighbours = len(rank), left.pop(node)
-                touched |= neighbours
-                for other in neighbours:
-                    left[other] |= neighbours
-                    left[other] -= {node, other}
+                rank[node] = len(rank)
+                touched |= _remove(left, node)
     return [rank[node] for node in range(size)]
 
 

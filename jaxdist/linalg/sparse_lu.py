@@ -53,27 +53,32 @@ class SparseLU(eqx.Module):
         self.plan, self.matrix, self.size, self.change = plan, matrix, size, change
         self.factors = _factor(plan, lax.stop_gradient(matrix))
 
-    def solve(self, right: Pairs) -> Pairs:
+    def solve(self, right: Pairs, quick: Callable[..., Pairs] | None = None) -> Pairs:
+        """`quick(right, transposed=...)` may stand in for the substitutions."""
         plan = self.plan
 
         def times(x: Pairs) -> Pairs:
             own = product(plan, self.matrix, x)
             return own if self.change is None else own + self.change(x)
 
+        substitute = quick or self.substitute
         return lax.custom_linear_solve(
             times,
             right,
-            lambda _, right: self._substitute(self.factors, right),
-            lambda _, right: self._substitute_transposed(right),
+            lambda _, right: substitute(right),
+            lambda _, right: substitute(right, transposed=True),
         )
 
     def solve_transposed(self, right: Pairs) -> Pairs:
         if on_host():
-            return self._substitute_transposed(right)
+            return self.substitute(right, transposed=True)
         return jax.linear_transpose(self.solve, right)(right)[0]
 
-    def _substitute_transposed(self, right: Pairs) -> Pairs:
-        return self._substitute(xp.swapaxes(self.factors[self.plan.mirror], 1, 2), right)
+    def substitute(self, right: Pairs, *, transposed: bool = False) -> Pairs:
+        """`solve` or its transpose, with no derivative."""
+        if transposed:
+            return self._substitute(xp.swapaxes(self.factors[self.plan.mirror], 1, 2), right)
+        return self._substitute(self.factors, right)
 
     def solve_in_kernel(self, right: Pairs) -> Pairs:
         """A quicker `solve` with no derivative. It must run within `map_scenarios`."""
@@ -124,6 +129,12 @@ def block(a: Array, b: Array, c: Array, d: Array) -> Array:
     return flat.reshape(*flat.shape[:-2], 2, 2, flat.shape[-1])
 
 
+def real_matrices(matrices: Complex[Array, "*batch rows columns"]) -> Array:
+    """The real matrices that act on interleaved (real, imaginary) pairs."""
+    *batch, rows, columns = matrices.shape
+    return as_blocks(matrices)[..., 0].swapaxes(-3, -2).reshape(*batch, 2 * rows, 2 * columns)
+
+
 def as_pairs(values: Complex[Array, "n scenarios"]) -> Pairs:
     return rows(values.real, values.imag)
 
@@ -169,3 +180,10 @@ def _run(steps: Steps, change: Callable[..., Array], state: Array, native: bool 
 
     by_levels = partial(waves, steps.level, visit, state)
     return by_levels() if on_host() else by_schedule(sequential, by_levels)
+
+
+def times_pairs(matrix: Float[Array, "2*rows 2*columns"], pairs: Pairs) -> Pairs:
+    """The product with one of `real_matrices`."""
+    chunk = pairs.shape[-1]
+    flat = xp.matmul(matrix, pairs.reshape(matrix.shape[1], chunk), precision="highest")
+    return flat.reshape(-1, 2, chunk)

@@ -7,13 +7,13 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxdist.batching.arrays import xp
 from jaxdist.batching.programs import staged
+from jaxdist.linalg.ladder import across_ports, into_nodes
 from jaxdist.linalg.sparse_lu import SparseLU, as_blocks, as_complex, as_pairs
 from jaxdist.linear.parameters import Fixed
 from jaxdist.network.balanced import BalancedGrid, MeshedTopology
 from jaxdist.network.balanced_data import zip_factor
 from jaxdist.network.load_model import LoadModel
 from jaxdist.network.multiphase import MultiphaseGrid
-from jaxdist.network.multiphase_data import across_ports, into_nodes
 from jaxdist.network.network import Grid
 from jaxdist.powerflow.solvers.multiphase_zbus import factor_admittance
 from jaxdist.powerflow.solvers.polar_newton import Admittance, fixed_unknowns, pin

@@ -1,5 +1,6 @@
 """Operating points, and Taylor polynomials of the exact power flow around them."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Literal
@@ -84,7 +85,11 @@ def _expand(
     p: Injections,
     q: Injections,
 ) -> Result:
-    shared, batch = (quantity, order, Factored.of(net), point), inputs.injections(net, p, q)
+    flow = Factored.of(net)
+    if net.is_multiphase and net.p.dtype == jnp.float64:  # the default would outweigh its error
+        request = flow.request._replace(stopping=flow.request.stopping._replace(tolerance=1e-12))
+        flow = dataclasses.replace(flow, request=request)
+    shared, batch = (quantity, order, flow, point), inputs.injections(net, p, q)
     return per_scenario(_polynomial, shared, batch, net.p.dtype, len(net.nodes), cost=math.inf)
 
 

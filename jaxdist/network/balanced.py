@@ -15,8 +15,8 @@ from scipy.sparse.linalg import spsolve
 
 from jaxdist.batching.arrays import xp
 from jaxdist.errors import JaxdistError, listing
-from jaxdist.linalg.clusters import Clusters, find_clusters
 from jaxdist.linalg.elimination import Elimination, plan_elimination
+from jaxdist.linalg.ladder import Ladder, plan_ladder
 from jaxdist.linalg.tree import Tree, build_tree, host_array, indices, reached, search
 from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.couplings import Couplings, find_couplings
@@ -95,7 +95,7 @@ class MeshedTopology(eqx.Module):
     elimination: Elimination
     start: Complex[Array, " nodes"]  # log of the voltage that Newton starts from
     reason: str = eqx.field(static=True)  # why the grid is not radial
-    clusters: Clusters | None
+    ladder: Ladder | None  # None if voltages are held, and in a stack of different topologies
 
 
 class BalancedGrid(AbstractGrid):
@@ -246,8 +246,8 @@ def meshed_grid(data: BalancedData, size: int, reason: str) -> BalancedGrid:
     rows, columns = np.r_[start, start, end, end], np.r_[start, end, start, end]
     guess = host_array(_no_load_guess(data, size))
     plan = plan_elimination(size, rows, columns)
-    clusters = find_clusters(plan, size, np.arange(size)[None])
-    return BalancedGrid(data, MeshedTopology(plan, guess, reason, clusters))
+    ladder = plan_ladder(plan, size, np.arange(size)[None]) if data.held is None else None
+    return BalancedGrid(data, MeshedTopology(plan, guess, reason, ladder))
 
 
 def _no_load_guess(data: BalancedData, size: int) -> np.ndarray:

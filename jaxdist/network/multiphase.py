@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Int
 
 from jaxdist.batching.arrays import xp
 from jaxdist.errors import listing, unknown
-from jaxdist.linalg.clusters import Clusters, find_clusters
 from jaxdist.linalg.elimination import Elimination, plan_elimination
+from jaxdist.linalg.ladder import Ladders, plan_ladders
 from jaxdist.linalg.tree import (
     BusTree,
     build_tree,
@@ -123,9 +123,10 @@ class MultiphaseGrid(AbstractGrid):
     buses: BusTree | None
     reason: str = eqx.field(static=True)  # why there is no bus tree
     branch_count: int = eqx.field(static=True)
-    clusters: Clusters | None
+    ladders: Ladders | None  # None in a stack of different topologies
     adjustable: AdjustablePins
     reference: Int[Array, " nodes"]  # what limits judge a node against; mostly the ground
+    has_one_load_law: bool = eqx.field(static=True)
 
     @property
     def is_multiphase(self) -> bool:
@@ -214,10 +215,9 @@ def analyse_multiphase(data: MultiphaseData, labels: Labels) -> MultiphaseGrid:
     grounded = np.isin(np.arange(size), row[active])
     # A port to ground has one entry; its other three fall on that one with zero weight.
     end = np.where(between, end, start)
-    elimination = plan_elimination(
-        size, np.r_[row, start, start, end, end], np.r_[column, start, end, start, end]
-    )
-    clusters = find_clusters(elimination, size, np.asarray(data.port_nodes))
+    entries = np.r_[row, start, start, end, end], np.r_[column, start, end, start, end]
+    elimination = plan_elimination(size, *entries)
+    ladders = plan_ladders(elimination, size, entries, np.asarray(data.port_nodes))
     buses, reason = find_bus_tree(data, active, labels)
     dead, floating = host_array(~powered), host_array(powered & ~wired & ~grounded)
     return MultiphaseGrid(
@@ -228,7 +228,8 @@ def analyse_multiphase(data: MultiphaseData, labels: Labels) -> MultiphaseGrid:
         buses,
         reason,
         len(labels.branches),
-        clusters,
+        ladders,
         find_adjustable_pins(data, labels),
         indices(reference_nodes(data, labels)),
+        data.load.has_one_law,
     )

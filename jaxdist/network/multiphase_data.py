@@ -120,14 +120,3 @@ class MultiphaseData(eqx.Module):
 
 def _on_device(data: MultiphaseData) -> MultiphaseData:
     return jax.device_put(data if xp.result_type(float) == xp.float64 else data.keeping_rounding())
-
-
-def across_ports(port_nodes: Array, voltage: Array) -> Array:
-    """`port_nodes` holds both ends of each port, or one if all ports lie against the ground."""
-    start, *end = (voltage.at[nodes].get(mode="fill", fill_value=0) for nodes in port_nodes)
-    return start - end[0] if end else start
-
-
-def into_nodes(port_nodes: Array, size: int, current: Array) -> Array:
-    total = xp.zeros((size, *current.shape[1:]), current.dtype).at[port_nodes[0]].add(current)
-    return total.at[port_nodes[1]].add(-current, mode="drop") if len(port_nodes) == 2 else total

@@ -13,7 +13,7 @@ from jax.tree_util import KeyPath
 from jaxtyping import Array, Bool
 
 from jaxdist.errors import JaxdistError, UnsupportedError
-from jaxdist.linalg.clusters import Clusters
+from jaxdist.linalg.ladder import Ladder, Ladders
 from jaxdist.network.balanced import BalancedGrid, RadialTopology
 from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.labels import Labels, names
@@ -65,11 +65,11 @@ def _stack(items: Sequence[Stackable]) -> Stackable:
         # Files list their devices differently, and only scenario builders tell them apart.
         items = jax.tree.map(_one_device_a_bus, items, is_leaf=lambda x: isinstance(x, Network))
     if not _alike(items):
-        # Clusters only add speed, and each topology has its own.
+        # Ladders only add speed, and each topology has its own.
         items = jax.tree.map(
-            lambda x: None if isinstance(x, Clusters) else x,
+            lambda x: None if isinstance(x, Ladder | Ladders) else x,
             items,
-            is_leaf=lambda x: isinstance(x, Clusters),
+            is_leaf=lambda x: isinstance(x, Ladder | Ladders),
         )
     if not _alike(items):
         raise JaxdistError(

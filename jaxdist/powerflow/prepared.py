@@ -1,7 +1,7 @@
 """The power flow with its set-up done once, for loops that solve one network again and again."""
 
 from collections.abc import Iterable
-from typing import Unpack
+from typing import Unpack, cast
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxdist.batching.arrays import evaluating_on_host
 from jaxdist.batching.packed import Packed
-from jaxdist.batching.programs import is_eager
+from jaxdist.batching.programs import is_concrete, is_eager
 from jaxdist.errors import JaxdistError
 from jaxdist.network.controls import Controls
 from jaxdist.network.labels import as_list, in_rows_of
@@ -134,18 +134,20 @@ class PreparedSolver(eqx.Module):
         Returns:
             What `solve` returns.
         """
-        flow = self.packed.value
+        packed = self.packed
+        flow = packed.value
         given = p, q, taps, capacitors, source_vm, generation, _voltages_of(start, flow.net)
-        if not is_eager((flow.net.p, given)):
+        if not is_eager((packed.arrays[0], given)):
             batch = flow.checked(*given)
-            return as_solution(flow.net, flow.request, _fields(self.packed, batch), batch)
+            return _warned(_solution(packed, batch), flow.net, batch)
+        if (step := _plain_step(flow, *given)) is not None:
+            return _warned(_solution(packed, step), flow.net, step)
         with evaluating_on_host():  # a transfer for each argument would take as long as the solve
             batch = flow.checked(*given)
         batch = jax.tree.map(np.asarray, batch)
-        if batch.shape:
-            fields = execute(flow.circuit, batch, flow.request, flow.solver)
-        else:
-            fields = _fields(self.packed, batch)
+        if not batch.shape:
+            return _warned(_solution(packed, batch), flow.net, batch)
+        fields = execute(flow.circuit, batch, flow.request, flow.solver)
         return as_solution(flow.net, flow.request, fields, batch)
 
     def __repr__(self) -> str:
@@ -194,7 +196,7 @@ def prepare(
     )
     circuit, batch, request = call
     return PreparedSolver(
-        Packed.of(Factored.for_call(net, circuit, batch._replace(settings={}), request))
+        Packed.joined(Factored.for_call(net, circuit, batch._replace(settings={}), request))
     )
 
 
@@ -206,6 +208,47 @@ def _voltages_of(start: Solution | None, net: Network) -> Start | None:
     return Start(start.vm, start.va, start.converged)
 
 
+def _plain_step(
+    flow: Factored,
+    p: ArrayLike | None,
+    q: ArrayLike | None,
+    taps: ByName | None,
+    capacitors: ByName | None,
+    source_vm: SourceVm | None,
+    generation: ArrayLike | None,
+    start: Start | None,
+) -> Batch | None:
+    """One scenario that is plainly right, or None. The full checks take longer than its solve."""
+    net, varied, settings = flow.net, flow.request.layout.varied, {}
+    own, labels = net.p, net.labels
+    plain = all(isinstance(x, np.ndarray | Array) and x.shape == own.shape for x in (p, q))
+    if not plain or source_vm is not None or generation is not None:
+        return None
+    for given, rows, prepared, lowest, highest in (
+        (taps, labels.transformers, varied.taps, 0.5, 1.5),
+        (capacitors, labels.capacitors, varied.capacitors, 0, 1),
+    ):
+        if not isinstance(given, dict | None):
+            return None
+        for name, value in (given or {}).items():
+            value, row = np.asarray(value), rows.get(name, -1)
+            is_number = value.shape == () and value.dtype.kind in "fib"
+            if not (row in prepared and is_number and lowest <= float(value) <= highest):
+                return None
+            settings[row] = np.asarray(value, own.dtype)
+    batch = Batch(cast(Array, p), cast(Array, q), cast(dict[int, Array], settings), start=start)
+    is_single = start is None or start.usable.shape == ()
+    return batch if is_single and batch.p.dtype.kind == batch.q.dtype.kind == "f" else None
+
+
 @jax.jit
-def _fields(packed: Packed[Factored], batch: Batch) -> dict[str, Array]:
-    return packed.value.fields(batch)
+def _solution(packed: Packed[Factored], batch: Batch) -> Solution:
+    flow = packed.value
+    return as_solution(flow.net, flow.request, flow.fields(batch))
+
+
+def _warned(solution: Solution, net: Network, batch: Batch) -> Solution:
+    converged = solution.converged
+    if is_concrete(converged) and not np.asarray(converged).all():
+        inputs.warn_of_mistakes(net, batch.p, batch.q)
+    return solution

@@ -8,12 +8,10 @@ from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
-import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxdist.batching.arrays import as_float32, as_float64, evaluating_on_host, lax, on_host, xp
-from jaxdist.batching.chunks import FEWEST_IN_A_CHUNK
 from jaxdist.batching.devices import over_cores
 from jaxdist.batching.packed import InWords
 from jaxdist.batching.programs import (
@@ -94,7 +92,7 @@ class Batch(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         tables = self.p, self.q, self.generation, None if self.start is None else self.start.vm
         per_port = (x.shape[:-1] for x in tables if x is not None)
-        return np.broadcast_shapes(*per_port, *(x.shape for x in self.settings.values()))
+        return jax.numpy.broadcast_shapes(*per_port, *(x.shape for x in self.settings.values()))
 
 
 class Request(NamedTuple):
@@ -104,6 +102,7 @@ class Request(NamedTuple):
     controlled: bool
     in_turn: bool = False  # whether each scenario's controls start where the last one's ended
     wanted: tuple[str, ...] | None = None  # by default the fields of a `Solution`
+    with_state: bool = False  # whether they include the solver's "state", for a `Start`
 
 
 def execute(
@@ -130,8 +129,7 @@ def execute(
         settings = {row: as_rows(x, shape, dtype, 0) for row, x in batch.settings.items()}
         rows = Batch(p, q, settings, generation, start=_start_rows(batch.start, shape, dtype))
     solver = solver or shared_solver(circuit, request.layout.varied)
-    fewest = solver.fewest_in_a_chunk if isinstance(solver, Solver) else FEWEST_IN_A_CHUNK
-    size = block_size(request.nodes, fewest)
+    size = block_size(request.nodes)
     program = bound_program(_solve, (solver, circuit, compiled_for))
     fields = in_blocks(lambda block: wanted(program(block)), rows, shape, size)
     return fields if request.wanted else over_cores(fields, shape[0])
@@ -243,6 +241,9 @@ def _solved(solver: Solver, circuit: Circuit, now: Scenario, request: Request) -
     if request.controlled:
         fields |= {"p": now.p, "q": now.q, "hunting": hunting}
     wanted, fields["in_reverse"] = request.wanted or tuple(fields), now.in_reverse
+    if request.with_state:
+        flat = outcome.state.reshape(len(now.p), math.prod(outcome.state.shape[1:]))
+        wanted, fields["state"] = (*wanted, "state"), lax.stop_gradient(flat)
     return {name: fields[name] for name in wanted}
 
 
@@ -263,7 +264,7 @@ def flattened(circuit: Circuit, batch: Batch, varied: Varied) -> Scenario:
 def _start_rows(start: Start | None, shape: tuple[int, ...], dtype: DTypeLike) -> Start | None:
     if start is None:
         return None
-    vm, va = (as_rows(values, shape, dtype) for values in start[:2])
+    vm, va = jax.tree.map(lambda values: as_rows(values, shape, dtype), start[:2])
     return Start(vm, va, as_rows(start.usable, shape, bool, 0))
 
 
@@ -288,7 +289,7 @@ def make_solver(circuit: Circuit, varied: Varied) -> Solver:
         return TapChangerSolver(grid, xp.array(varied.taps))
     if isinstance(grid.topology, RadialTopology):
         return RadialSolver(grid.data, grid.topology)
-    if grid.topology.clusters is not None and not grid.holds_voltage:
+    if grid.topology.ladder is not None and not grid.holds_voltage:
         return ImpedanceSolver(grid.data, grid.topology)
     if grid.holds_voltage and not grid.has_reactive_limits and grid.data.zip_shares is None:
         return ChordSolver(grid.data, grid.topology)

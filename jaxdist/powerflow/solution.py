@@ -1,6 +1,6 @@
 """What the exact solvers return."""
 
-import dataclasses
+import copy
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -182,12 +182,9 @@ class Solution(eqx.Module):
         values = (vm, va, p_from, q_from, p_to, q_to, current, losses, current_squared, loading)
         given = dict(zip(Results._fields, values, strict=True)) | {"p": 0.0, "q": 0.0}
         given["across_ports"] = port_vm
-        filled = {
-            name: self._filled(name, value)
-            for name, value in given.items()
-            if getattr(self, name) is not None
-        }
-        return dataclasses.replace(self, **filled)  # type: ignore[arg-type]
+        own, filled = vars(self), copy.copy(self)
+        vars(filled).update({k: self._filled(k, x) for k, x in given.items() if own[k] is not None})
+        return filled
 
     def _filled(self, name: str, value: ArrayLike) -> Array:
         results, converged = getattr(self, name), self.converged

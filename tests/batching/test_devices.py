@@ -59,6 +59,13 @@ def test_use_all_cores_splits_large_batches_and_vmaps():
         assert len(small.devices()) == 1
         np.testing.assert_allclose(batched[-8:], small, atol=1e-14)
         np.testing.assert_allclose(mapped, batched, atol=1e-14)
+        total = jax.jit(jax.value_and_grad(lambda r, p: jd.solve(net.replace(r=r), p).vm.sum(), 1))
+        in_r = jax.jit(jax.grad(lambda r, p: jd.solve(net.replace(r=r), p).vm.sum()))
+        odd = jax.jit(jd.solve)(net, p[1:])
+        assert len(odd.vm.devices()) == 2 and odd.converged.all()
+        np.testing.assert_allclose(odd.vm, np.asarray(batched)[1:], atol=1e-14)
+        np.testing.assert_allclose(total(net.r, p[1:])[1], total(net.r, p)[1][1:], atol=1e-13)
+        np.testing.assert_allclose(in_r(net.r, p[1:]), in_r(net.r, p) - in_r(net.r, p[:1]))
         # XLA would spread this small batch by itself, through the loops that it compiles natively.
         asked = jax.jit(lambda p: jd.solve(net, p).vm, out_shardings=batched.sharding)
         np.testing.assert_allclose(asked(np.asarray(p)[-8:]), small, atol=1e-14)

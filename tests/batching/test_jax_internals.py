@@ -97,3 +97,20 @@ def test_lowering_sees_over_how_many_devices_a_program_is_split():
             jax.jit(function).lower(x)
         assert sizes == [None, 2, None], sizes
     """)
+
+
+def test_devices_share_an_array_that_a_call_splits():
+    run_python("""
+        import jax, jax.numpy as jnp, numpy as np, jaxdist as jd
+        jd.use_all_cores(2)
+        whole, split = jnp.arange(4096.0), jd.shard(np.ones(2)).sharding
+        parts = jax.device_put(whole, split).addressable_shards
+        offsets = [x.data.unsafe_buffer_pointer() - whole.unsafe_buffer_pointer() for x in parts]
+        assert offsets == [0, whole.nbytes // 2], offsets
+        doubled = jax.jit(lambda x: 2 * x, in_shardings=split, donate_argnums=0)
+        np.testing.assert_array_equal(doubled(jax.device_put(whole, split)), 2 * np.arange(4096))
+        np.testing.assert_array_equal(whole, np.arange(4096))
+        kept = jax.device_put(whole, split)
+        jax.jit(lambda x: x + 1, donate_argnums=0)(whole).block_until_ready()
+        np.testing.assert_array_equal(kept, np.arange(4096))
+    """)

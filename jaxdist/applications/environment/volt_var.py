@@ -17,6 +17,7 @@ from jaxdist.batching.packed import Packed
 from jaxdist.batching.programs import is_concrete, run_on_host
 from jaxdist.errors import JaxdistError, import_extra, unknown
 from jaxdist.io.tables.profiles import Profiles, source_at
+from jaxdist.network.adjustable import Varied
 from jaxdist.network.controls import Controls
 from jaxdist.network.labels import as_list
 from jaxdist.network.network import Network
@@ -130,7 +131,7 @@ class VoltVarEnv(eqx.Module):
             weights=jax.tree.map(real, weighed),
             steps=days.steps,
         )
-        self.packed = Packed.of(dynamics)
+        self.packed = Packed.joined(dynamics)
         kinds = "q", "curtail", "tap", "capacitor"
         places = placed.names, placed.names * bool(curtail), *set_by_agent
         self.action_names = tuple(

@@ -68,7 +68,7 @@ def settle(solver: Solver, laws: Laws, given: Scenario, nodes: int, stopping: St
     """Let the controls act in each scenario. The scenarios come first. It has no derivative."""
     shared, given = lax.stop_gradient(((solver, laws), given))
     kernel = partial(_settle_chunk, nodes=nodes, stopping=stopping)
-    return map_scenarios(kernel, shared, given, solver.footprint, solver.fewest_in_a_chunk)
+    return map_scenarios(kernel, shared, given, solver.footprint)
 
 
 def settle_in_turn(
@@ -89,7 +89,7 @@ def settle_in_turn(
 def _settle_chunk(
     shared: tuple[Solver, Laws], given: Scenario, *, nodes: int, stopping: Stopping
 ) -> Rest:
-    solver, laws = shared[0].for_values(), shared[1]
+    solver, laws = shared
     chunk = given.p.shape[1]
 
     def advance(rounds: _Rounds) -> _Rounds:
@@ -154,10 +154,15 @@ def _balance(
         found, converged = flow(at_positions, given, last.flow.state, loose)
         return _Balance(last.outputs, found, converged, converged)
 
+    is_double = given.p.dtype == jnp.float64
+    tight = (
+        stopping._replace(tolerance=max(stopping.tolerance / 10, 1e-14)) if is_double else stopping
+    )
+
     def evaluate(outputs: Outputs, before: _Flow) -> tuple[Outputs, _Flow]:
         now = laws.applied(given, outputs)
         solver = adjusted(now) if laws.has_continuous_taps else at_positions
-        found, converged = flow(solver, now, before.state, stopping)
+        found, converged = flow(solver, now, before.state, tight)
         step = laws.wanted_outputs(given, outputs, found.voltage, level) - outputs
         return jnp.where(converged, step, jnp.nan), found
 

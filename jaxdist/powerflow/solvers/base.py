@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdist.batching.chunks import FEWEST_IN_A_CHUNK
 from jaxdist.batching.scenario_map import Batch, Result, map_scenarios
 from jaxdist.batching.schedule import as_native_call, by_schedule, count, take
 from jaxdist.powerflow.solution import Results
@@ -41,10 +40,10 @@ class Outcome(NamedTuple):
 
 
 class Start(NamedTuple):
-    """The voltages of an earlier solution, to start from where they are `usable`."""
+    """An earlier solution, to start from where it is `usable`."""
 
-    vm: Array
-    va: Array
+    vm: Array  # with no angles, the solver's own state, flattened
+    va: Array | None
     usable: Array
 
 
@@ -71,19 +70,13 @@ class Solver(eqx.Module):
         """About how many numbers the largest array holds per scenario."""
 
     @property
-    def fewest_in_a_chunk(self) -> int:
-        """The smallest chunk of scenarios that is worth its overhead on a CPU."""
-        return FEWEST_IN_A_CHUNK
-
-    @property
     def by_columns(self) -> bool:
         """Whether its arrays `(rows, ..., 1)` may have a column for each scenario instead."""
         return False
 
     def map(self, kernel: Callable[[Self, Batch], Result], batch: Batch) -> Result:
         """`kernel(self, chunk)` over all scenarios of `batch`, in chunks that suit this solver."""
-        sizes = self.footprint, self.fewest_in_a_chunk
-        return map_scenarios(kernel, self, batch, *sizes, by_columns=self.by_columns)
+        return map_scenarios(kernel, self, batch, self.footprint, by_columns=self.by_columns)
 
     @abc.abstractmethod
     def start(self, p: Injection) -> Array:
@@ -96,6 +89,8 @@ class Solver(eqx.Module):
     def start_from(self, p: Injection, earlier: Start | None) -> Array:
         if earlier is None:
             return self.start(p)
+        if earlier.va is None:
+            return jnp.where(earlier.usable, earlier.vm.reshape(self.start(p).shape), self.start(p))
         usable = earlier.usable & self.may_start_at(earlier.vm)
         return jnp.where(usable, self.state_at(earlier.vm, earlier.va), self.start(p))
 
@@ -105,10 +100,6 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
         """Find the state, from a guess of it. Never differentiated."""
-
-    def for_values(self) -> Self:
-        """The same solver in a form that may be quicker, but has no derivative in the network."""
-        return self
 
     def adjusted(self, changes: Float[Array, "settings chunk"]) -> "Solver":
         """The solver with each scenario's settings moved from the network's own; see `Varied`."""
@@ -177,14 +168,14 @@ class _SolvedChunk(NamedTuple):
 
 
 def iterate(
-    step: Callable[[Array, Scratch], Iterate[Scratch]],
+    step: Callable[[Array, Scratch, Bool[Array, " chunk"]], Iterate[Scratch]],
     start: Array,
     stopping: Stopping,
     scratch: Scratch,
     *,
     quadratic: bool = False,
-) -> Outcome:
-    """Repeat `step(state, scratch)` until every scenario has converged or failed.
+) -> tuple[Outcome, Scratch]:
+    """Repeat `step(state, scratch, active)` until every scenario has converged or failed.
 
     A finished scenario is frozen, so that its result does not depend on the others in its chunk.
     One whose step is not finite has failed. With `quadratic` convergence the error that remains
@@ -194,7 +185,7 @@ def iterate(
 
     def advance(progress: _Progress[Scratch]) -> _Progress[Scratch]:
         (state, converged, iterations), active, last_size, scratch = progress
-        new, size, scratch = step(state, scratch)
+        new, size, scratch = step(state, scratch, active)
         error = size
         if quadratic:
             error = jnp.where(size < 0.01 * last_size, size * (size / last_size) ** 2, size)
@@ -206,7 +197,8 @@ def iterate(
 
     outcome = Outcome(start, jnp.zeros(chunk, bool), jnp.zeros(chunk, jnp.int32))
     progress = _Progress(outcome, jnp.ones(chunk, bool), jnp.zeros(chunk, start.dtype), scratch)
-    return lax.while_loop(lambda progress: progress.active.any(), advance, progress).outcome
+    end = lax.while_loop(lambda progress: progress.active.any(), advance, progress)
+    return end.outcome, end.scratch
 
 
 def largest(values: Array) -> Float[Array, " chunk"]:
@@ -233,7 +225,7 @@ def solve_batch(problem: Problem, *, stopping: Stopping) -> tuple[Results, Outco
 
     def kernel(solver: Solver, chunk: _GivenChunk) -> tuple[Results, Outcome]:
         p, q, changes, start = chunk
-        solver = solver.for_values() if changes is None else solver.for_values().adjusted(changes)
+        solver = solver if changes is None else solver.adjusted(changes)
         outcome = solver.iterate(p, q, solver.start_from(p, start), stopping)
         return _results(solver, _SolvedChunk(p, q, None, outcome)), outcome
 

@@ -14,8 +14,8 @@ from jaxdist.batching.schedule import rows
 from jaxdist.linalg.sparse_lu import Pairs, SparseLU, as_blocks, product_in_kernel
 from jaxdist.network.balanced import MeshedTopology
 from jaxdist.network.balanced_data import BalancedData
-from jaxdist.powerflow.solvers.base import Injection, Outcome, Stopping
-from jaxdist.powerflow.solvers.fixed_point import contract, or_else
+from jaxdist.powerflow.solvers.base import Injection, Iterate, Outcome, Stopping, iterate, largest
+from jaxdist.powerflow.solvers.fixed_point import MOST_STEPS, error_left, or_else
 from jaxdist.powerflow.solvers.polar_newton import MeshedSolver, rectangular
 
 
@@ -52,7 +52,14 @@ class ChordSolver(MeshedSolver):
             real, imaginary = scale * (1 - quarter), -scale * angle
             return rows(e * real - f * imaginary, e * imaginary + f * real)
 
-        quick = contract(step, rectangular(xp.where(fixed, given, state)), stopping)
+        def advance(voltage: Pairs, last_size: Array, _: Array) -> Iterate[Array]:
+            new = step(voltage)
+            size = largest(new - voltage)
+            return Iterate(new, error_left(size, last_size, stopping), size)
+
+        few = stopping._replace(max_iterations=min(stopping.max_iterations, MOST_STEPS))
+        start = rectangular(xp.where(fixed, given, state))
+        quick, _ = iterate(advance, start, few, xp.full(p.shape[1], xp.inf, p.dtype))
         e, f = quick.state.swapaxes(0, 1)
         polar = rows(xp.arctan2(f, e), xp.log(e * e + f * f) / 2)
         quick = quick._replace(state=xp.where(fixed, given, polar))

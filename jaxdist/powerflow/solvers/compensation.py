@@ -18,11 +18,18 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxdist.batching.arrays import lax, xp
 from jaxdist.batching.schedule import rows
-from jaxdist.linalg.cluster_response import real_matrices
-from jaxdist.linalg.sparse_lu import Pairs, SparseLU, as_complex, as_pairs
+from jaxdist.linalg.ladder import across_ports
+from jaxdist.linalg.sparse_lu import (
+    Pairs,
+    SparseLU,
+    as_complex,
+    as_pairs,
+    real_matrices,
+    times_pairs,
+)
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.multiphase import MultiphaseGrid
-from jaxdist.network.multiphase_data import MultiphaseData, across_ports
+from jaxdist.network.multiphase_data import MultiphaseData
 
 Changes = Float[Array, "settings chunk"]  # from the network's own settings
 
@@ -38,9 +45,9 @@ class EntryChanges(eqx.Module):
     def __init__(self, data: MultiphaseData, varied: Varied) -> None:
         element, count = data.pin_element[data.entry_pin], len(varied.rows)
         slots = (
-            xp.full(len(data.tap), count)
+            xp.full(len(data.tap), count, xp.int32)
             .at[np.array(varied.elements, int)]
-            .set(xp.arange(len(varied.elements)))
+            .set(xp.arange(len(varied.elements), dtype=xp.int32))
         )
         self.slot, turns = slots[element], (data.tap_at_import / data.tap)[element]
         is_tap = self.slot < len(varied.taps)
@@ -53,10 +60,14 @@ class EntryChanges(eqx.Module):
         taps, own = changes[: len(self.own_taps)], self.own_taps[:, None]
         return xp.concatenate([-taps / (own + taps), changes[len(taps) :]])
 
+    def by_slot(self, changes: Changes) -> Changes:
+        """The strengths, and a row of zeros for the entries that have no setting."""
+        none = xp.zeros((1, changes.shape[1]), changes.dtype)
+        return xp.concatenate([self.strengths(changes), none])
+
     def __call__(self, changes: Changes, entries: Array | slice = slice(None)) -> Array:
         """What the settings add to some entries, `(*entries, chunk)`."""
-        none = xp.zeros((1, changes.shape[1]), changes.dtype)
-        d = xp.concatenate([self.strengths(changes), none])[self.slot[entries]]
+        d = self.by_slot(changes)[self.slot[entries]]
         return d * (self.linear[entries][..., None] + (2 + d) * self.quadratic[entries][..., None])
 
 
@@ -127,7 +138,7 @@ class Sources(eqx.Module):
         if current is None:
             unadjusted = at_source_voltage(shared.at_no_load, self.changes)
         else:
-            unadjusted = _times(shared.from_ports, current)
+            unadjusted = times_pairs(shared.from_ports, current)
         real, imaginary = self.inverse
 
         def solve(_: object, right: Pairs) -> Pairs:
@@ -139,12 +150,12 @@ class Sources(eqx.Module):
             return rows((real * a + imaginary * b).sum(1), (real * b - imaginary * a).sum(1))
 
         sources = lax.custom_linear_solve(
-            lambda z: z + self.strength * _times(real_matrices(shared.coupling), z),
+            lambda z: z + self.strength * times_pairs(real_matrices(shared.coupling), z),
             self.strength * unadjusted,
             solve,
             transposed,
         )
-        return _times(shared.to_ports if at_ports else shared.to_nodes, sources)
+        return times_pairs(shared.to_ports if at_ports else shared.to_nodes, sources)
 
 
 def at_source_voltage(table: Pairs, changes: Changes) -> Pairs:
@@ -158,12 +169,6 @@ def at_source_voltage(table: Pairs, changes: Changes) -> Pairs:
 def _total(terms: Array) -> Array:
     """The sum over the first axis. Written out, a short one fuses with what makes its terms."""
     return sum(terms[1:], terms[0]) if len(terms) <= 48 else terms.sum(axis=0)
-
-
-def _times(matrix: Array, pairs: Pairs) -> Pairs:
-    chunk = pairs.shape[-1]
-    flat = xp.matmul(matrix, pairs.reshape(matrix.shape[1], chunk), precision="highest")
-    return flat.reshape(-1, 2, chunk)
 
 
 class _Elimination(NamedTuple):

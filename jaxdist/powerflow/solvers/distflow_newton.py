@@ -13,7 +13,7 @@ down gives the voltages. That is one Newton step, in O(n), with no division by a
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -22,7 +22,7 @@ import jax
 from jaxtyping import Array, Complex, Float
 
 from jaxdist.batching.arrays import lax, xp
-from jaxdist.batching.schedule import take
+from jaxdist.batching.schedule import ALL, take
 from jaxdist.linalg import sweeps
 from jaxdist.network.balanced import RadialTopology
 from jaxdist.network.balanced_data import BalancedData, zip_factor
@@ -134,10 +134,6 @@ class RadialSolver(Solver):
         return 20 * self.topology.tree.size
 
     @property
-    def fewest_in_a_chunk(self) -> int:
-        return 32
-
-    @property
     def by_columns(self) -> bool:
         return True
 
@@ -184,7 +180,7 @@ class RadialSolver(Solver):
         tree = self.topology.tree
         p, q = p[tree.order], q[tree.order]
 
-        def newton(v: Array, tables: _SweepTables) -> Iterate[_SweepTables]:
+        def newton(v: Array, tables: _SweepTables, _: Array) -> Iterate[_SweepTables]:
             def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
                 line = self._line(i, below, p, q, v)
                 P, Q, dP, dQ = line.sent
@@ -205,7 +201,7 @@ class RadialSolver(Solver):
             return Iterate(new, size, _SweepTables(upward, (steps,)))
 
         tables = _SweepTables(sweeps.empty_tables(6, p), sweeps.empty_tables(1, p))
-        return iterate(newton, state, stopping, tables, quadratic=True)
+        return iterate(newton, state, stopping, tables, quadratic=True)[0]
 
     def flows_of(
         self, i: Array, below: Sequence[Array], p: Array, q: Array, v: Array
@@ -240,10 +236,13 @@ class RadialSolver(Solver):
         )
         return xp.stack(equations)
 
-    def slopes(self, unknowns: Unknowns, reused: tuple[Array, ...]) -> LineSlopes:
-        r, x, (v, P, Q), (dP, dQ) = self.r, self.x, unknowns, reused
-        wP, wQ, z2 = 2 * P / v, 2 * Q / v, r * r + x * x
-        d_current = wP * dP + wQ * dQ - (P * P + Q * Q) / (v * v)
+    def slopes(
+        self, unknowns: Iterable[Array], reused: tuple[Array, ...], i: Array = ALL
+    ) -> LineSlopes:
+        r, x, v, P, Q, dP, dQ = (take(x, i) for x in (self.r, self.x, *unknowns, *reused))
+        per_v, z2 = 1 / v, r * r + x * x
+        wP, wQ = 2 * P * per_v, 2 * Q * per_v
+        d_current = wP * dP + wQ * dQ - (P * P + Q * Q) * per_v * per_v
         per_slope = 1 / (1 + 2 * (r * dP + x * dQ) + z2 * d_current)
         return LineSlopes(r, x, wP, wQ, dP + r * d_current, dQ + x * d_current, per_slope)
 
@@ -251,35 +250,39 @@ class RadialSolver(Solver):
         self, p: Injection, q: Injection, unknowns: Unknowns, reused: tuple[Array, ...]
     ) -> LinearSolvers:
         """Newton's elimination again, with dS = α + (dP, dQ) dv on every line; α is (aP, aQ)."""
-        tree, v = self.topology.tree, unknowns[0]
-        dP, dQ = reused
-        line = self.slopes(unknowns, reused)
-        gain = (self.a * line.per_slope)[:, None, None]
+        tree, (v, P, Q), (dP, dQ) = self.topology.tree, unknowns, reused
+        line = partial(self.slopes, (v, P, Q), reused)
 
         def solve(_: object, stacked: Unknowns) -> Unknowns:
             right = tuple(stacked)
 
             def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
-                r, x, wP, wQ, sP, sQ, per_slope = (take(values, i) for values in line)
+                r, x, wP, wQ, sP, sQ, per_slope = line(i)
                 aP, aQ = below[0] + take(right[1], i), below[1] + take(right[2], i)
                 current = wP * aP + wQ * aQ
                 drop = 2 * (r * aP + x * aQ) + (r * r + x * x) * current
                 step = (take(right[0], i) - drop) * per_slope
-                return aP + r * current + sP * step, aQ + x * current + sQ * step, aP, aQ, step
+                sent = aP + r * current + sP * step, aQ + x * current + sQ * step
+                return *sent, aP, aQ, step, take(self.a, i) * per_slope
 
-            tables = sweeps.sweep_up(tree, up, sweeps.empty_tables(5, v), passed=2)
-            aP, aQ, step = (table[:-1] for table in tables[2:])
-            dv = sweeps.propagate(tree, gain, step[:, None])[:, 0]
-            return xp.stack([dv, aP + dP * dv, aQ + dQ * dv])
+            def down(i: Array, above: Sequence[Array]) -> Sequence[Array]:
+                return [take(step, i) + take(gain, i) * above[0]]
+
+            *_, aP, aQ, step, gain = sweeps.sweep_up(tree, up, sweeps.empty_tables(6, v), passed=2)
+            dv = sweeps.sweep_down(tree, down, sweeps.empty_tables(1, v), passed=1)[0][:-1]
+            return xp.stack([dv, aP[:-1] + dP * dv, aQ[:-1] + dQ * dv])
 
         def transposed(_: object, stacked: Unknowns) -> Unknowns:
             right = tuple(stacked)
-            own = right[0] + dP * right[1] + dQ * right[2]
-            adjoint = sweeps.accumulate(tree, gain, own[:, None])[:, 0]
+
+            def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
+                of_v, of_P, of_Q, by_P, by_Q = (take(x, i) for x in (*right, dP, dQ))
+                own = (of_v + by_P * of_P + by_Q * of_Q + below[0]) * line(i).per_slope
+                return take(self.a, i) * own, own
 
             def down(i: Array, above: Sequence[Array]) -> Sequence[Array]:
-                r, x, wP, wQ, sP, sQ, per_slope = (take(values, i) for values in line)
-                step = (take(adjoint, i) + sP * above[0] + sQ * above[1]) * per_slope
+                r, x, wP, wQ, sP, sQ, per_slope = line(i)
+                step = take(adjoint, i) + (sP * above[0] + sQ * above[1]) * per_slope
                 current = r * above[0] + x * above[1] - (r * r + x * x) * step
                 return (
                     take(right[1], i) + above[0] + wP * current - 2 * r * step,
@@ -287,6 +290,7 @@ class RadialSolver(Solver):
                     step,
                 )
 
+            _, adjoint = sweeps.sweep_up(tree, up, sweeps.empty_tables(2, v), passed=1)
             of_P, of_Q, of_v = sweeps.sweep_down(tree, down, sweeps.empty_tables(3, v), passed=2)
             return xp.stack([of_v[:-1], of_P[:-1], of_Q[:-1]])
 

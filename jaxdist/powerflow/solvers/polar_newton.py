@@ -238,7 +238,7 @@ class MeshedSolver(Solver):
     def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
         data, holding = self.admittance.data, self._all_holding()
 
-        def newton(state: State, holding: _Holding) -> Iterate[_Holding]:
+        def newton(state: State, holding: _Holding, _: Array) -> Iterate[_Holding]:
             equations = self._equations(p, q, state, holding)
             step = self.jacobian_at(p, q, state, holding).solve(equations)
             size = largest(step)
@@ -260,7 +260,7 @@ class MeshedSolver(Solver):
             state = self.start(p)  # the limits that bind must not depend on the guess
             none = xp.zeros((len(data.held_q), p.shape[1]), bool)
             holding = self._releasing(holding, none, xp.zeros(()))
-        return iterate(newton, state, stopping, holding)
+        return iterate(newton, state, stopping, holding)[0]
 
     def linear_solvers(
         self, p: Injection, q: Injection, unknowns: State, reused: tuple[Array, ...]
