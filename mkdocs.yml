@@ -25,7 +25,7 @@ nav:
   - Home: index.md
   - tutorial.md
   - Solving: [conventions.md, formats.md, profiles.md, estimation.md, controls.md]
-  - Modelling: [models.md, training.md]
+  - Modelling: [models.md, training.md, pipelines.md]
   - Deciding: [decisions.md, applications.md]
   - Evidence: [benchmarks.md, performance.md, papers.md]
   - Notebooks:
@@ -37,4 +37,6 @@ nav:
       - notebooks/6_tune_volt_var_curves.ipynb
       - notebooks/7_train_on_decisions.ipynb
       - notebooks/8_plan_a_day.ipynb
+      - notebooks/9_graph_network.ipynb
+      - notebooks/10_train_a_policy.ipynb
   - Reference: [api.md, reference.md, architecture.md, contributing.md]

@@ -40,6 +40,12 @@ def conclusions(finished: Mapping[str, list[Row]]) -> str:
             f"It is {speed(multiphase)} times as fast as OpenDSS, and "
             f"{speed(rows('solvers.controls'))} times with the regulators acting."
         )
+        _, _, eager, jitted = (row["speedup"] for row in rows("pipelines.single_steps", False))
+        points.append(
+            f"One step at a time, a prepared solver is {eager:.1f} times as fast as OpenDSS, and "
+            f"{jitted:.1f} times under `jit`. 256 environments make "
+            f"{speed(rows('pipelines.environments', False)[1:])} times its steps a second."
+        )
     slower = [f"{row['peer']} on {row['feeder']}" for row in solved if row["speedup"] < 1]
     errors = [row for row in rows("accuracy.errors", False) if row["scenarios"] == "der"]
     (main_job,) = rows("first_answers.job fit case33bw", False)

@@ -41,10 +41,19 @@ def _looped(buses: int) -> jd.Network:
     return jd.from_arrays(*ends, r, x, tree.p, tree.q, buses=range(buses))
 
 
-def three_phase(buses: int) -> ThreePhase:
+def three_phase(buses: int, shape: str = "long") -> ThreePhase:
+    """In a "long" one each bus hangs on one of the eight before it, and in a "bushy" one on any.
+
+    In a "deep" one it hangs on the one before with probability 0.7, and else on any.
+    """
     rng, child = np.random.default_rng(0), np.arange(1, buses)
-    parent = rng.integers(np.maximum(child - 8, 0), child)
+    parent = rng.integers(np.maximum(child - 8, 0) * (shape == "long"), child)
     positive, zero = (12 + 16j) / buses, (24 + 44j) / buses
+    if shape != "long":
+        if shape == "deep":
+            parent = np.where(rng.random(buses - 1) < 0.7, child - 1, parent)
+        positive = (2.1 + 2.8j) / _deepest_drop(parent)
+        zero = 3 * positive
 
     def ohms(positive: complex, zero: complex) -> str:
         return f"r1={positive.real} x1={positive.imag} r0={zero.real} x0={zero.imag}"
@@ -61,3 +70,13 @@ def three_phase(buses: int) -> ThreePhase:
         path = Path(folder, "random.dss")
         path.write_text("\n".join([*script, f"set voltagebases=[{VOLTS / 1e3}]", "calcv"]))
         return ThreePhase(jd.load(path), parent, positive, zero)
+
+
+def _deepest_drop(parent: np.ndarray) -> float:
+    """With lines of one ohm, and a load of one that is spread evenly."""
+    flow, drop = np.full(len(parent) + 1, 1 / len(parent)), np.zeros(len(parent) + 1)
+    for line in reversed(range(len(parent))):
+        flow[parent[line]] += flow[line + 1]
+    for line, above in enumerate(parent):
+        drop[line + 1] = drop[above] + flow[line + 1]
+    return drop.max()

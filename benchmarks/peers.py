@@ -200,12 +200,18 @@ def pandapower_loop(grid: Any, factors: np.ndarray) -> Run:
     return run
 
 
-def opendss_loop(path: Path, net: jd.Network, factors: np.ndarray, controls: bool = False) -> Run:
+def opendss_loop(
+    path: Path,
+    net: jd.Network,
+    factors: np.ndarray,
+    controls: bool = False,
+    taps: dict[str, np.ndarray] | None = None,
+) -> Run:
     """Each load follows a load shape, and the engine steps through it with controls frozen.
 
     That is its fastest way to set every load: no call from Python per load, no new admittance
     matrix, and each solve starts from the last. With `controls`, the taps are put back before each
-    step, and the controls act in the static mode.
+    step, and the controls act in the static mode. `taps` gives some a new value at each step.
     """
     from dss import DSS
 
@@ -221,7 +227,8 @@ def opendss_loop(path: Path, net: jd.Network, factors: np.ndarray, controls: boo
         engine.Text.Command = f"edit {load} daily=s{index} status=variable"
     engine.Text.Commands(["set mode=daily stepsize=1h number=1", "set controlmode=off"])
     regulated = [control.Transformer for control in circuit.RegControls] if controls else []
-    taps, transformers = net.taps, circuit.Transformers
+    taps = {name: np.full(len(factors), net.taps[name]) for name in regulated} | (taps or {})
+    transformers = circuit.Transformers
     if controls:
         engine.Text.Command = "set controlmode=static"
     solution = circuit.Solution
@@ -229,10 +236,10 @@ def opendss_loop(path: Path, net: jd.Network, factors: np.ndarray, controls: boo
 
     def run() -> np.ndarray:
         solution.dblHour, results = 0, np.empty((len(factors), len(net.nodes)))
-        for row in results:
-            for name in regulated:
+        for step, row in enumerate(results):
+            for name, values in taps.items():
                 transformers.Name, transformers.Wdg = name, 2
-                transformers.Tap = taps[name]
+                transformers.Tap = values[step]
             solution.Solve()
             row[:] = circuit.AllBusVmagPu if solution.Converged else np.nan
         return results

@@ -2,8 +2,9 @@
 
     python benchmarks/run.py [--resume FILE]
 
-It needs the `benchmarks` extra, and takes about an hour. Set JAXDIST_FEEDERS to include the
-OpenDSS feeders. With --resume, each finished benchmark is kept in a JSON file and not run again.
+It needs the extras `benchmarks` and `torch`, and takes about an hour. Set JAXDIST_FEEDERS to
+include the OpenDSS feeders. With --resume, each finished benchmark is kept in a JSON file and not
+run again.
 """
 
 import argparse
@@ -33,11 +34,13 @@ PACKAGES = (
     "dss-python",
     "lightsim2grid",
     "tensorpowerflow",
+    "torch",
 )
 PEERS = ["solvers.balanced", "solvers.three_phase", "solvers.multiphase"]
 FITTED = ["case33bw", "case69", "case141", "ieee13", "ieee34", "ieee123"]
 DISPATCHED = ["case33bw", "case141", "ieee123"]
 REGULATED = ["ieee13", "ieee34", "ieee123"]
+SHAPES, GROWING = ("bushy", "chain", "three-phase"), (1000, 5000, 10_000, 50_000, 100_000)
 COMMANDS = [
     "--help",
     "compare case533mt_hi",
@@ -61,6 +64,9 @@ SECTIONS = [
     ("Solving, with no setting", False, [*PEERS, "solvers.single"]),
     ("Other peers, with `jd.use_all_cores()`", True, ["solvers.other_peers", "solvers.pandapower"]),
     ("Controls acting, with `jd.use_all_cores()`", True, ["solvers.controls"]),
+    ("Single steps on IEEE 123", False, ["pipelines.single_steps"]),
+    ("256 environments on IEEE 123", False, ["pipelines.environments"]),
+    ("A loss and its gradient on 256 scenarios of IEEE 123", False, ["pipelines.pytorch"]),
     ("Dispatch", True, [f"decisions.speed {feeder}" for feeder in DISPATCHED]),
     (
         "Dispatch with the controls acting",
@@ -100,7 +106,7 @@ SECTIONS = [
     (
         "Growth, for 224 scenarios",
         False,
-        [f"scale.growth {s} {10**e}" for s in ("bushy", "chain", "three-phase") for e in (3, 4, 5)],
+        [f"scale.growth {shape} {nodes}" for shape in SHAPES for nodes in GROWING],
     ),
     (
         "Whole jobs, compilation included",

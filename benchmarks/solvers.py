@@ -1,6 +1,7 @@
 """The exact solvers, beside their peers."""
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any
 
 import jax
@@ -60,8 +61,8 @@ def balanced() -> Iterator[Row]:
 
 
 def three_phase() -> Iterator[Row]:
-    for buses in (50, 300):
-        feeder, name = networks.three_phase(buses), f"{buses} buses, three-phase"
+    for buses, shape in product((50, 400), ("deep", "bushy")):
+        feeder, name = networks.three_phase(buses, shape), f"{buses} buses, three-phase, {shape}"
         p, q, _ = random_loads(feeder.net, 10_000)
         ours, compile_s = compiled(_to_the_peers_tolerance, feeder.net, p, q)
         theirs = _fastest(peers.power_grid_model_asymmetric, METHODS, feeder, p, q)
@@ -164,7 +165,8 @@ def transformations() -> Iterator[Row]:
         return jd.solve(net, p, q, source_vm=source_vm).vm
 
     nets = {name: networks.balanced(name) for name in (*BALANCED[:3], LOOPED[1], "case118")}
-    nets |= {"50 buses, three-phase": networks.three_phase(50).net, "ieee123": jd.load("ieee123")}
+    nets |= {"50 buses, three-phase": networks.three_phase(50, "deep").net}
+    nets |= {"ieee123": jd.load("ieee123")}
     for name, net in nets.items():
         count = 1000 if name == "ieee123" else 10_000
         p, q, factors = random_loads(net, count)

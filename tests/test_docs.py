@@ -1,6 +1,8 @@
 """The Python blocks of each page run in order, in one namespace."""
 
+import os
 import re
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -16,7 +18,9 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 def test_the_code_runs(page, tmp_path):
     from tests.helpers import run_python
 
-    code = "\n".join(BLOCK.findall(page.read_text("utf-8")))
+    blocks = BLOCK.findall(page.read_text("utf-8"))
+    has_torch = os.environ.get("JAXDIST_REQUIRE_TORCH") or find_spec("torch")
+    code = "\n".join(block for block in blocks if has_torch or "import torch" not in block)
     prelude = f"import os, warnings\nos.chdir({str(tmp_path)!r})\n"
     assert run_python(f"{prelude}{code}\nprint('done')", MPLBACKEND="agg").endswith("done\n")
 
