@@ -149,8 +149,7 @@ def solve(
     later = (*_FLOWS, *["across_ports"] * net.is_multiphase) if is_large else ()
     fields = through_jax(_fields, flow, (*tensors[:2], *settings, tensors[2]), later)
     del fields["state"]
-    if not fields["converged"].all():
-        inputs.warn_of_mistakes(net, batch.p, batch.q)
+    inputs.warn_of_mistakes(net, batch.p, batch.q, fields["converged"].cpu().numpy())
     names = setting_names(net, request.layout.reported)
     found = Solution(**fields | dict.fromkeys(later), labels=net.labels, setting_names=names)
     vars(found).update(fields)  # the constructor would read them

@@ -1,6 +1,5 @@
 """Operating points, and Taylor polynomials of the exact power flow around them."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Literal
@@ -85,10 +84,9 @@ def _expand(
     p: Injections,
     q: Injections,
 ) -> Result:
-    flow = Factored.of(net)
-    if net.is_multiphase and net.p.dtype == jnp.float64:  # the default would outweigh its error
-        request = flow.request._replace(stopping=flow.request.stopping._replace(tolerance=1e-12))
-        flow = dataclasses.replace(flow, request=request)
+    # The multiphase solver's default tolerance would outweigh the polynomial's own error.
+    tight = net.is_multiphase and net.p.dtype == jnp.float64
+    flow = Factored.of(net, tolerance=1e-12 if tight else None)
     shared, batch = (quantity, order, flow, point), inputs.injections(net, p, q)
     return per_scenario(_polynomial, shared, batch, net.p.dtype, len(net.nodes), cost=math.inf)
 

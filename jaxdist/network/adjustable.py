@@ -12,6 +12,8 @@ from jaxdist.linalg.tree import indices
 from jaxdist.network.labels import Labels
 from jaxdist.network.multiphase_data import MultiphaseData
 
+PLAUSIBLE_TAPS = 0.5, 1.5
+
 
 class Varied(NamedTuple):
     """Some transformers and capacitors, as rows of the grid's `tap` and `closed`, and the sources.
@@ -45,8 +47,8 @@ class Varied(NamedTuple):
 def check_tap(name: object, tap: ArrayLike) -> None:
     """Refuse a step number in place of a ratio, if the value can be seen here."""
     if is_concrete(tap):
-        values = np.asarray(tap)
-        for wrong in values[~((values >= 0.5) & (values <= 1.5))][:1]:
+        values, (lowest, highest) = np.asarray(tap), PLAUSIBLE_TAPS
+        for wrong in values[~((values >= lowest) & (values <= highest))][:1]:
             raise JaxdistError(f"The tap of {name} is {wrong}; give it per unit, as in 1.0125.")
 
 

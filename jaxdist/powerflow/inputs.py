@@ -66,8 +66,10 @@ def require_float64(net: Network, what: str) -> None:
         )
 
 
-def warn_of_mistakes(net: Network, p: Array, q: Array) -> None:
-    """Warn of NaN, and of loads in kW, if the values can be seen here."""
+def warn_of_mistakes(net: Network, p: Array, q: Array, converged: ArrayLike = False) -> None:
+    """Warn of NaN, and of loads in kW, if the values can be seen here and not all converged."""
+    if not is_concrete(converged) or np.asarray(converged).all():
+        return
     if not is_concrete((p, q, net.p)) or p.size == 0 or q.size == 0:
         return
     total = np.asarray(p).sum() + np.asarray(q).sum()

@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxdist.batching.arrays import evaluating_on_host
 from jaxdist.batching.packed import Packed
-from jaxdist.batching.programs import is_concrete, is_eager
+from jaxdist.batching.programs import is_eager
 from jaxdist.errors import JaxdistError
+from jaxdist.network.adjustable import PLAUSIBLE_TAPS
 from jaxdist.network.controls import Controls
 from jaxdist.network.labels import as_list, in_rows_of
 from jaxdist.network.network import Network
@@ -41,8 +42,15 @@ class Factored(eqx.Module):
     request: Request = eqx.field(static=True)
 
     @staticmethod
-    def of(net: Network, controls: bool = False, **given: Unpack[Settings]) -> "Factored":
-        return Factored.for_call(net, *checked_call(net, None, None, controls=controls, **given))
+    def of(
+        net: Network,
+        controls: bool = False,
+        *,
+        tolerance: float | None = None,
+        **given: Unpack[Settings],
+    ) -> "Factored":
+        call = checked_call(net, None, None, controls=controls, tolerance=tolerance, **given)
+        return Factored.for_call(net, *call)
 
     @staticmethod
     def for_call(net: Network, circuit: Circuit, batch: Batch, request: Request) -> "Factored":
@@ -137,18 +145,20 @@ class PreparedSolver(eqx.Module):
         packed = self.packed
         flow = packed.value
         given = p, q, taps, capacitors, source_vm, generation, _voltages_of(start, flow.net)
-        if not is_eager((packed.arrays[0], given)):
-            batch = flow.checked(*given)
-            return _warned(_solution(packed, batch), flow.net, batch)
-        if (step := _plain_step(flow, *given)) is not None:
-            return _warned(_solution(packed, step), flow.net, step)
-        with evaluating_on_host():  # a transfer for each argument would take as long as the solve
-            batch = flow.checked(*given)
-        batch = jax.tree.map(np.asarray, batch)
-        if not batch.shape:
-            return _warned(_solution(packed, batch), flow.net, batch)
-        fields = execute(flow.circuit, batch, flow.request, flow.solver)
-        return as_solution(flow.net, flow.request, fields, batch)
+        eager, in_blocks = is_eager((packed.arrays[0], given)), False
+        batch = _plain_step(flow, *given) if eager else flow.checked(*given)
+        if batch is None:
+            with evaluating_on_host():  # the arguments' transfers would take as long as the solve
+                batch = flow.checked(*given)
+            batch = jax.tree.map(np.asarray, batch)
+            in_blocks = bool(batch.shape)
+        if in_blocks:
+            fields = execute(flow.circuit, batch, flow.request, flow.solver)
+            solution = as_solution(flow.net, flow.request, fields)
+        else:
+            solution = _solution(packed, batch)
+        inputs.warn_of_mistakes(flow.net, batch.p, batch.q, solution.converged)
+        return solution
 
     def __repr__(self) -> str:
         return f"PreparedSolver({self.net.name})"
@@ -225,7 +235,7 @@ def _plain_step(
     if not plain or source_vm is not None or generation is not None:
         return None
     for given, rows, prepared, lowest, highest in (
-        (taps, labels.transformers, varied.taps, 0.5, 1.5),
+        (taps, labels.transformers, varied.taps, *PLAUSIBLE_TAPS),
         (capacitors, labels.capacitors, varied.capacitors, 0, 1),
     ):
         if not isinstance(given, dict | None):
@@ -245,10 +255,3 @@ def _plain_step(
 def _solution(packed: Packed[Factored], batch: Batch) -> Solution:
     flow = packed.value
     return as_solution(flow.net, flow.request, flow.fields(batch))
-
-
-def _warned(solution: Solution, net: Network, batch: Batch) -> Solution:
-    converged = solution.converged
-    if is_concrete(converged) and not np.asarray(converged).all():
-        inputs.warn_of_mistakes(net, batch.p, batch.q)
-    return solution

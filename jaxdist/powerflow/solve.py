@@ -10,7 +10,7 @@ import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxdist.batching.arrays import to_device, xp
-from jaxdist.batching.programs import ALWAYS, ANY_SIZE, is_concrete, is_eager, run_on_host, staged
+from jaxdist.batching.programs import ALWAYS, ANY_SIZE, is_eager, run_on_host, staged
 from jaxdist.errors import JaxdistError, JaxdistWarning, listing
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.controls import Controls
@@ -86,7 +86,9 @@ def solve(
     circuit, batch, request = checked_call(
         net, p, q, taps, capacitors, controls, generation, tolerance, max_iterations, source_vm
     )
-    return as_solution(net, request, execute(circuit, batch, request), batch)
+    solution = as_solution(net, request, execute(circuit, batch, request))
+    inputs.warn_of_mistakes(net, batch.p, batch.q, solution.converged)
+    return solution
 
 
 def solve_in_batch(net: Network, p: Array, q: Array) -> Solution:
@@ -189,13 +191,7 @@ def _stopping(net: Network, tolerance: float | None, max_iterations: int | None)
     return Stopping(tolerance, max_iterations)
 
 
-def as_solution(
-    net: Network, request: Request, fields: dict[str, Array], given: Batch | None = None
-) -> Solution:
-    """With the `given` batch, it warns of failures that look like mistakes in the injections."""
-    converged = fields["converged"]
-    if given is not None and is_concrete(converged) and not np.asarray(converged).all():
-        inputs.warn_of_mistakes(net, given.p, given.q)
+def as_solution(net: Network, request: Request, fields: dict[str, Array]) -> Solution:
     names = settings.setting_names(net, request.layout.reported)
     return Solution(**fields, labels=net.labels, setting_names=names)
 
