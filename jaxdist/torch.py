@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Unpack
 
 import jax
@@ -12,14 +12,13 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxdist.batching.arrays import evaluating_on_host
 from jaxdist.batching.packed import Packed
-from jaxdist.batching.schedule import chosen_schedule
+from jaxdist.batching.recent import Recent
 from jaxdist.batching.torch_bridge import Later, as_array, through_jax, torch
 from jaxdist.errors import FLOAT64_ADVICE, JaxdistError, JaxdistWarning
 from jaxdist.linear.prediction import AnyPredictor, call_with, magnitude
 from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs, solution
 from jaxdist.powerflow.prepared import Factored
-from jaxdist.powerflow.program import Request
 from jaxdist.powerflow.settings import (
     ByName,
     Settings,
@@ -39,7 +38,7 @@ __all__ = ["Model", "Solution", "solve"]
 
 _FLOWS = tuple(name for name in solution.Results._fields if name != "vm")
 _FEWEST_FOR_LATER = 2**14  # voltages; with fewer, the flows cost less than a call of their own
-_recent: dict[Hashable, Packed[Factored]] = {}
+_recent = Recent[Packed[Factored]]()
 
 
 class Solution(solution.Solution):
@@ -142,9 +141,8 @@ def solve(
         for mine, checked in ((p, batch.p), (q, batch.q), (generation, batch.generation))
     ]
     request = request._replace(with_state=True)
-    flow = _remembered(
-        net, request, lambda: Factored.for_call(net, circuit, batch._replace(settings={}), request)
-    )
+    call = circuit, batch._replace(settings={}), request
+    flow = _recent.get((net,), request, lambda: Packed.joined(Factored.for_call(net, *call)))
     is_large = math.prod(batch.shape) * len(net.nodes) >= _FEWEST_FOR_LATER and not controls
     later = (*_FLOWS, *["across_ports"] * net.is_multiphase) if is_large else ()
     fields = through_jax(_fields, flow, (*tensors[:2], *settings, tensors[2]), later)
@@ -154,14 +152,6 @@ def solve(
     found = Solution(**fields | dict.fromkeys(later), labels=net.labels, setting_names=names)
     vars(found).update(fields)  # the constructor would read them
     return found
-
-
-def _remembered(net: Network, request: Request, make: Callable[[], Factored]) -> Packed[Factored]:
-    key = id(net), request, chosen_schedule()  # the value keeps the network, and so its id, alive
-    _recent[key] = flow = _recent.pop(key, None) or Packed.joined(make())
-    for old in list(_recent)[:-2]:
-        _recent.pop(old, None)
-    return flow
 
 
 def _as_dict(settings: PyTree) -> PyTree:

@@ -88,7 +88,9 @@ def chunk_size(total: int, footprint: int, fewest: int, name: Schedule) -> int:
     if jax.export.is_symbolic_dim(total):
         return wanted
     total = max(total, 1)
-    return min(total, 8 * math.ceil(total / math.ceil(total / wanted) / 8))
+    size = 8 * math.ceil(total / math.ceil(total / wanted) / 8)
+    # Rows that lie a power of two apart evict each other from the cache, as a chunk is transposed.
+    return min(total, size + 8 * (size == _MOST_IN_A_CHUNK))
 
 
 def run_in_chunks(

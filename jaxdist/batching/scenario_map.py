@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, get_abstract_mesh, use_abstract_mesh
 from jaxtyping import Array
 
 from jaxdist.batching.arrays import on_host, xp
@@ -98,10 +98,11 @@ def map_scenarios(
     expected = expected_schedule()
     size = chunk_size(leaves[-1].shape[0], footprint, fewest, expected)
     chunk = [
-        jax.ShapeDtypeStruct((*leaf.shape[1:], size) if split else leaf.shape, leaf.dtype)
+        jax.ShapeDtypeStruct((*leaf.shape[1:], size), leaf.dtype) if split else leaf
         for leaf, split in zip(leaves, batched, strict=True)
     ]
-    with running(expected, float64):
+    # Lowering sets an empty mesh where there is none, which alone would trace the kernel again.
+    with running(expected, float64), use_abstract_mesh(get_abstract_mesh()):
         results, result_structure = jax.tree.flatten(jax.eval_shape(run, *chunk))
 
     def run_flat(_: Array, *leaves: Array) -> list[Array]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import reduce
 from typing import Generic, Literal, NamedTuple, TypeVar, cast
 
 import jax
@@ -95,12 +96,18 @@ def as_native_call(loop: Callable[[Int[Array, ""]], State]) -> State:
 
     @jax.jit
     def native(*operands: Array) -> list[Array]:
-        probe = sum(operand.ravel()[0].astype(xp.float32) for operand in operands)
+        probe = reduce(lax.add, map(_first_number, operands))
         zero = xp.int32((probe > 1) & (probe < 0))
         return eval_jaxpr(traced.jaxpr, operands, zero)
 
     results = native(*lax.optimization_barrier(traced.consts))
     return jax.tree.unflatten(jax.tree.structure(shapes), map(mark_as_native, results))
+
+
+def _first_number(array: Array) -> Array:
+    """In `lax`, which traces several times faster than `jnp`."""
+    corner = lax.slice(array, (0,) * array.ndim, (1,) * array.ndim)
+    return lax.convert_element_type(lax.reshape(corner, ()), np.float32)
 
 
 def waves(
@@ -146,9 +153,12 @@ def take(array: Array, index: Array, *part: int) -> Array:
         return array.at[(index, *part)].get(mode="clip")
     # A slice of its own for each part: XLA does not vectorize a loop that shares a dynamic slice.
     rest = array.shape[1 + len(part) :]
-    corner = [index, *(xp.int32(place) for place in (*part, *[0] * len(rest)))]
+    corner: list[Array | np.int32] = [
+        index,
+        *(np.int32(place) for place in (*part, *[0] * len(rest))),
+    ]
     sizes = (1,) * (1 + len(part)) + rest
-    return lax.dynamic_slice(array, corner, sizes, allow_negative_indices=False).reshape(rest)
+    return lax.reshape(lax.dynamic_slice(array, corner, sizes, allow_negative_indices=False), rest)
 
 
 def put(array: Array, index: Array, value: Array) -> Array:

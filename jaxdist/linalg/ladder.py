@@ -12,6 +12,7 @@ or a node and the ground, at which the matrix is driven and read. Nodes that no 
 no step, which is Kron's reduction if they are eliminated first.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -192,9 +193,8 @@ class PortResponse(eqx.Module):
             def drive(port: Array, tables: Parts) -> Parts:
                 return self.driven(tables, port, take(current, port, 0), take(current, port, 1))
 
-            return self.sweep(zero, count(zero, ports, 1, drive, empty))
+            return self.sweep(zero, count(zero, ports, 1, drive, self.empty_tables(current)))
 
-        empty = self.empty_tables(current)
         return by_schedule(
             lambda: rows(*(x[:ports] for x in as_native_call(sequential))), by_levels
         )
@@ -231,12 +231,12 @@ class PortResponse(eqx.Module):
         return written(count(first, steps, 1, visit, start)) if steps else tables
 
 
-def across_ports(port_nodes: Array, voltage: Array) -> Array:
+def across_ports(port_nodes: Array | Sequence[Array], voltage: Array) -> Array:
     """`port_nodes` holds both ends of each port, or one if all ports lie against the ground."""
     start, *end = (voltage.at[nodes].get(mode="fill", fill_value=0) for nodes in port_nodes)
     return start - end[0] if end else start
 
 
-def into_nodes(port_nodes: Array, size: int, current: Array) -> Array:
+def into_nodes(port_nodes: Array | Sequence[Array], size: int, current: Array) -> Array:
     total = xp.zeros((size, *current.shape[1:]), current.dtype).at[port_nodes[0]].add(current)
     return total.at[port_nodes[1]].subtract(current, mode="drop") if len(port_nodes) == 2 else total

@@ -54,7 +54,10 @@ class SparseLU(eqx.Module):
         self.factors = _factor(plan, lax.stop_gradient(matrix))
 
     def solve(self, right: Pairs, quick: Callable[..., Pairs] | None = None) -> Pairs:
-        """`quick(right, transposed=...)` may stand in for the substitutions."""
+        """`quick(right, transposed=...)` may stand in for the substitutions. It is a pytree."""
+        return self._solve(right, None) if quick is None else _solved_quickly((self, right, quick))
+
+    def _solve(self, right: Pairs, quick: Callable[..., Pairs] | None) -> Pairs:
         plan = self.plan
 
         def times(x: Pairs) -> Pairs:
@@ -90,6 +93,21 @@ class SparseLU(eqx.Module):
         eliminate = partial(_block_times, scaled[:, :, 0], scaled[:, :, 1])
         halfway = _run(self.plan.forward, eliminate, right, native)
         return multiply(pivots, _run(self.plan.backward, eliminate, halfway, native))
+
+
+_System = tuple[SparseLU, Pairs, Callable[..., Pairs]]
+
+
+@eqx.filter_custom_jvp
+def _solved_quickly(system: _System) -> Pairs:
+    """`custom_linear_solve` traces the product and the transpose too, so it waits until needed."""
+    _, right, quick = system
+    return quick(right)
+
+
+@_solved_quickly.def_jvp
+def _solved_quickly_jvp(primals: tuple[_System], tangents: tuple) -> tuple[Pairs, Pairs]:
+    return eqx.filter_jvp(lambda system: SparseLU._solve(*system), primals, tangents)
 
 
 def product(plan: Elimination, matrix: Blocks, x: Pairs) -> Pairs:

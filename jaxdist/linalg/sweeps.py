@@ -10,9 +10,9 @@ Arrays are in tree order, with the scenarios on the last axis.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdist.batching.arrays import lax, xp
 from jaxdist.batching.schedule import (
@@ -27,92 +27,127 @@ from jaxdist.batching.schedule import (
 )
 from jaxdist.linalg import doubling
 from jaxdist.linalg.doubling import Blocks, Vectors
-from jaxdist.linalg.tree import Tree
+from jaxdist.linalg.tree import Tree, Walk
 
-# step(position, values from the neighbours) -> the values at that position
+# step(position, values from the neighbours) -> the values to pass on, and then those to keep
 Step = Callable[[Array, Sequence[Array]], Sequence[Array]]
-Tables = tuple[Float[Array, "n_plus_1 scenarios"], ...]  # one for each value of a step
+Table = Float[Array, "n scenarios"]
+Tables = tuple[Table, ...]
+Row = Float[Array, " scenarios"]
+Kept = TypeVar("Kept")
 
 
-class _Carry(NamedTuple):
-    tables: Tables
-    unwritten: tuple[Float[Array, " scenarios"], ...]  # of the node that was visited last
+class _Carry(NamedTuple, Generic[Kept]):
+    kept: Kept
+    stacks: tuple[Float[Array, "rows scenarios"], ...]  # one for each value that is passed on
+    row: Int[Array, ""]
+    unwritten: tuple[Row, ...]  # what the last step has for that row
 
 
-def empty_tables(values: int, like: Float[Array, "n scenarios"]) -> Tables:
-    """Room for a sweep's results. The extra row stays zero: it is the missing neighbour."""
-    return (xp.zeros((like.shape[0] + 1, like.shape[1]), like.dtype),) * values
+def empty_tables(values: int, like: Table) -> Tables:
+    return (xp.zeros_like(like),) * values
 
 
 def _put_all(tables: Tables, node: Array, values: Sequence[Array]) -> Tables:
     return tuple(put(table, node, value) for table, value in zip(tables, values, strict=True))
 
 
-def sweep_up(tree: Tree, step: Step, tables: Tables, passed: int) -> Tables:
+def sweep_up(tree: Tree, walk: Walk, step: Step, tables: Tables, passed: int) -> Tables:
     """Visit children before parents. A step gets the sums of its children's first values.
 
-    Only the tables after the first `passed` can be read from the result. This and `sweep_down`
-    have no reverse derivative, and must run within `map_scenarios`, which keeps `vmap` from them.
+    Its values after the first `passed` overwrite `tables`. This and the sweeps down have no reverse
+    derivative, and must run within `map_scenarios`, which keeps `vmap` from them.
     """
+    return by_schedule(
+        lambda: _depth_first(walk, step, passed, tables[0], _put_all, tables, upward=True),
+        lambda: _by_levels(tree, step, passed, tables, upward=True),
+    )
 
-    def visit(node: Array, carry: _Carry) -> _Carry:
-        # Write the last step's rows first and read after: the other order copies the tables.
-        tables = _put_all(carry.tables, node + 1, carry.unwritten)
-        child, sibling = take(tree.first_child, node), take(tree.next_sibling, node)
-        values = step(node, [take(table, child) for table in tables[:passed]])
-        running = [values[j] + take(tables[j], sibling) for j in range(passed)]
-        return _Carry(tables, (*running, *values[passed:]))
 
-    def sequential(zero: Array) -> Tables:
-        start = _Carry(tables, tuple(xp.zeros_like(table[0]) for table in tables))
-        end = count(zero + tree.size - 1, -1, -1, visit, start)
-        return _put_all(end.tables, xp.int32(0), end.unwritten)
+def sweep_down(tree: Tree, walk: Walk, step: Step, tables: Tables, passed: int) -> Tables:
+    """Visit parents before children. A step gets its parent's first values; zeros at a root."""
+    return by_schedule(
+        lambda: _depth_first(walk, step, passed, tables[0], _put_all, tables, upward=False),
+        lambda: _by_levels(tree, step, passed, tables, upward=False),
+    )
 
-    def visit_level(nodes: Array, tables: Tables) -> Tables:
+
+def add_down(
+    tree: Tree, walk: Walk, own: Table, gain: Table, total: Table, wanted: Bool[Array, " scenarios"]
+) -> tuple[Table, Row]:
+    """With y_i = own_i + gain_i y_parent: `total + y` where `wanted`, and the largest |y|."""
+
+    def step(node: Array, above: Sequence[Array]) -> Sequence[Array]:
+        return [take(own, node) + take(gain, node) * above[0]] * 2
+
+    def keep(kept: tuple[Table, Row], node: Array, y: Sequence[Array]) -> tuple[Table, Row]:
+        return add(kept[0], node, xp.where(wanted, y[0], 0)), xp.maximum(kept[1], abs(y[0]))
+
+    def sequential() -> tuple[Table, Row]:
+        start = total, xp.zeros_like(total[0])
+        return _depth_first(walk, step, 1, total, keep, start, upward=False)
+
+    def by_levels() -> tuple[Table, Row]:
+        (y,) = _by_levels(tree, step, 1, (total,), upward=False)
+        return total + xp.where(wanted, y, 0), abs(y).max(axis=0)
+
+    return by_schedule(sequential, by_levels)
+
+
+def _depth_first(
+    walk: Walk,
+    step: Step,
+    passed: int,
+    like: Table,
+    keep: Callable[[Kept, Array, Sequence[Array]], Kept],
+    kept: Kept,
+    *,
+    upward: bool,
+) -> Kept:
+    read, written = (walk.children, walk.total) if upward else (walk.parents, walk.own)
+
+    def visit(turn: Array, last: _Carry[Kept]) -> _Carry[Kept]:
+        # Write the last step's rows first and read after: the other order copies the stacks.
+        stacks = _put_all(last.stacks, last.row, last.unwritten)
+        node, neighbour = take(walk.node, turn), take(read, turn)
+        values = step(node, [take(stack, neighbour) for stack in stacks])
+        sent = values[:passed]
+        if upward:
+            siblings = take(walk.siblings, turn)
+            sent = [own + take(stack, siblings) for own, stack in zip(sent, stacks, strict=True)]
+        return _Carry(keep(last.kept, node, values[passed:]), stacks, take(written, turn), (*sent,))
+
+    def loop(zero: Array) -> Kept:
+        first, stop, stride = (0, len(like), 1) if upward else (len(like) - 1, -1, -1)
+        stack = xp.zeros((walk.rows, like.shape[1]), like.dtype)
+        start = _Carry(kept, (stack,) * passed, zero, (stack[0],) * passed)
+        return count(zero + first, stop, stride, visit, start).kept
+
+    return as_native_call(loop)
+
+
+def _by_levels(tree: Tree, step: Step, passed: int, like: Tables, *, upward: bool) -> Tables:
+    def up(nodes: Array, tables: Tables) -> Tables:
         values = step(nodes, [take(table, nodes) for table in tables[:passed]])
         parent = tree.parent.at[nodes].get(mode="fill", fill_value=tree.size)
         sums = (add(tables[j], parent, values[j]) for j in range(passed))
         return *sums, *_put_all(tables[passed:], nodes, values[passed:])
 
-    def by_levels() -> Tables:
-        start, done = _by_doubling(tree, step, tables, passed, upward=True)
-        return waves(tree.depth, visit_level, start, reverse=True, skip=done)
+    def down(nodes: Array, tables: Tables) -> Tables:
+        values = step(nodes, [take(table, take(tree.parent, nodes)) for table in tables[:passed]])
+        return _put_all(tables, xp.where(nodes < tree.size, nodes, tree.size + 1), values)
 
-    return by_schedule(lambda: as_native_call(sequential), by_levels)
-
-
-def sweep_down(tree: Tree, step: Step, tables: Tables, passed: int) -> Tables:
-    """Visit parents before children. A step gets its parent's first values; zeros at a root."""
-
-    def values_at(node: Array, tables: Tables) -> tuple[Array, ...]:
-        parent = take(tree.parent, node)
-        return tuple(step(node, [take(table, parent) for table in tables[:passed]]))
-
-    def visit(node: Array, carry: _Carry) -> _Carry:
-        tables = _put_all(carry.tables, xp.maximum(node - 1, 0), carry.unwritten)
-        return _Carry(tables, values_at(node, tables))
-
-    def sequential(zero: Array) -> Tables:
-        start = _Carry(tables, tuple(xp.zeros_like(table[0]) for table in tables))
-        end = count(zero, tree.size, 1, visit, start)
-        return _put_all(end.tables, xp.int32(tree.size - 1), end.unwritten)
-
-    def visit_level(nodes: Array, tables: Tables) -> Tables:
-        targets = xp.where(nodes < tree.size, nodes, tree.size + 1)  # spare the row of zeros
-        return _put_all(tables, targets, values_at(nodes, tables))
-
-    def by_levels() -> Tables:
-        start, done = _by_doubling(tree, step, tables, passed, upward=False)
-        return waves(tree.depth, visit_level, start, skip=done)
-
-    return by_schedule(lambda: as_native_call(sequential), by_levels)
+    # The extra row stays zero on the way down, where it stands for a root's parent.
+    zeros = (xp.zeros((tree.size + 1, like[0].shape[1]), like[0].dtype),) * (passed + len(like))
+    start, done = _by_doubling(tree, step, zeros, passed, upward=upward)
+    tables = waves(tree.depth, up if upward else down, start, reverse=upward, skip=done)
+    return tuple(table[:-1] for table in tables[passed:])
 
 
 def _by_doubling(
-    tree: Tree, step: Step, like: Tables, passed: int, *, upward: bool
+    tree: Tree, step: Step, zeros: Tables, passed: int, *, upward: bool
 ) -> tuple[Tables, Bool[Array, ""] | bool]:
     """A sweep's tables and True if the tree is deep and doubling found them; else zeros."""
-    zeros = tuple(map(xp.zeros_like, like))
     if not doubling.may_be_deep(tree):
         return zeros, False
     nodes = xp.arange(tree.size, dtype=xp.int32)
@@ -147,6 +182,13 @@ def propagate(tree: Tree, gain: Blocks | None, values: Vectors) -> Vectors:
         values,
         lambda _, y: _linear_sweep(tree, gain, y, upward=False),
         lambda _, y: _linear_sweep(tree, _transposed(gain), y, upward=True),
+    )
+
+
+def reordered(values: Array, order: Int[Array, " n"], inverse: Int[Array, " n"]) -> Array:
+    """`values[order]`, whose transpose is a lookup too: XLA fuses that, but no scatter."""
+    return lax.custom_linear_solve(
+        lambda y: y[inverse], values, lambda _, y: y[order], lambda _, y: y[inverse]
     )
 
 

@@ -64,6 +64,49 @@ def build_tree(order: np.ndarray, parent: np.ndarray) -> Tree:
     return Tree(*map(indices, fields))
 
 
+class Walk(eqx.Module):
+    """A tree depth first, for a sweep that keeps what neighbours pass on in a short stack.
+
+    A node shares its row of the stack with its largest child, and its other children have the next
+    row. So about log2 n rows suffice, which stay in a CPU's nearest cache. Row 0 holds zeros.
+    """
+
+    node: Int[Array, " steps"]  # by position: children before their parent, and the largest first
+    own: Int[Array, " steps"]
+    parents: Int[Array, " steps"]  # 0 at a root
+    children: Int[Array, " steps"]  # its own row, which has their sum; 0 at a leaf
+    siblings: Int[Array, " steps"]  # the row with the sum of those before it; 0 for the first
+    total: Int[Array, " steps"]  # the row that takes that sum with its own part
+
+    @property
+    def rows(self) -> int:
+        return self.node.shape[-1].bit_length() + 2
+
+
+def plan_walk(tree: Tree) -> Walk:
+    """On the host."""
+    size, parent = tree.size, np.asarray(tree.parent)
+    first_child, next_sibling = tree.first_child.tolist(), tree.next_sibling.tolist()
+    nodes_below = [1] * (size + 1)
+    for child, its_parent in reversed(list(enumerate(parent.tolist()))):
+        nodes_below[its_parent] += nodes_below[child]
+    row, waiting, downward = [1] * (size + 1), np.flatnonzero(parent == size).tolist(), []
+    while waiting:
+        downward.append(node := waiting.pop())
+        children, child = [], first_child[node]
+        while child < size:
+            children.append(child)
+            child = next_sibling[child]
+        for rank, child in enumerate(sorted(children, key=nodes_below.__getitem__, reverse=True)):
+            row[child] = row[node] + (rank > 0)
+            waiting.append(child)
+    order = np.array(downward[::-1], int)
+    own, total = np.array(row)[order], np.array(row)[parent[order]]
+    is_root, is_leaf = parent[order] == size, np.array(nodes_below)[order] == 1
+    fields = order, own, total * ~is_root, own * ~is_leaf, total * (own != total), total
+    return Walk(*map(indices, fields))
+
+
 def host_array(values: np.ndarray) -> Array:
     """A NumPy array, typed as the JAX array that it becomes when its network moves to the device.
 

@@ -63,9 +63,9 @@ def radial_tangent(
     solver, tree, couplings = RadialSolver(data, topology), topology.tree, topology.couplings
     v = point.vm[tree.order, None] ** 2
     unknowns, reused = _completed(solver, point.p[:, None], point.q[:, None], v)
-    r, x, wP, wQ, sP, sQ, per_slope = solver.slopes(unknowns, reused)
+    r, x, wP, wQ, sP, sQ, slope = solver.slopes(unknowns, reused)
     z, w, s = xp.hstack([r, x]), xp.hstack([wP, wQ]), xp.hstack([sP, sQ])
-    drop = (2 * z + (r * r + x * x) * w) * per_slope
+    drop = (2 * z + (r * r + x * x) * w) / slope
     up = xp.eye(2, dtype=v.dtype) + z[..., None] * w[:, None] - s[..., None] * drop[:, None]
 
     zero, one = xp.zeros_like(v), xp.ones_like(v)
@@ -88,7 +88,7 @@ def radial_tangent(
         inject=inject,
         up=up,
         drop=drop[:, None],
-        down=(solver.a * per_slope)[:, None],
+        down=(solver.a / slope)[:, None],
         readout=one,
         s0=xp.zeros((2, tree.size), v.dtype),
         v0=zero[:, 0],

@@ -17,7 +17,16 @@ from jaxdist.batching.arrays import xp
 from jaxdist.errors import JaxdistError, listing
 from jaxdist.linalg.elimination import Elimination, plan_elimination
 from jaxdist.linalg.ladder import Ladder, plan_ladder
-from jaxdist.linalg.tree import Tree, build_tree, host_array, indices, reached, search
+from jaxdist.linalg.tree import (
+    Tree,
+    Walk,
+    build_tree,
+    host_array,
+    indices,
+    plan_walk,
+    reached,
+    search,
+)
 from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.couplings import Couplings, find_couplings
 from jaxdist.network.grid import AbstractGrid, BranchEnds
@@ -80,6 +89,7 @@ class RadialTopology(eqx.Module):
     """A line is all that joins a node to its parent: one branch, or several in parallel."""
 
     tree: Tree
+    walk: Walk
     line: Int[Array, " branches"]  # the position it feeds; n if open
     lead: Int[Array, " n"]  # a position's first branch; the number of branches at a source
     backward: Bool[Array, " branches"]  # its from end is the child
@@ -235,7 +245,13 @@ def _radial_topology(
     # Open branches count too, so that every configuration has the same static structure.
     has_parallel = len(np.unique(pairs)) < len(pairs)
     topology = RadialTopology(
-        tree, indices(lines), indices(lead), host_array(backwards), has_parallel, couplings
+        tree,
+        plan_walk(tree),
+        indices(lines),
+        indices(lead),
+        host_array(backwards),
+        has_parallel,
+        couplings,
     )
     return topology, closed[:0]
 

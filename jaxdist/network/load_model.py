@@ -12,18 +12,27 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxdist.batching import arrays
 
 _UNREACHED_VOLTAGE = 9  # times the rated one
+_HIGHEST_VOLTAGE = 1e15  # float32 still holds its square
 
 Column = Float[Array, "ports 1"]
+
+
+class LoadTerms(NamedTuple):
+    """Which parts of the model any port has. The others cost nothing."""
+
+    two_laws: bool = True  # p and q follow the voltage differently
+    impedance: bool = True
+    current: bool = True
+    sag: bool = True
 
 
 class _Law(NamedTuple):
     """The coefficients of the active or the reactive f, for |V| in place of u."""
 
-    impedance: Column
-    current: Column
+    impedance: Column | None
+    current: Column | None
     power: Column
-    sag_current: Column
-    sag_impedance: Column
+    sag: tuple[Column, Column] | None  # of |V| and of its square
     above: Column
     collapsed: Column
     exponent: Column | None
@@ -32,9 +41,9 @@ class _Law(NamedTuple):
 class PortLoads(NamedTuple):
     """A `LoadModel` in columns, so that one port's row of each is that port's model."""
 
-    per_rated: Column
-    low: Column  # these three are values of |V|
-    minimum: Column
+    per_rated: Column | None  # only for an exponent or a cutoff
+    low: Column  # these three are values of |V|²
+    minimum: Column | None
     maximum: Column
     cutoff: Column | None
     laws: tuple[_Law, ...]
@@ -45,17 +54,19 @@ class PortLoads(NamedTuple):
         vm = xp.sqrt(squared)
 
         def of(law: _Law) -> Array:
-            power = law.power
+            f = law.power
             if law.exponent is not None:
-                power = power * xp.exp(law.exponent * xp.log(vm * self.per_rated))
-            f = law.impedance * squared + law.current * vm + power
-            f = xp.where(vm > self.maximum, law.above * squared, f)
-            f = xp.where(vm <= self.minimum, law.sag_current * vm + law.sag_impedance * squared, f)
+                f = f * xp.exp(law.exponent * xp.log(vm * self.per_rated))
+            f = f if law.current is None else f + law.current * vm
+            f = f if law.impedance is None else f + law.impedance * squared
+            f = xp.where(squared > self.maximum, law.above * squared, f)
+            if law.sag is not None:
+                f = xp.where(squared <= self.minimum, law.sag[0] * vm + law.sag[1] * squared, f)
             if self.cutoff is not None:
                 step = 0.5 + 0.5 * xp.tanh(500 * (vm * self.per_rated - self.cutoff))
                 f = f * xp.where(self.cutoff > 0, step, 1)
             # XLA repeats cheap operations in each of their users, but computes a quotient once.
-            return xp.where(vm <= self.low, law.collapsed * squared, f) / squared
+            return xp.where(squared <= self.low, law.collapsed * squared, f) / squared
 
         return list(map(of, self.laws))
 
@@ -85,31 +96,41 @@ class LoadModel(eqx.Module):
     cutoff: Float[Array, " ports"] | None = None
 
     @property
-    def has_one_law(self) -> bool:
-        """Whether p and q follow the voltage alike at every port. For host data."""
+    def terms(self) -> LoadTerms:
+        """For host data."""
         pairs = [self.collapsed, self.sag, self.zip, self.above, self.exponent]
-        return all(np.array_equal(x[..., 0, :], x[..., 1, :]) for x in pairs if x is not None)
+        alike = all(np.array_equal(x[..., 0, :], x[..., 1, :]) for x in pairs if x is not None)
+        present = self.zip[0], self.zip[1], self.minimum > self.low
+        return LoadTerms(not alike, *(bool(np.any(values)) for values in present))
 
-    def by_port(self, one_law: bool = False) -> "PortLoads":
+    def by_port(self, terms: LoadTerms) -> PortLoads:
         """The same model in a form that is quick to evaluate."""
         per_rated = 1 / self.rated[:, None]
 
         def law(part: int) -> _Law:
             z, i, power = self.zip[:, part, :, None]
-            exponent = None if self.exponent is None else self.exponent[part, :, None]
             linear, square = self.sag[:, part, :, None]
-            impedances = (z, square, self.above[part, :, None], self.collapsed[part, :, None])
-            z, square, above, collapsed = (values * per_rated**2 for values in impedances)
             return _Law(
-                z, i * per_rated, power, linear * per_rated, square, above, collapsed, exponent
+                impedance=z * per_rated**2 if terms.impedance else None,
+                current=i * per_rated if terms.current else None,
+                power=power,
+                sag=(linear * per_rated, square * per_rated**2) if terms.sag else None,
+                above=self.above[part, :, None] * per_rated**2,
+                collapsed=self.collapsed[part, :, None] * per_rated**2,
+                exponent=None if self.exponent is None else self.exponent[part, :, None],
             )
 
         low, minimum, maximum = (
-            x[:, None] / per_rated for x in (self.low, self.minimum, self.maximum)
+            (x[:, None] / per_rated).clip(0, _HIGHEST_VOLTAGE) ** 2
+            for x in (self.low, self.minimum, self.maximum)
         )
-        cutoff = None if self.cutoff is None else self.cutoff[:, None]
         return PortLoads(
-            per_rated, low, minimum, maximum, cutoff, (law(0),) if one_law else (law(0), law(1))
+            per_rated=None if self.exponent is None and self.cutoff is None else per_rated,
+            low=low,
+            minimum=minimum if terms.sag else None,
+            maximum=maximum,
+            cutoff=None if self.cutoff is None else self.cutoff[:, None],
+            laws=(law(0), law(1)) if terms.two_laws else (law(0),),
         )
 
     def admittance(
@@ -119,7 +140,7 @@ class LoadModel(eqx.Module):
 
         `xp` is NumPy for the importer, which needs float64 whatever JAX is set to.
         """
-        return xp.stack(self.by_port().admittance(squared, xp))
+        return xp.stack(self.by_port(LoadTerms()).admittance(squared, xp))
 
     def as_constant_power(self) -> "LoadModel":
         """The same ports with f = 1, in a band that starts at zero voltage."""

@@ -22,6 +22,7 @@ from jaxdist.linalg.tree import (
 from jaxdist.network.adjustable import AdjustablePins, find_adjustable_pins
 from jaxdist.network.grid import AbstractGrid, BranchEnds
 from jaxdist.network.labels import Labels, Names, names
+from jaxdist.network.load_model import LoadTerms
 from jaxdist.network.multiphase_data import MultiphaseData
 
 # Nodes that one block of the tree may hold. Every block is padded to the widest, at cubic cost.
@@ -126,7 +127,7 @@ class MultiphaseGrid(AbstractGrid):
     ladders: Ladders | None  # None in a stack of different topologies
     adjustable: AdjustablePins
     reference: Int[Array, " nodes"]  # what limits judge a node against; mostly the ground
-    has_one_load_law: bool = eqx.field(static=True)
+    load_terms: LoadTerms = eqx.field(static=True)
 
     @property
     def is_multiphase(self) -> bool:
@@ -231,5 +232,5 @@ def analyse_multiphase(data: MultiphaseData, labels: Labels) -> MultiphaseGrid:
         ladders,
         find_adjustable_pins(data, labels),
         indices(reference_nodes(data, labels)),
-        data.load.has_one_law,
+        data.load.terms,
     )

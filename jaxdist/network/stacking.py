@@ -17,6 +17,8 @@ from jaxdist.linalg.ladder import Ladder, Ladders
 from jaxdist.network.balanced import BalancedGrid, RadialTopology
 from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.labels import Labels, names
+from jaxdist.network.load_model import LoadTerms
+from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.network import Network, assemble
 
 Stackable = TypeVar("Stackable")
@@ -65,6 +67,10 @@ def _stack(items: Sequence[Stackable]) -> Stackable:
         # Files list their devices differently, and only scenario builders tell them apart.
         items = jax.tree.map(_one_device_a_bus, items, is_leaf=lambda x: isinstance(x, Network))
     if not _alike(items):
+        items = jax.tree.map(
+            _all_load_terms, items, is_leaf=lambda x: isinstance(x, MultiphaseGrid)
+        )
+    if not _alike(items):
         # Ladders only add speed, and each topology has its own.
         items = jax.tree.map(
             lambda x: None if isinstance(x, Ladder | Ladders) else x,
@@ -100,6 +106,12 @@ def _one_device_a_bus(leaf: object) -> object:
         return leaf
     labels = dataclasses.replace(leaf.labels, devices=None)
     return dataclasses.replace(leaf, labels=labels, further_devices=None)
+
+
+def _all_load_terms(leaf: object) -> object:
+    if not isinstance(leaf, MultiphaseGrid):
+        return leaf
+    return dataclasses.replace(leaf, load_terms=LoadTerms())
 
 
 def _paddable(net: object) -> Network:

@@ -1,6 +1,7 @@
 """Magnitudes of voltages between phases, with derivatives that stay finite at zero."""
 
-from jaxtyping import Array, ArrayLike, Int
+import jax
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxdist.batching.arrays import lax, xp
 from jaxdist.batching.programs import ALWAYS, staged
@@ -10,6 +11,31 @@ def safe_sqrt(values: Array) -> Array:
     """The square root, with a zero derivative at zero."""
     zero = values == 0
     return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, values)))
+
+
+@jax.custom_jvp
+def square_root(values: Array) -> Array:
+    """With a derivative that XLA vectorizes, as it does not 1 / sqrt."""
+    return xp.sqrt(values)
+
+
+@square_root.defjvp
+def _square_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = square_root(*primals)
+    return root, tangents[0] * (root / (2 * primals[0]))
+
+
+@jax.custom_jvp
+def pair_magnitudes(pairs: Float[Array, "n 2 chunk"]) -> Float[Array, "n chunk"]:
+    """With a derivative that is zero at zero. Its transpose pads nothing, which would be slow."""
+    return xp.sqrt(pairs[:, 0] ** 2 + pairs[:, 1] ** 2)
+
+
+@pair_magnitudes.defjvp
+def _pair_magnitudes_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    length = pair_magnitudes(*primals)
+    direction = primals[0] / xp.where(length == 0, 1, length)[:, None]
+    return length, (direction * tangents[0]).sum(axis=1)
 
 
 def magnitude(values: Array) -> Array:

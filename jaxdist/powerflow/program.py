@@ -2,9 +2,7 @@
 
 import dataclasses
 import math
-import operator
-from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -25,8 +23,8 @@ from jaxdist.batching.programs import (
     run_on_host,
     staged,
 )
+from jaxdist.batching.recent import Recent
 from jaxdist.batching.scenario_map import map_scenarios
-from jaxdist.batching.schedule import Schedule, chosen_schedule
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.balanced import BalancedGrid, RadialTopology
 from jaxdist.network.controls import Controls
@@ -53,6 +51,7 @@ _MOST_FACTORED_ON_HOST = 200_000  # numbers in the network, which NumPy factors 
 
 # What all scenarios share. A float32 network's is in float64, and None leaves it to the program.
 Factors = Solver | InWords[Solver] | None
+_recent_solvers = Recent[Factors]()
 
 
 class Circuit(NamedTuple):
@@ -145,9 +144,8 @@ def shared_solver(circuit: Circuit, varied: Varied) -> Factors:
     circuit = circuit._replace(controls=None)
     if not is_eager(circuit):
         return None if circuit.must_be_widened else make_solver(circuit, varied)
-    if on_host() or not all(isinstance(leaf, Array) for leaf in jax.tree.leaves(circuit)):
-        return _eager_solver(circuit, varied)  # NumPy's arrays can change
-    return _remembered_solver(_SameArrays(circuit), varied, chosen_schedule())
+    make = partial(_eager_solver, circuit, varied)
+    return make() if on_host() else _recent_solvers.get(circuit, varied, make)
 
 
 def _eager_solver(circuit: Circuit, varied: Varied) -> Factors:
@@ -157,26 +155,6 @@ def _eager_solver(circuit: Circuit, varied: Varied) -> Factors:
         with jax.enable_x64(True):
             solver = _staged_solver(run_on_host(Circuit.in_float64, circuit), varied)
         return InWords(solver)
-
-
-@dataclass(frozen=True, eq=False)
-class _SameArrays:
-    """Equal only for the very same network."""
-
-    circuit: Circuit
-
-    def __hash__(self) -> int:
-        return id(self.circuit.grid)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _SameArrays) and all(
-            map(operator.is_, self.circuit, other.circuit)
-        )
-
-
-@lru_cache(maxsize=2)
-def _remembered_solver(key: _SameArrays, varied: Varied, _: Schedule | None) -> Factors:
-    return _eager_solver(key.circuit, varied)
 
 
 @partial(jax.jit, static_argnames="request")

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import jaxdist as jd
+from jaxdist.batching.recent import Recent
+from jaxdist.batching.scenario_map import map_scenarios
 from tests.helpers import DATA, KEY, compilations, run_python
 
 COUNTING = """
@@ -100,3 +102,26 @@ def test_results_do_not_share_memory_with_the_callers_arrays(feeder):
     data = jd.scenarios.from_injections(net, p, p)
     p[:] = 0
     assert np.asarray(data.p).any()
+
+
+def test_a_kernel_is_traced_once():
+    traces = []
+
+    def kernel(factor, chunk):
+        traces.append(chunk.shape)
+        return factor * chunk
+
+    doubled = jax.jit(lambda x: map_scenarios(kernel, jax.numpy.array(2.0), x, 1))(
+        np.ones((500, 3))
+    )
+    assert len(traces) == 1 and (doubled == 2).all()
+
+
+def test_only_what_cannot_change_is_remembered():
+    recent, (first, second, third), changing = Recent(), jax.numpy.eye(3), np.ones(3)
+    made = recent.get((first,), 0, object)
+    assert recent.get((first,), 0, object) is made is not recent.get((first,), 1, object)
+    assert recent.get((changing,), 0, object) is not recent.get((changing,), 0, object)
+    for other in (second, third):
+        recent.get((other,), 0, object)
+    assert recent.get((first,), 0, object) is not made

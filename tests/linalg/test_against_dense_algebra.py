@@ -6,10 +6,11 @@ import pytest
 
 import jaxdist as jd
 from jaxdist.batching.arrays import as_host_array, evaluating_on_host
+from jaxdist.batching.schedule import take
 from jaxdist.linalg.elimination import plan_elimination
 from jaxdist.linalg.sparse_lu import SparseLU
-from jaxdist.linalg.sweeps import accumulate, propagate
-from jaxdist.linalg.tree import build_tree, search
+from jaxdist.linalg.sweeps import accumulate, add_down, empty_tables, propagate, sweep_up
+from jaxdist.linalg.tree import build_tree, plan_walk, search
 
 SCENARIOS = 3
 
@@ -71,3 +72,30 @@ def test_the_sweeps(size, roots, span, run):
     blocks = np.concatenate([identity, -gain[place[child]]])
     np.testing.assert_allclose(up, dense_solve(size, above, below, blocks, values), atol=1e-9)
     np.testing.assert_allclose(down, dense_solve(size, below, above, blocks, values), atol=1e-9)
+
+
+# Each node has `fan` children, which needs the tallest stack, or else a random parent.
+@pytest.mark.parametrize(("size", "roots", "fan"), [(1, 1, 0), (60, 3, 0), (127, 1, 2), (70, 1, 1)])
+def test_the_sweeps_that_keep_a_stack(size, roots, fan, run):
+    rng, child = np.random.default_rng(size), np.arange(roots, size)
+    parent = (child - 1) // fan if fan else rng.integers(child)
+    tree = build_tree(*search(size, parent, child, np.arange(roots)))
+    walk = plan_walk(tree)
+    assert walk.own.max() < walk.rows
+    gain, values, total = rng.uniform(0.9, 1.1, (3, size, SCENARIOS))
+    wanted = np.array([True, False, True])
+
+    def sweeps(tree, walk, gain, values, total, wanted):
+        def up(node, below):
+            own = take(values, node) + below[0]
+            return take(gain, node) * own, own
+
+        (sums,) = sweep_up(tree, walk, up, empty_tables(1, values), passed=1)
+        return sums, *add_down(tree, walk, values, gain, total, wanted)
+
+    sums, moved, largest = run(sweeps, tree, walk, gain, values, total, wanted)
+    matrix = np.eye(size) - gain.T[..., None] * (tree.parent[:, None] == np.arange(size))
+    up, down = (np.linalg.solve(x, values.T[..., None])[..., 0].T for x in (matrix.mT, matrix))
+    np.testing.assert_allclose(sums, up, rtol=1e-9)
+    np.testing.assert_allclose(moved, total + wanted * down, rtol=1e-9)
+    np.testing.assert_allclose(largest, down.max(axis=0), rtol=1e-9)

@@ -1,11 +1,11 @@
-"""ZIP loads and reactive limits on balanced networks."""
+"""Loads that follow the voltage, and reactive limits."""
 
 import jax
 import numpy as np
 import pytest
 
 import jaxdist as jd
-from tests.references import dense_power_flow, random_case
+from tests.references import dense_power_flow, opendss, opendss_voltages, random_case
 
 SHARES = np.random.default_rng(0).uniform(0, 0.5, (2, 14, 2))
 
@@ -61,3 +61,32 @@ def test_their_derivatives_and_tangents_match_finite_differences(build):
     np.testing.assert_allclose(
         -np.diff(jd.FittedTangent(net)(p, q), axis=0)[0] / 2e-5, expected, atol=1e-7
     )
+
+
+def feeder_with_loads(path, model):
+    lines = ["new circuit.c basekv=12.47 bus1=b0 mvasc3=1e5 mvasc1=1e5"]
+    for bus in range(1, 5):
+        lines.append(f"new line.l{bus} bus1=b{bus - 1} bus2=b{bus} r1=1 x1=1 r0=3 x0=3 c1=0 c0=0")
+        lines += [
+            f"new load.d{bus}{k} bus1=b{bus}.{k} phases=1 kv=7.2 kw={100 + 20 * k} pf=0.95 {model}"
+            for k in (1, 2, 3)
+        ]
+    path.write_text("\n".join([*lines, "set voltagebases=[12.47]", "calcv"]))
+    return path
+
+
+def test_loads_with_only_some_terms_match_opendss_in_and_outside_their_band(tmp_path):
+    models = ["vminpu=0.5 vmaxpu=1.02", "vminpu=0.9 vlowpu=0.9", "model=5", "model=3"]
+    paths = [feeder_with_loads(tmp_path / f"{k}.dss", model) for k, model in enumerate(models)]
+    nets, factors = list(map(jd.load, paths)), np.array([[-3.0], [1], [5]])
+    assert len({net.grid.load_terms for net in nets}) == 3 and not any(nets[0].grid.load_terms)
+
+    def magnitudes(net):
+        return jd.solve(net, factors * net.p, factors * net.q).vm
+
+    for path, net, in_a_stack in zip(
+        paths, nets, jax.vmap(magnitudes)(jd.stack(nets)), strict=True
+    ):
+        theirs = np.abs([opendss_voltages(opendss(path), net, factor) for factor in factors[:, 0]])
+        assert theirs.min() < 0.9 and theirs.max() > 1.02
+        np.testing.assert_allclose([magnitudes(net), in_a_stack], [theirs] * 2, atol=1e-7)

@@ -17,6 +17,7 @@ from jaxdist.linalg.ladder import Parts, PortResponse
 from jaxdist.linalg.sparse_lu import Pairs, SparseLU, as_blocks, as_complex, as_pairs, block
 from jaxdist.network.balanced import MeshedTopology
 from jaxdist.network.balanced_data import BalancedData, zip_factor
+from jaxdist.powerflow.phasors import pair_magnitudes
 from jaxdist.powerflow.solution import Results
 from jaxdist.powerflow.solvers.base import (
     Injection,
@@ -131,11 +132,12 @@ class ImpedanceSolver(Solver):
         self, p: Injection, q: Injection, unknowns: Pairs, reused: tuple[Array, ...]
     ) -> LinearSolvers:
         """The Jacobian is Y less the currents' slopes, so the same iteration inverts it."""
-        slopes = local_slopes(self._currents(p, q), unknowns)
+        constant_power = self.newton.admittance.data.zip_shares is None
+        slopes = local_slopes(self._currents(p, q), unknowns, of_conjugate=constant_power)
 
         def factored(right: Pairs) -> Pairs:
             matrix = xp.broadcast_to(as_blocks(self.slots), (len(self.slots), 2, 2, p.shape[1]))
-            matrix = matrix.at[: len(p)].add(-block(slopes.a, slopes.b, slopes.c, slopes.d))
+            matrix = matrix.at[: len(p)].add(-block(*slopes.entries()))
             return SparseLU(self.newton.admittance.plan, matrix, len(p)).solve(right)
 
         def solver(response: Response, slopes: LocalSlopes, factored: Map) -> LinearSolver:
@@ -152,6 +154,5 @@ class ImpedanceSolver(Solver):
         )
 
     def results(self, p: Injection, q: Injection, unknowns: Pairs) -> Results:
-        real, imaginary = unknowns[:, 0], unknowns[:, 1]
-        vm = xp.sqrt(real**2 + imaginary**2)
-        return self.newton.admittance.results(as_complex(unknowns), vm, xp.arctan2(imaginary, real))
+        vm, va = pair_magnitudes(unknowns), xp.arctan2(unknowns[:, 1], unknowns[:, 0])
+        return self.newton.admittance.results(as_complex(unknowns), vm, va)

@@ -74,6 +74,11 @@ class Solver(eqx.Module):
         """Whether its arrays `(rows, ..., 1)` may have a column for each scenario instead."""
         return False
 
+    @property
+    def magnitudes_fix_state(self) -> bool:
+        """Whether `state_at` needs no angles, so that a gradient need not store the state."""
+        return False
+
     def map(self, kernel: Callable[[Self, Batch], Result], batch: Batch) -> Result:
         """`kernel(self, chunk)` over all scenarios of `batch`, in chunks that suit this solver."""
         return map_scenarios(kernel, self, batch, self.footprint, by_columns=self.by_columns)
@@ -227,7 +232,8 @@ def solve_batch(problem: Problem, *, stopping: Stopping) -> tuple[Results, Outco
         p, q, changes, start = chunk
         solver = solver if changes is None else solver.adjusted(changes)
         outcome = solver.iterate(p, q, solver.start_from(p, start), stopping)
-        return _results(solver, _SolvedChunk(p, q, None, outcome)), outcome
+        results = solver.results(p, q, solver.complete(p, q, outcome.state).unknowns)
+        return _nan_if_failed(results, outcome.converged), outcome
 
     return problem.solver.map(kernel, _GivenChunk(*problem[1:]))
 
@@ -237,10 +243,16 @@ def _solve_batch_jvp(
     primals: tuple[Problem], tangents: tuple[Problem], *, stopping: Stopping
 ) -> tuple[tuple[Results, Outcome], tuple[Results, Outcome]]:
     results, outcome = solve_batch(*primals, stopping=stopping)
-    solved = lax.stop_gradient(outcome)
+    from_results = primals[0].solver.magnitudes_fix_state
+    solved = lax.stop_gradient(outcome._replace(state=results.vm) if from_results else outcome)
+
+    def kernel(solver: Solver, chunk: _SolvedChunk) -> Results:
+        kept = chunk.outcome.state
+        state = solver.state_at(kept, jnp.zeros_like(kept)) if from_results else kept
+        return _results(solver, chunk._replace(outcome=chunk.outcome._replace(state=state)))
 
     def results_at_solution(problem: Problem) -> Results:
-        return problem.solver.map(_results, _SolvedChunk(*problem[1:4], solved))
+        return problem.solver.map(kernel, _SolvedChunk(*problem[1:4], solved))
 
     _, changes = eqx.filter_jvp(results_at_solution, primals, tangents)
     # The state is read only under stop_gradient, and flags and counts have no tangent.
@@ -255,7 +267,11 @@ def _results(solver: Solver, chunk: _SolvedChunk) -> Results:
     if chunk.changes is not None:
         solver = solver.adjusted(jnp.where(converged, chunk.changes, 0))
     state = jnp.where(converged, chunk.outcome.state, lax.stop_gradient(solver.start(p)))
-    results = solver.results(p, q, _complete(Problem(solver, p, q), state).unknowns)
+    unknowns = _complete(Problem(solver, p, q), state).unknowns
+    return _nan_if_failed(solver.results(p, q, unknowns), converged)
+
+
+def _nan_if_failed(results: Results, converged: Bool[Array, " chunk"]) -> Results:
     return jax.tree.map(lambda values: jnp.where(converged, values, jnp.nan), results)
 
 

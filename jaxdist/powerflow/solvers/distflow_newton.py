@@ -26,6 +26,7 @@ from jaxdist.batching.schedule import ALL, take
 from jaxdist.linalg import sweeps
 from jaxdist.network.balanced import RadialTopology
 from jaxdist.network.balanced_data import BalancedData, zip_factor
+from jaxdist.powerflow.phasors import square_root
 from jaxdist.powerflow.solution import Results, wrapped
 from jaxdist.powerflow.solvers.base import (
     Completed,
@@ -36,7 +37,6 @@ from jaxdist.powerflow.solvers.base import (
     Solver,
     Stopping,
     iterate,
-    largest,
 )
 from jaxdist.powerflow.solvers.equivalent_lines import (
     EndCurrent,
@@ -81,14 +81,14 @@ class LineSlopes(NamedTuple):
     wQ: Array
     sP: Array  # the derivatives of the sent power in v
     sQ: Array
-    per_slope: Array  # the change of v for a unit change of a v_parent
+    slope: Array  # the change of a v_parent that a unit change of v needs
 
 
-class _SweepTables(NamedTuple):
-    """Newton's work space, carried from step to step so that it is allocated once."""
+class _Work(NamedTuple):
+    """Newton's tables, carried from step to step so that they are allocated once."""
 
-    up: sweeps.Tables  # a `_Flow` for the parent, then v's own step and its gain from the parent's
-    down: sweeps.Tables  # the whole step of v
+    v: Array
+    steps: sweeps.Tables  # v's own step, and its gain from the parent's
 
 
 class RadialSolver(Solver):
@@ -137,6 +137,10 @@ class RadialSolver(Solver):
     def by_columns(self) -> bool:
         return True
 
+    @property
+    def magnitudes_fix_state(self) -> bool:
+        return True
+
     def adjusted(self, changes: Array) -> "RadialSolver":
         at = self.topology.tree.position[self.data.source]
         own = self.source_v[at]
@@ -165,9 +169,9 @@ class RadialSolver(Solver):
         if self.shunt is not None:
             g, b = (take(part, i) for part in self.shunt)
             P, Q, dP, dQ = P + g * v, Q + b * v, dP + g, dQ + b
-        per_v, z2 = 1 / v, r * r + x * x
-        current = (P * P + Q * Q) * per_v
-        d_current = (2 * (P * dP + Q * dQ) - current) * per_v
+        # Quotients, since XLA would compute a product again in each of its users.
+        current, z2 = (P * P + Q * Q) / v, r * r + x * x
+        d_current = (2 * (P * dP + Q * dQ) - current) / v
         sent = _Flow(P + r * current, Q + x * current, dP + r * d_current, dQ + x * d_current)
         needed_v = v + 2 * (r * P + x * Q) + z2 * current
         slope = 1 + 2 * (r * dP + x * dQ) + z2 * d_current
@@ -177,31 +181,26 @@ class RadialSolver(Solver):
         return vm[self.topology.tree.order] ** 2
 
     def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
-        tree = self.topology.tree
+        tree, walk = self.topology.tree, self.topology.walk
         p, q = p[tree.order], q[tree.order]
 
-        def newton(v: Array, tables: _SweepTables, _: Array) -> Iterate[_SweepTables]:
+        def newton(none: Array, last: _Work, active: Array) -> Iterate[_Work]:
             def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
-                line = self._line(i, below, p, q, v)
+                line = self._line(i, below, p, q, last.v)
                 P, Q, dP, dQ = line.sent
                 a = take(self.a, i)
-                offered_v = a * take(v, take(tree.parent, i)) + take(self.source_v, i)
-                per_slope = 1 / line.slope
-                step, gain = (offered_v - line.needed_v) * per_slope, a * per_slope
+                offered_v = a * take(last.v, take(tree.parent, i)) + take(self.source_v, i)
+                mismatch = xp.where(take(last.v, i) > 0, offered_v - line.needed_v, xp.nan)
+                step, gain = mismatch / line.slope, a / line.slope
                 return P + dP * step, Q + dQ * step, dP * gain, dQ * gain, step, gain
 
-            def down(i: Array, above: Sequence[Array]) -> Sequence[Array]:
-                step, gain = take(upward[4], i), take(upward[5], i)
-                return [step + gain * above[0]]
+            step, gain = sweeps.sweep_up(tree, walk, up, last.steps, passed=4)
+            v, size = sweeps.add_down(tree, walk, step, gain, last.v, active)
+            return Iterate(none, size, _Work(v, (step, gain)))
 
-            upward = sweeps.sweep_up(tree, up, tables.up, passed=4)
-            (steps,) = sweeps.sweep_down(tree, down, tables.down, passed=1)
-            new = v + steps[:-1]
-            size = largest(xp.where(new > 0, steps[:-1], xp.inf))
-            return Iterate(new, size, _SweepTables(upward, (steps,)))
-
-        tables = _SweepTables(sweeps.empty_tables(6, p), sweeps.empty_tables(1, p))
-        return iterate(newton, state, stopping, tables, quadratic=True)[0]
+        first = _Work(state, sweeps.empty_tables(2, p))
+        outcome, last = iterate(newton, state[0], stopping, first, quadratic=True)
+        return outcome._replace(state=last.v)
 
     def flows_of(
         self, i: Array, below: Sequence[Array], p: Array, q: Array, v: Array
@@ -215,8 +214,7 @@ class RadialSolver(Solver):
     def complete(self, p: Injection, q: Injection, state: Array) -> Completed:
         tree = self.topology.tree
         up = partial(self.flows_of, p=p[tree.order], q=q[tree.order], v=state)
-        tables = sweeps.sweep_up(tree, up, sweeps.empty_tables(8, p), passed=4)
-        P, Q, dP, dQ = (table[:-1] for table in tables[4:])
+        P, Q, dP, dQ = sweeps.sweep_up(tree, self.topology.walk, up, sweeps.empty_tables(4, p), 4)
         return Completed(xp.stack([state, P, Q]), reused=(dP, dQ))
 
     def residual(self, p: Injection, q: Injection, unknowns: Unknowns) -> Unknowns:
@@ -224,7 +222,7 @@ class RadialSolver(Solver):
         v, P, Q = unknowns
         current = (P * P + Q * Q) / v
         g, b = self.shunt or (0, 0)
-        p, q = p[tree.order], q[tree.order]
+        p, q = (sweeps.reordered(values, tree.order, tree.position) for values in (p, q))
         if self.zip_shares is not None:
             of_p, of_q = zip_factor(self.zip_shares[0], self.zip_shares[1], v).value
             p, q = p * of_p, q * of_q
@@ -240,59 +238,56 @@ class RadialSolver(Solver):
         self, unknowns: Iterable[Array], reused: tuple[Array, ...], i: Array = ALL
     ) -> LineSlopes:
         r, x, v, P, Q, dP, dQ = (take(x, i) for x in (self.r, self.x, *unknowns, *reused))
-        per_v, z2 = 1 / v, r * r + x * x
-        wP, wQ = 2 * P * per_v, 2 * Q * per_v
-        d_current = wP * dP + wQ * dQ - (P * P + Q * Q) * per_v * per_v
-        per_slope = 1 / (1 + 2 * (r * dP + x * dQ) + z2 * d_current)
-        return LineSlopes(r, x, wP, wQ, dP + r * d_current, dQ + x * d_current, per_slope)
+        wP, wQ = 2 * P / v, 2 * Q / v
+        d_current = wP * (dP - 0.25 * wP) + wQ * (dQ - 0.25 * wQ)
+        slope = 1 + 2 * (r * dP + x * dQ) + (r * r + x * x) * d_current
+        return LineSlopes(r, x, wP, wQ, dP + r * d_current, dQ + x * d_current, slope)
 
     def linear_solvers(
         self, p: Injection, q: Injection, unknowns: Unknowns, reused: tuple[Array, ...]
     ) -> LinearSolvers:
         """Newton's elimination again, with dS = α + (dP, dQ) dv on every line; α is (aP, aQ)."""
-        tree, (v, P, Q), (dP, dQ) = self.topology.tree, unknowns, reused
+        (v, P, Q), (dP, dQ) = unknowns, reused
+        route = self.topology.tree, self.topology.walk
         line = partial(self.slopes, (v, P, Q), reused)
 
         def solve(_: object, stacked: Unknowns) -> Unknowns:
             right = tuple(stacked)
 
             def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
-                r, x, wP, wQ, sP, sQ, per_slope = line(i)
+                r, x, wP, wQ, sP, sQ, slope = line(i)
                 aP, aQ = below[0] + take(right[1], i), below[1] + take(right[2], i)
                 current = wP * aP + wQ * aQ
                 drop = 2 * (r * aP + x * aQ) + (r * r + x * x) * current
-                step = (take(right[0], i) - drop) * per_slope
+                step = (take(right[0], i) - drop) / slope
                 sent = aP + r * current + sP * step, aQ + x * current + sQ * step
-                return *sent, aP, aQ, step, take(self.a, i) * per_slope
+                return *sent, aP, aQ, step, take(self.a, i) / slope
 
             def down(i: Array, above: Sequence[Array]) -> Sequence[Array]:
-                return [take(step, i) + take(gain, i) * above[0]]
+                return [take(step, i) + take(gain, i) * above[0]] * 2
 
-            *_, aP, aQ, step, gain = sweeps.sweep_up(tree, up, sweeps.empty_tables(6, v), passed=2)
-            dv = sweeps.sweep_down(tree, down, sweeps.empty_tables(1, v), passed=1)[0][:-1]
-            return xp.stack([dv, aP[:-1] + dP * dv, aQ[:-1] + dQ * dv])
+            aP, aQ, step, gain = sweeps.sweep_up(*route, up, sweeps.empty_tables(4, v), passed=2)
+            (dv,) = sweeps.sweep_down(*route, down, sweeps.empty_tables(1, v), passed=1)
+            return xp.stack([dv, aP + dP * dv, aQ + dQ * dv])
 
         def transposed(_: object, stacked: Unknowns) -> Unknowns:
             right = tuple(stacked)
 
             def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
                 of_v, of_P, of_Q, by_P, by_Q = (take(x, i) for x in (*right, dP, dQ))
-                own = (of_v + by_P * of_P + by_Q * of_Q + below[0]) * line(i).per_slope
-                return take(self.a, i) * own, own
+                own = of_v + by_P * of_P + by_Q * of_Q + below[0]
+                return take(self.a, i) * own / line(i).slope, own
 
             def down(i: Array, above: Sequence[Array]) -> Sequence[Array]:
-                r, x, wP, wQ, sP, sQ, per_slope = line(i)
-                step = take(adjoint, i) + (sP * above[0] + sQ * above[1]) * per_slope
+                r, x, wP, wQ, sP, sQ, slope = line(i)
+                step = (take(adjoint, i) + sP * above[0] + sQ * above[1]) / slope
                 current = r * above[0] + x * above[1] - (r * r + x * x) * step
-                return (
-                    take(right[1], i) + above[0] + wP * current - 2 * r * step,
-                    take(right[2], i) + above[1] + wQ * current - 2 * x * step,
-                    step,
-                )
+                of_P = take(right[1], i) + above[0] + wP * current - 2 * r * step
+                of_Q = take(right[2], i) + above[1] + wQ * current - 2 * x * step
+                return of_P, of_Q, step, of_P, of_Q
 
-            _, adjoint = sweeps.sweep_up(tree, up, sweeps.empty_tables(2, v), passed=1)
-            of_P, of_Q, of_v = sweeps.sweep_down(tree, down, sweeps.empty_tables(3, v), passed=2)
-            return xp.stack([of_v[:-1], of_P[:-1], of_Q[:-1]])
+            (adjoint,) = sweeps.sweep_up(*route, up, sweeps.empty_tables(1, v), passed=1)
+            return xp.stack(sweeps.sweep_down(*route, down, sweeps.empty_tables(3, v), passed=2))
 
         return LinearSolvers(solve, transposed)
 
@@ -316,10 +311,10 @@ class RadialSolver(Solver):
             q_from = couplings.folded(couplings.with_detours(q_from, q_to))
             p_to = xp.where(couplings.ideal[:, None], -p_from, p_to)
             q_to = xp.where(couplings.ideal[:, None], -q_from, q_to)
-        v = v[tree.position]
+        v = sweeps.reordered(v, tree.position, tree.order)
         losses += dangling_losses(data, v)
         flows = p_from, q_from, p_to, q_to
-        return balanced_results(data, xp.sqrt(v), wrapped(va)[tree.position], flows, losses)
+        return balanced_results(data, square_root(v), wrapped(va)[tree.position], flows, losses)
 
     def end_power(self, unknowns: Unknowns, side: Literal[0, 1]) -> tuple[Array, Array]:
         """The active and reactive power into every branch, at its from (0) or to (1) side."""

@@ -74,7 +74,7 @@ def everywhere(local: Local, x: Pairs) -> Pairs:
     return jnp.stack(local(ALL, x[:, 0], x[:, 1]), axis=1)
 
 
-def tabulated(rows_at: Callable[[Array], Sequence[Array]], ports: int) -> Sequence[Array]:
+def _tabulated(rows_at: Callable[[Array], Sequence[Array]], ports: int) -> Sequence[Array]:
     """`rows_at(port)` for every port, with no derivative. In bulk XLA would not vectorize it."""
 
     def visit(port: Array, tables: Sequence[Array]) -> Sequence[Array]:
@@ -246,27 +246,39 @@ class LocalSlopes:
 
     a: Float[Array, "ports chunk"]
     b: Float[Array, "ports chunk"]
-    c: Float[Array, "ports chunk"]
-    d: Float[Array, "ports chunk"]
+    # Without these, c = b and d = -a: the map is a multiple of the conjugate.
+    c: Float[Array, "ports chunk"] | None = None
+    d: Float[Array, "ports chunk"] | None = None
+
+    def entries(self, port: Array = ALL) -> tuple[Array, Array, Array, Array]:
+        a, b = take(self.a, port), take(self.b, port)
+        if self.c is None or self.d is None:
+            return a, b, b, -a
+        return a, b, take(self.c, port), take(self.d, port)
 
     def __call__(self, port: Array, x: Array, y: Array) -> Parts:
-        a, b, c, d = (take(entry, port) for entry in (self.a, self.b, self.c, self.d))
+        a, b, c, d = self.entries(port)
         return a * x + b * y, c * x + d * y
 
     @property
     def transposed(self) -> "LocalSlopes":
-        return LocalSlopes(self.a, self.c, self.b, self.d)
+        return self if self.c is None else LocalSlopes(self.a, self.c, self.b, self.d)
 
 
-def local_slopes(local: Local, voltage: Pairs) -> LocalSlopes:
+def local_slopes(local: Local, voltage: Pairs, *, of_conjugate: bool = False) -> LocalSlopes:
+    """`of_conjugate` says that `local` follows the conjugate alone, as a constant power does."""
+
     def slopes_at(port: Array) -> Sequence[Array]:
         x, y = take(voltage, port, 0), take(voltage, port, 1)
         _, linear = jax.linearize(partial(local, port), x, y)
         one, zero = jnp.ones_like(x), jnp.zeros_like(x)
-        (a, c), (b, d) = linear(one, zero), linear(zero, one)
+        a, c = linear(one, zero)
+        if of_conjugate:
+            return a, c
+        b, d = linear(zero, one)
         return a, b, c, d
 
-    return LocalSlopes(*tabulated(slopes_at, len(voltage)))
+    return LocalSlopes(*_tabulated(slopes_at, len(voltage)))
 
 
 def find_linear(

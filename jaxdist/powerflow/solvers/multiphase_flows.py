@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Int, UInt32
 
 from jaxdist.batching.arrays import lax, xp
 from jaxdist.batching.schedule import add, as_native_call, by_schedule, count, take
@@ -12,7 +12,7 @@ from jaxdist.linalg.ladder import Parts
 from jaxdist.linalg.small_matrices import inverse
 from jaxdist.linalg.sparse_lu import Pairs, as_complex, as_pairs
 from jaxdist.network.multiphase_data import MultiphaseData
-from jaxdist.powerflow.phasors import safe_sqrt
+from jaxdist.powerflow.phasors import pair_magnitudes, safe_sqrt
 from jaxdist.powerflow.solution import Results
 from jaxdist.powerflow.solvers.compensation import Changes, EntryChanges
 
@@ -60,16 +60,38 @@ class SeriesChange(eqx.Module):
         return as_pairs(xp.zeros_like(voltage).at[self.node].add(self.into_pins(voltage)))
 
 
+class Pins(NamedTuple):
+    """Where each pin's results go. An index is unsigned, so that JAX emits no code to wrap it."""
+
+    node: UInt32[Array, " pins"]  # any, on the ground
+    is_live: Float[Array, "pins 1"]  # 0 on the ground
+    branch: UInt32[Array, " pins"]
+    end: UInt32[Array, " pins"]  # its branch at the from side; the to sides follow all those
+    per_limit: Float[Array, "pins 1"] | None
+
+    @staticmethod
+    def of(data: MultiphaseData, branches: int) -> "Pins":
+        is_live, limit = data.pin_node < len(data.node_bus), data.pin_limit
+        branch = xp.where(data.pin_branch < branches, data.pin_branch, 2 * branches)
+        return Pins(
+            (data.pin_node * is_live).astype(xp.uint32),
+            is_live[:, None].astype(data.r.dtype),
+            branch.astype(xp.uint32),
+            (branch + branches * (data.pin_terminal > 0)).astype(xp.uint32),
+            None if limit is None else 1 / xp.where(limit > 0, limit, xp.inf)[:, None],
+        )
+
+
 class Elements(NamedTuple):
     data: MultiphaseData
-    entries: Complex[Array, " entries"]
+    entries: Parts
     series: SeriesChange
     changed: tuple[EntryChanges, Changes] | None  # where settings differ by scenario
 
 
 def _all_at_once(elements: Elements, pairs: Pairs) -> Complex[Array, "pins chunk"]:
-    (data, entries, series, changed), voltage = elements, as_complex(pairs)
-    entries = entries[:, None] if changed is None else entries[:, None] + changed[0](changed[1])
+    (data, parts, series, changed), voltage = elements, as_complex(pairs)
+    entries = lax.complex(*parts)[:, None] + (0 if changed is None else changed[0](changed[1]))
     current = xp.zeros((len(data.pin_node), pairs.shape[-1]), voltage.dtype)
     current = current.at[data.entry_pin].add(entries * voltage[data.entry_node])
     return current.at[series.pin].add(series.into_pins(voltage))
@@ -78,8 +100,8 @@ def _all_at_once(elements: Elements, pairs: Pairs) -> Complex[Array, "pins chunk
 def _one_by_one(elements: Elements, pairs: Pairs) -> Complex[Array, "pins chunk"]:
     """With no table of all products, which would be ten times the size of the voltages."""
     data, entries, _, changed = elements
-    tables = [entries] if changed is None else [entries, changed[0].linear, changed[0].quadratic]
-    parts = [[table.real for table in tables], [table.imag for table in tables]]
+    tables = [] if changed is None else [changed[0].linear, changed[0].quadratic]
+    parts = [entries[0], *(x.real for x in tables)], [entries[1], *(x.imag for x in tables)]
     strengths = changed and changed[0].by_slot(changed[1])
 
     def admittance(entry: Array, own: Array, *changes: Array) -> Array:
@@ -94,10 +116,11 @@ def _one_by_one(elements: Elements, pairs: Pairs) -> Complex[Array, "pins chunk"
         pin = take(data.entry_pin, entry)
         return add(current[0], pin, g * x - b * y), add(current[1], pin, g * y + b * x)
 
-    none = xp.zeros((len(data.pin_node), pairs.shape[-1]), pairs.dtype)
-    return lax.complex(
-        *as_native_call(lambda zero: count(zero, len(entries), 1, visit, (none, none)))
-    )
+    def loop(zero: Array) -> Parts:
+        none = xp.zeros((len(data.pin_node), pairs.shape[-1]), pairs.dtype)
+        return count(zero, len(data.entry_pin), 1, visit, (none, none))
+
+    return lax.complex(*as_native_call(loop))
 
 
 @eqx.filter_custom_jvp
@@ -110,24 +133,17 @@ def _pin_currents_jvp(primals: tuple[Elements, Pairs], tangents: tuple) -> tuple
     return _pin_currents(*primals), eqx.filter_jvp(_all_at_once, primals, tangents)[1]
 
 
-def results_at(elements: Elements, pairs: Pairs, branches: int) -> Results:
-    data, current = elements.data, _pin_currents(elements, pairs)
-    vm = safe_sqrt(pairs[:, 0] ** 2 + pairs[:, 1] ** 2)
+def results_at(elements: Elements, pins: Pins, pairs: Pairs, branches: int) -> Results:
+    current, vm = _pin_currents(elements, pairs), pair_magnitudes(pairs)
     va = xp.arctan2(pairs[:, 1], xp.where(vm == 0, 1, pairs[:, 0]))
-    power = as_complex(pairs).at[data.pin_node].get(mode="fill", fill_value=0) * current.conj()
-
-    def per_branch(values: Array, at_from: bool) -> Array:
-        branch = xp.where((data.pin_terminal == 0) == at_from, data.pin_branch, 2**30)
-        total = xp.zeros((branches, pairs.shape[-1]), values.dtype)
-        return total.at[branch].add(values, mode="drop")
-
-    at_from, at_to = per_branch(power, True), per_branch(power, False)
-    sent = per_branch(current, True)
+    power = as_complex(pairs[pins.node]) * pins.is_live * current.conj()
+    none = xp.zeros((2 * branches, pairs.shape[-1]), power.dtype)
+    at_from, at_to = xp.split(none.at[pins.end].add(power, mode="drop"), 2)
+    sent = none.at[pins.end].add(current, mode="drop")[:branches]
     flows = at_from.real, at_from.imag, at_to.real, at_to.imag
     losses = (at_from + at_to).real.sum(axis=0)
     squared, share = sent.real**2 + sent.imag**2, xp.zeros_like(at_from.real)
-    if data.pin_limit is not None:
-        limit = xp.where(data.pin_limit > 0, data.pin_limit, xp.inf)[:, None]
-        by_pin = (current.real / limit) ** 2 + (current.imag / limit) ** 2
-        share = safe_sqrt(share.at[data.pin_branch].max(by_pin, mode="drop"))
+    if pins.per_limit is not None:
+        by_pin = (current.real * pins.per_limit) ** 2 + (current.imag * pins.per_limit) ** 2
+        share = safe_sqrt(share.at[pins.branch].max(by_pin, mode="drop"))
     return Results(vm, va, *flows, safe_sqrt(squared), losses, squared, share)

@@ -12,10 +12,10 @@ from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, UInt32
 
 from jaxdist.batching.arrays import lax, xp
-from jaxdist.batching.schedule import expected_schedule, rows, take
+from jaxdist.batching.schedule import ALL, expected_schedule, rows, take
 from jaxdist.linalg.elimination import Elimination
 from jaxdist.linalg.ladder import Parts, PortResponse, across_ports, into_nodes
 from jaxdist.linalg.sparse_lu import (
@@ -28,6 +28,7 @@ from jaxdist.linalg.sparse_lu import (
     times_pairs,
 )
 from jaxdist.network.adjustable import Varied
+from jaxdist.network.load_model import Column, PortLoads
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.powerflow.solution import Results
 from jaxdist.powerflow.solvers.base import (
@@ -47,10 +48,10 @@ from jaxdist.powerflow.solvers.fixed_point import (
     find,
     find_linear,
     local_slopes,
-    tabulated,
 )
 from jaxdist.powerflow.solvers.multiphase_flows import (
     Elements,
+    Pins,
     SeriesChange,
     other_admittances,
     results_at,
@@ -59,6 +60,7 @@ from jaxdist.powerflow.solvers.multiphase_flows import (
 # The share of a port's nominal admittance in the matrix. 1 would suit the nominal load best, and 0
 # no load; a batch holds both.
 _NOMINAL_SHARE = 0.5
+_WIDE_BAND = 0.8  # a load whose band reaches below this voltage seldom leaves it
 # On an accelerator, up to here one dense table of the ports' response stands in for the sweeps.
 _TABULATED_PORTS = 128
 _DERIVATIVE_STOPPING = Stopping(tolerance=1e-10, max_iterations=2000)
@@ -85,6 +87,22 @@ def _factor(
     return SparseLU(plan, as_blocks(slots.at[:size].add(grid.dead)), size, series)
 
 
+def _admittance_in_matrix(grid: MultiphaseGrid, p: Array, q: Array) -> Complex[Array, " ports"]:
+    """y0. The solution does not depend on it, but the number of steps does."""
+    load, size = grid.data.load, len(grid.dead)
+
+    def at_an_end(marked: Array) -> Array:
+        return marked.at[grid.data.port_nodes].get(mode="fill", fill_value=False).any(axis=0)
+
+    # The current of a constant power follows the voltage's conjugate, which no admittance does.
+    constant = (load.zip[:2] == 0).all(axis=(0, 1)) & (load.minimum < _WIDE_BAND)
+    constant &= True if load.exponent is None else (load.exponent == 0).all(axis=0)
+    share = xp.where(constant & ~at_an_end(grid.reference < size), 0, _NOMINAL_SHARE)
+    # Ports keep some admittance where nothing else ties a node down.
+    nominal, floating = lax.complex(-p, q) / load.rated**2, at_an_end(grid.floating)
+    return xp.where(floating, xp.where(nominal == 0, 1e-3, nominal), share * nominal)
+
+
 class _ResponseTables(NamedTuple):
     """The voltage rise per unit of port current, on interleaved (real, imaginary) pairs."""
 
@@ -94,12 +112,17 @@ class _ResponseTables(NamedTuple):
 
 class MultiphaseSolver(Solver):
     grid: MultiphaseGrid
-    entries: Complex[Array, " entries"]
+    entries: Parts
     series: SeriesChange
-    y0: Complex[Array, " ports"]
+    pins: Pins
+    ends: tuple[UInt32[Array, " ports"], ...]  # unsigned, so that JAX emits no code to wrap them
+    load: PortLoads
+    y0: tuple[Column, Column]  # real and imaginary
     open_circuit: Float[Array, "nodes 2 #chunk"]
+    open_ports: Float[Array, "ports 2 #chunk"]  # the same across the ports
     by_source: Float[Array, "nodes 2 1+sources"] | None  # for `at_source_voltage`, if that varies
     factors: SparseLU
+    nonsingular: Bool[Array, ""]  # with no port at all, a singular matrix would pass unnoticed
     # The quick ways to the factors' response, with no derivative in the network.
     at_ports: PortResponse | None
     at_nodes: PortResponse | None
@@ -109,25 +132,29 @@ class MultiphaseSolver(Solver):
 
     def __init__(self, grid: MultiphaseGrid, p: Array, q: Array, varied: Varied) -> None:
         data, nodes, ports = grid.data, len(grid.dead), len(p)
-        self.grid, self.entries = grid, other_admittances(data)
-        self.series = SeriesChange(data)
-        nominal = lax.complex(-p, q) / data.load.rated**2
-        # Ports keep some admittance where nothing else ties a node down.
-        floating = grid.floating.at[data.port_nodes].get(mode="fill", fill_value=False).any(axis=0)
-        nominal = xp.where(floating & (nominal == 0), 1e-3, nominal)
-        self.y0 = lax.stop_gradient(nominal * xp.where(floating, 1, _NOMINAL_SHARE))
+        entries = other_admittances(data)
+        self.grid, self.entries = grid, (entries.real, entries.imag)
+        self.series, self.pins = SeriesChange(data), Pins.of(data, grid.branch_count)
+        self.ends = tuple(data.port_nodes.astype(xp.uint32))
+        y0 = lax.stop_gradient(_admittance_in_matrix(grid, p, q))
+        self.load, self.y0 = (
+            data.load.by_port(grid.load_terms),
+            (y0.real[:, None], y0.imag[:, None]),
+        )
         plan = (grid.ladders and grid.ladders.plan) or grid.elimination
-        self.factors = factors = _factor(grid, plan, self.entries, self.series, self.y0)
+        self.factors = factors = _factor(grid, plan, entries, self.series, y0)
         currents = data.source_currents()[:, None]
         if varied.sources:
             currents = xp.hstack([currents, data.currents_per_volt(varied.sources)])
         table = factors.solve(as_pairs(currents))
         self.open_circuit, self.by_source = table[..., :1], table if varied.sources else None
+        self.open_ports = across_ports(data.port_nodes, self.open_circuit)
+        self.nonsingular = xp.isfinite(table).all()
         self.at_ports = self.at_nodes = self.tables = self.compensation = None
         if varied.elements:
             self.compensation = Compensation(grid, varied, factors, table)
         if expected_schedule() == "levels" and ports <= _TABULATED_PORTS and nodes * ports <= 2**22:
-            unit = as_pairs(xp.eye(ports, dtype=self.y0.dtype))
+            unit = as_pairs(xp.eye(ports, dtype=y0.dtype))
             at_nodes = as_complex(factors.solve(into_nodes(data.port_nodes, nodes, unit)))
             at_ports = across_ports(data.port_nodes, at_nodes)
             self.tables = _ResponseTables(real_matrices(at_nodes), real_matrices(at_ports))
@@ -137,7 +164,7 @@ class MultiphaseSolver(Solver):
 
     @property
     def footprint(self) -> int:
-        return 2 * len(self.grid.dead) + 8 * len(self.y0)
+        return 2 * len(self.grid.dead) + 8 * len(self.y0[0])
 
     def adjusted(self, changes: Array) -> Self:
         solver = self
@@ -146,14 +173,14 @@ class MultiphaseSolver(Solver):
                 lambda x: x.compensation, solver, Sources(self.compensation, changes)
             )
         if self.by_source is not None:
-            solver = eqx.tree_at(
-                lambda x: x.open_circuit, solver, at_source_voltage(self.by_source, changes)
-            )
+            at_nodes = at_source_voltage(self.by_source, changes)
+            new = at_nodes, across_ports(self.ends, at_nodes)
+            solver = eqx.tree_at(lambda x: (x.open_circuit, x.open_ports), solver, new)
         return solver
 
     @property
     def _no_load(self) -> Float[Array, "ports 2 #chunk"]:
-        voltage = across_ports(self.grid.data.port_nodes, self.open_circuit)
+        voltage = self.open_ports
         if isinstance(self.compensation, Sources):
             voltage += self.compensation.rise(None, at_ports=True)
         return voltage
@@ -163,11 +190,10 @@ class MultiphaseSolver(Solver):
 
     def _currents(self, p: Injection, q: Injection) -> Local:
         """The currents i(u) + y0 u: what the ports inject beyond their share of the matrix."""
-        load = self.grid.data.load.by_port(self.grid.has_one_load_law)
-        g0, b0 = self.y0.real[:, None], self.y0.imag[:, None]
+        g0, b0 = self.y0
 
         def currents(port: Array, real: Array, imaginary: Array) -> Parts:
-            own = jax.tree.map(lambda column: take(column, port), load)
+            own = jax.tree.map(lambda column: take(column, port), self.load)
             factors = own.admittance(real**2 + imaginary**2)
             g = take(g0, port) + take(p, port) * factors[0]
             b = take(b0, port) - take(q, port) * factors[-1]
@@ -180,9 +206,9 @@ class MultiphaseSolver(Solver):
         if self.tables is not None:
             rise = times_pairs(self.tables.at_ports if at_ports else self.tables.at_nodes, current)
         else:
-            ends = self.grid.data.port_nodes
-            rise = self.factors.solve(into_nodes(ends, self.factors.size, current), self.at_nodes)
-            rise = across_ports(ends, rise) if at_ports else rise
+            driven = into_nodes(self.ends, self.factors.size, current)
+            rise = self.factors.solve(driven, self.at_nodes)
+            rise = across_ports(self.ends, rise) if at_ports else rise
         if isinstance(self.compensation, Sources):
             rise += self.compensation.rise(current, at_ports=at_ports)
         return rise
@@ -198,19 +224,15 @@ class MultiphaseSolver(Solver):
 
     def complete(self, p: Injection, q: Injection, state: Pairs) -> Completed:
         """The unknowns are the currents, since all results are linear in them."""
-        local = self._currents(p, q)
-
-        def at(port: Array) -> list[Array]:
-            return [rows(*local(port, take(state, port, 0), take(state, port, 1)))]
-
-        return Completed(tabulated(at, len(p))[0], reused=(state,))
+        currents = self._currents(p, q)(ALL, state[:, 0], state[:, 1])
+        return Completed(rows(*currents), reused=(state,))
 
     def residual(self, p: Injection, q: Injection, unknowns: Pairs) -> Pairs:
         voltage = self._no_load + self._rise(unknowns, at_ports=True)
         return unknowns - everywhere(self._currents(p, q), voltage)
 
     def state_at(self, vm: Array, va: Array) -> Pairs:
-        return across_ports(self.grid.data.port_nodes, rows(vm * xp.cos(va), vm * xp.sin(va)))
+        return across_ports(self.ends, rows(vm * xp.cos(va), vm * xp.sin(va)))
 
     def may_start_at(self, vm: Array) -> Bool[Array, " chunk"]:
         return xp.isfinite(largest(vm))  # a low-voltage solution repels a fixed point
@@ -218,11 +240,7 @@ class MultiphaseSolver(Solver):
     def iterate(self, p: Injection, q: Injection, state: Pairs, stopping: Stopping) -> Outcome:
         # The results take one more step from the state, so it need not be as exact as they are.
         outcome = find(self._currents(p, q), self._response, self._no_load, state, stopping, "damp")
-        # With no port at all, a singular matrix would otherwise pass unnoticed.
-        nonsingular = xp.isfinite(
-            self.open_circuit[..., 0] if self.by_source is None else self.by_source
-        ).all()
-        return outcome._replace(converged=outcome.converged & nonsingular)
+        return outcome._replace(converged=outcome.converged & self.nonsingular)
 
     def linear_solvers(
         self, p: Injection, q: Injection, unknowns: Pairs, reused: tuple[Array, ...]
@@ -253,19 +271,18 @@ class MultiphaseSolver(Solver):
     def impedances(self, ports: Array, share: Array) -> Float[Array, " devices"]:
         """About how far the voltage of each device rises per unit of its own current."""
         device = xp.arange(len(ports))[:, None]
-        weights = xp.zeros((len(self.y0), len(ports))).at[ports, device].add(share)
-        across = as_complex(across_ports(self.grid.data.port_nodes, self.open_circuit))
+        weights = xp.zeros((len(self.y0[0]), len(ports))).at[ports, device].add(share)
+        across = as_complex(self.open_ports)
         current = weights * across / xp.maximum(xp.abs(across), 1e-9)
-        ends = self.grid.data.port_nodes
-        rise = self.factors.solve(into_nodes(ends, self.factors.size, as_pairs(current)))
-        rise = as_complex(across_ports(ends, rise))
+        rise = self.factors.solve(into_nodes(self.ends, self.factors.size, as_pairs(current)))
+        rise = as_complex(across_ports(self.ends, rise))
         return xp.abs((current.conj() * rise).sum(axis=0))
 
     def results(self, p: Injection, q: Injection, unknowns: Pairs) -> Results:
         sources = self.compensation if isinstance(self.compensation, Sources) else None
         changed = None if sources is None else (sources.shared.entries, sources.changes)
         elements = Elements(self.grid.data, self.entries, self.series, changed)
-        return results_at(elements, self._at_nodes(unknowns), self.grid.branch_count)
+        return results_at(elements, self.pins, self._at_nodes(unknowns), self.grid.branch_count)
 
 
 def _or_nan(outcome: Outcome) -> Pairs:
