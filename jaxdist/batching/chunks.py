@@ -53,6 +53,7 @@ class Kernel:
     float64: bool
     # `run`, where columns among the shared inputs and the sums are as wide as the chunk.
     run_wide: Run | None
+    light: bool
     # Whether every device holds all scenarios, and should run only its share of the chunks.
     in_shares: bool = False
 

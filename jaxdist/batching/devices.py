@@ -16,6 +16,8 @@ from jaxdist.errors import JaxdistError
 Batch = TypeVar("Batch")
 
 _NUMBERS_PER_CORE = 600_000  # less work than this is not worth sending to another core
+# Every core gets all results of an odd batch. With more numbers, that outweighs a light kernel.
+_MOST_COPIED = 2**20
 _FEWEST_SPREAD = 2048  # scenarios; a later step on spread results compiles for each batch size
 _cores: list[Mesh] = []
 
@@ -82,7 +84,7 @@ def shard(batch: Batch, devices: Sequence[jax.Device] | None = None) -> Batch:
     return jax.tree.map(place, batch)
 
 
-def mesh_for(batches: Sequence[Array], footprint: int) -> Mesh | AbstractMesh | None:
+def mesh_for(batches: Sequence[Array], footprint: int, light: bool) -> Mesh | AbstractMesh | None:
     """The mesh to split these scenario arrays over, or None to stay on one device."""
     if jax.sharding.get_abstract_mesh().manual_axes or jax.export.is_symbolic_dim(
         batches[0].shape[0]
@@ -98,7 +100,8 @@ def mesh_for(batches: Sequence[Array], footprint: int) -> Mesh | AbstractMesh | 
         < _cores[0].size
     ):
         return None
-    return _cores[0]
+    is_odd = len(batches[0]) % _cores[0].size > 0
+    return None if is_odd and light and batches[0].size > _MOST_COPIED else _cores[0]
 
 
 def over_cores(results: Batch, scenarios: int) -> Batch:

@@ -62,6 +62,7 @@ def map_scenarios(
     *,
     float64: bool = False,
     by_columns: bool = False,
+    light: bool = False,
 ) -> Result:
     """`kernel(shared, chunk)` over arrays `(scenarios, ...)`; it sees them as `(..., chunk)`.
 
@@ -70,6 +71,7 @@ def map_scenarios(
     the smallest chunk that is worth its overhead on a CPU. With `float64`, the kernel and its
     derivatives may compute in that precision even where JAX has it turned off. With
     `by_columns`, it also works if a shared array `(rows, ..., 1)` has a column for each scenario.
+    A `light` kernel takes only a few times as long as copying its results.
     """
     if on_host():
         found = kernel(shared, jax.tree.map(lambda x: xp.moveaxis(x, 0, -1), batch))
@@ -118,6 +120,7 @@ def map_scenarios(
         fewest,
         float64,
         run_flat if by_columns else None,
+        light,
     )
     return jax.tree.unflatten(result_structure, _spread(flat, leaves))
 
@@ -126,7 +129,7 @@ def _spread(kernel: Kernel, inputs: Sequence[Array]) -> Sequence[Array]:
     """Bind the primitive, with each device taking its share of the scenarios."""
     batches = pick(inputs, kernel.batched_in)
     divisible = all(kernel.batched_out) and not within_a_kernel.get()
-    mesh = mesh_for(batches, kernel.footprint) if divisible else None
+    mesh = mesh_for(batches, kernel.footprint, kernel.light) if divisible else None
     total = batches[0].shape[0]
     kernel = replace(kernel, in_shares=mesh is not None and total % mesh.size > 0)
     bound = partial(_map.bind, kernel=kernel)

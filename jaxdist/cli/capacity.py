@@ -77,7 +77,8 @@ def capacity(
 
     net = common.load(feeder, reactive_limits)
     steps = read_steps(feeder, net, profiles, shapes, options)
-    common.expect_work(net, 100 if steps is None else 100 * len(steps))
+    searches = len(common.split(sites) or net.buses)
+    common.expect_work(net, 10 * searches * (1 if steps is None else len(steps)))
     wiring: Literal["all-phases", "like-loads"] = connection.value  # type: ignore[assignment]
     table = jd.node_hosting_capacity(
         net,

@@ -68,7 +68,7 @@ def _in_chunks(
     shared: tuple[Callable[[Operator, Chunk], Result], Operator, int], rows: tuple[Array, ...]
 ) -> Result:
     kernel, operator, footprint = shared
-    return map_scenarios(kernel, operator, (rows[0], rows[1]), footprint)
+    return map_scenarios(kernel, operator, (rows[0], rows[1]), footprint, light=True)
 
 
 def map_injections(

@@ -66,6 +66,9 @@ def test_use_all_cores_splits_large_batches_and_vmaps():
         np.testing.assert_allclose(odd.vm, np.asarray(batched)[1:], atol=1e-14)
         np.testing.assert_allclose(total(net.r, p[1:])[1], total(net.r, p)[1][1:], atol=1e-13)
         np.testing.assert_allclose(in_r(net.r, p[1:]), in_r(net.r, p) - in_r(net.r, p[:1]))
+        large = jax.jit(lambda p: jd.solve(net, p).vm)(np.tile(p, (9, 1))[1:])
+        assert len(large.devices()) == 1  # two copies of so many results would take longer
+        np.testing.assert_allclose(large[:3999], odd.vm, atol=1e-14)
         # XLA would spread this small batch by itself, through the loops that it compiles natively.
         asked = jax.jit(lambda p: jd.solve(net, p).vm, out_shardings=batched.sharding)
         np.testing.assert_allclose(asked(np.asarray(p)[-8:]), small, atol=1e-14)

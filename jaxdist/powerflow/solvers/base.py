@@ -7,7 +7,7 @@ Differentiation".
 
 import abc
 from collections.abc import Callable
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -69,19 +69,17 @@ class Solver(eqx.Module):
     def footprint(self) -> int:
         """About how many numbers the largest array holds per scenario."""
 
-    @property
-    def by_columns(self) -> bool:
-        """Whether its arrays `(rows, ..., 1)` may have a column for each scenario instead."""
-        return False
-
-    @property
-    def magnitudes_fix_state(self) -> bool:
-        """Whether `state_at` needs no angles, so that a gradient need not store the state."""
-        return False
+    # Whether its arrays `(rows, ..., 1)` may have a column for each scenario instead.
+    by_columns: ClassVar[bool] = False
+    # Whether `state_at` needs no angles, so that a gradient need not store the state.
+    magnitudes_fix_state: ClassVar[bool] = False
+    is_light: ClassVar[bool] = False  # see `map_scenarios`
 
     def map(self, kernel: Callable[[Self, Batch], Result], batch: Batch) -> Result:
         """`kernel(self, chunk)` over all scenarios of `batch`, in chunks that suit this solver."""
-        return map_scenarios(kernel, self, batch, self.footprint, by_columns=self.by_columns)
+        return map_scenarios(
+            kernel, self, batch, self.footprint, by_columns=self.by_columns, light=self.is_light
+        )
 
     @abc.abstractmethod
     def start(self, p: Injection) -> Array:

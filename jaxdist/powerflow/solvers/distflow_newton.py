@@ -107,6 +107,8 @@ class RadialSolver(Solver):
     shunt: _Shunt | None
     zip_shares: Float[Array, "2 2 n 1"] | None  # in tree order
 
+    by_columns = magnitudes_fix_state = is_light = True
+
     def __init__(self, data: BalancedData, topology: RadialTopology) -> None:
         data = topology.equivalent(data)
         blank = {name: xp.zeros_like(getattr(data, name)) for name in ("r", "x", "source_vm")}
@@ -132,14 +134,6 @@ class RadialSolver(Solver):
     @property
     def footprint(self) -> int:
         return 20 * self.topology.tree.size
-
-    @property
-    def by_columns(self) -> bool:
-        return True
-
-    @property
-    def magnitudes_fix_state(self) -> bool:
-        return True
 
     def adjusted(self, changes: Array) -> "RadialSolver":
         at = self.topology.tree.position[self.data.source]
