@@ -61,6 +61,7 @@ from jaxdist.powerflow.solvers.multiphase_flows import (
 # no load; a batch holds both.
 _NOMINAL_SHARE = 0.5
 _WIDE_BAND = 0.8  # a load whose band reaches below this voltage seldom leaves it
+_COLLAPSED = 0.6  # a load that sags only below this has solutions there, which y0 helps to reach
 # On an accelerator, up to here one dense table of the ports' response stands in for the sweeps.
 _TABULATED_PORTS = 128
 _DERIVATIVE_STOPPING = Stopping(tolerance=1e-10, max_iterations=2000)
@@ -97,6 +98,7 @@ def _admittance_in_matrix(grid: MultiphaseGrid, p: Array, q: Array) -> Complex[A
     # The current of a constant power follows the voltage's conjugate, which no admittance does.
     constant = (load.zip[:2] == 0).all(axis=(0, 1)) & (load.minimum < _WIDE_BAND)
     constant &= True if load.exponent is None else (load.exponent == 0).all(axis=0)
+    constant &= (load.minimum <= load.low) | (load.minimum > _COLLAPSED)
     share = xp.where(constant & ~at_an_end(grid.reference < size), 0, _NOMINAL_SHARE)
     # Ports keep some admittance where nothing else ties a node down.
     nominal, floating = lax.complex(-p, q) / load.rated**2, at_an_end(grid.floating)
