@@ -18,12 +18,13 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
+from scipy.sparse import csgraph
 
 from jaxdist.batching.arrays import lax, xp
 from jaxdist.batching.schedule import as_native_call, by_schedule, count, put, rows, take
 from jaxdist.linalg.elimination import Elimination, plan_elimination
 from jaxdist.linalg.sparse_lu import Pairs, SparseLU
-from jaxdist.linalg.tree import host_array, indices
+from jaxdist.linalg.tree import graph, host_array, indices
 
 # Writing a row costs about as much as this many of a step's terms.
 _TERMS_PER_WRITE = 2
@@ -52,8 +53,7 @@ def plan_ladder(plan: Elimination, size: int, port_nodes: np.ndarray) -> Ladder:
     ports, one = port_nodes.shape[1], len(plan.row)
     start, end = port_nodes[0], port_nodes[1] if len(port_nodes) > 1 else np.full(ports, size)
     later, lower, earlier = map(np.asarray, plan.forward.operands)
-    height = np.full(size + 1, size)
-    height[earlier] = plan.forward.level
+    turn = _turns(size, earlier, later, np.asarray(plan.forward.level))
     needed = np.isin(np.arange(size + 1), port_nodes).tolist()
     for node, neighbour in zip(earlier.tolist(), later.tolist(), strict=True):
         needed[neighbour] = needed[neighbour] or needed[node]
@@ -70,16 +70,16 @@ def plan_ladder(plan: Elimination, size: int, port_nodes: np.ndarray) -> Ladder:
     apart = (port_pivot[port] == size) & (ends < size)
     port, ends, sign = port[apart], ends[apart], (one + np.repeat([0, 1], ports))[apart]
 
-    def terms(turn: np.ndarray | int, *columns: np.ndarray | int) -> np.ndarray:
-        return np.array(np.broadcast_arrays(turn, *columns), int)
+    def terms(*columns: np.ndarray | int) -> np.ndarray:
+        return np.array(np.broadcast_arrays(*columns), int)
 
     # Each term's turn, and then its target, pivot, source and slot.
     every = np.hstack(
         [
-            terms(height[ends], row[ends], ends, port, sign),
-            terms(height[later], row[later], later, row[earlier], lower),
+            terms(turn[ends], row[ends], ends, port, sign),
+            terms(turn[later], row[later], later, row[earlier], lower),
             terms(
-                3 * size - height[earlier],
+                3 * size - turn[earlier],
                 row[earlier],
                 earlier,
                 row[later],
@@ -102,6 +102,17 @@ def plan_ladder(plan: Elimination, size: int, port_nodes: np.ndarray) -> Ladder:
         slots=indices(slots),
         rows=ports + len(further),
     )
+
+
+def _turns(size: int, earlier: np.ndarray, later: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """Each node's place, depth first in the elimination tree: a step's rows are then in cache."""
+    height, parent = np.full(size, size), np.full(size, size)
+    height[earlier] = level
+    by_height = np.argsort(height[later], kind="stable")
+    children, lowest = np.unique(earlier[by_height], return_index=True)
+    parent[children] = later[by_height][lowest]
+    downward = csgraph.depth_first_order(graph(size + 1, parent, np.arange(size)), size)[0]
+    return np.argsort(downward[::-1])
 
 
 class Ladders(eqx.Module):
