@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal, TypeVar, overload
 
 import equinox as eqx
@@ -21,6 +21,7 @@ from jaxdist.network.load_model import LoadTerms
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.network import Network, assemble
 
+Part = TypeVar("Part")
 Stackable = TypeVar("Stackable")
 
 # The optional fields of `BalancedData`, with the value that stands for their absence.
@@ -63,20 +64,11 @@ def stack(items: Sequence[object], pad: bool = False) -> object:
 
 
 def _stack(items: Sequence[Stackable]) -> Stackable:
-    if not _alike(items):
-        # Files list their devices differently, and only scenario builders tell them apart.
-        items = jax.tree.map(_one_device_a_bus, items, is_leaf=lambda x: isinstance(x, Network))
-    if not _alike(items):
-        items = jax.tree.map(
-            _all_load_terms, items, is_leaf=lambda x: isinstance(x, MultiphaseGrid)
-        )
-    if not _alike(items):
-        # Ladders only add speed, and each topology has its own.
-        items = jax.tree.map(
-            lambda x: None if isinstance(x, Ladder | Ladders) else x,
-            items,
-            is_leaf=lambda x: isinstance(x, Ladder | Ladders),
-        )
+    # Files list their devices differently, and only scenario builders tell them apart.
+    items = _if_unlike(items, (Network,), _one_device_a_bus)
+    # Leaving out load terms only adds speed. So do ladders, and each topology has its own.
+    items = _if_unlike(items, (MultiphaseGrid,), _all_load_terms)
+    items = _if_unlike(items, (Ladder, Ladders), lambda _: None)
     if not _alike(items):
         raise JaxdistError(
             "stack needs one or more items of the same structure and shapes, "
@@ -101,17 +93,26 @@ def _alike(items: Sequence[object]) -> bool:
     return len(layouts) == 1
 
 
-def _one_device_a_bus(leaf: object) -> object:
-    if not isinstance(leaf, Network):
-        return leaf
-    labels = dataclasses.replace(leaf.labels, devices=None)
-    return dataclasses.replace(leaf, labels=labels, further_devices=None)
+def _if_unlike(
+    items: Sequence[Stackable], kinds: tuple[type[Part], ...], plainer: Callable[[Part], object]
+) -> Sequence[Stackable]:
+    """The items, with their parts of these kinds made plainer if they differ in structure."""
+    if _alike(items):
+        return items
+    return jax.tree.map(
+        lambda x: plainer(x) if isinstance(x, kinds) else x,
+        items,
+        is_leaf=lambda x: isinstance(x, kinds),
+    )
 
 
-def _all_load_terms(leaf: object) -> object:
-    if not isinstance(leaf, MultiphaseGrid):
-        return leaf
-    return dataclasses.replace(leaf, load_terms=LoadTerms())
+def _one_device_a_bus(net: Network) -> Network:
+    labels = dataclasses.replace(net.labels, devices=None)
+    return dataclasses.replace(net, labels=labels, further_devices=None)
+
+
+def _all_load_terms(grid: MultiphaseGrid) -> MultiphaseGrid:
+    return dataclasses.replace(grid, load_terms=LoadTerms())
 
 
 def _paddable(net: object) -> Network:

@@ -139,7 +139,7 @@ def results_at(elements: Elements, pins: Pins, pairs: Pairs, branches: int) -> R
     power = as_complex(pairs[pins.node]) * pins.is_live * current.conj()
     none = xp.zeros((2 * branches, pairs.shape[-1]), power.dtype)
     at_from, at_to = xp.split(none.at[pins.end].add(power, mode="drop"), 2)
-    sent = none.at[pins.end].add(current, mode="drop")[:branches]
+    sent = none[:branches].at[pins.end].add(current, mode="drop")  # the to sides fall off the end
     flows = at_from.real, at_from.imag, at_to.real, at_to.imag
     losses = (at_from + at_to).real.sum(axis=0)
     squared, share = sent.real**2 + sent.imag**2, xp.zeros_like(at_from.real)
