@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxdist.applications.environment import episodes
 from jaxdist.applications.environment.actions import Actuators, tap_changers, without_the_agents
 from jaxdist.applications.environment.dynamics import Dynamics, State, Transition, Weights
+from jaxdist.applications.environment.episodes import Days
 from jaxdist.batching.arrays import to_device
 from jaxdist.batching.packed import Packed
 from jaxdist.batching.programs import is_concrete, run_on_host
@@ -65,7 +66,7 @@ class VoltVarEnv(eqx.Module):
     def __init__(
         self,
         net: Network,
-        profiles: episodes.Days | None = None,
+        profiles: Days | None = None,
         *,
         inverters: Iterable[object] | None = None,
         taps: Iterable[str] | None = None,
