@@ -11,6 +11,7 @@ import matplotlib
 import pytest
 
 import jaxdist as jd
+from tests import nan_guard
 
 flags = ["--xla_cpu_parallel_codegen_split_count=1"]  # no core is free to share a compilation
 # XLA's older code generator compiles a third faster. Later versions have dropped it.
@@ -19,6 +20,7 @@ if jax.__version_info__ < (0, 11):
 os.environ["XLA_FLAGS"] = " ".join([*flags, os.getenv("XLA_FLAGS", "")])
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
+nan_guard.install()
 gc.set_threshold(1_000_000)  # tracing makes many objects, and collecting among them is slow
 
 

@@ -10,6 +10,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from tests import nan_guard
+
 DATA = Path(__file__).parent / "data"
 CASES = DATA.parent / "validation"
 KEY, OTHER_KEY = jax.random.key(0), jax.random.key(1)
@@ -17,8 +19,11 @@ KEY, OTHER_KEY = jax.random.key(0), jax.random.key(1)
 
 def run_python(code, *arguments, **environment):
     """Standard output of a fresh interpreter, for settings that are fixed once JAX starts."""
+    code = textwrap.dedent(code)
+    if "testing" in code:  # the guard imports NumPy and pandas, which other code may watch for
+        code = f"import runpy; runpy.run_path({nan_guard.__file__!r})['install']()\n{code}"
     done = subprocess.run(
-        [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)],
+        [sys.executable, "-c", code, *map(str, arguments)],
         env=os.environ | environment,
         capture_output=True,
         text=True,

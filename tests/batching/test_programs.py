@@ -80,7 +80,7 @@ def test_blocks_give_what_one_program_gives(feeder):
     assert blocks.converged.sum() == count - 1
     for found, expected in zip(*map(jax.tree.leaves, (blocks, whole)), strict=True):
         assert (found.dtype, found.shape) == (expected.dtype, expected.shape)
-    np.testing.assert_allclose(blocks.vm, whole.vm, atol=1e-9)
+    np.testing.assert_allclose(blocks.vm, whole.vm, atol=1e-9, equal_nan=True)
     np.testing.assert_array_equal(blocks.settings, whole.settings)
 
 

@@ -54,8 +54,10 @@ def test_an_export_as_it_comes(start, order, feeder):
     np.testing.assert_allclose(kw(net, data.p, "house5"), -2)
     np.testing.assert_allclose(kw(net, data.q, "house5"), 0.5)
     volts = np.where(np.isin(np.arange(12), (1, 2)), np.nan, 230 + np.arange(12))
-    np.testing.assert_allclose(data.port_vm[:, 0] * 400 / 3**0.5, volts)
-    np.testing.assert_array_equal(data.vm[:, port_ends(net)[0, 0]], data.port_vm[:, 0])
+    np.testing.assert_allclose(data.port_vm[:, 0] * 400 / 3**0.5, volts, equal_nan=True)
+    np.testing.assert_array_equal(
+        data.vm[:, port_ends(net)[0, 0]], data.port_vm[:, 0], equal_nan=True
+    )
     np.testing.assert_allclose(data.source_vm["mv.2"], source["kV"] / 11)
     for words in (
         "dropped 1 repeated row",
@@ -151,5 +153,6 @@ def test_blocks_read_as_rows_do(style, feeder, monkeypatch):
         spoilt = lines[1100].replace(f"0{style.get('decimal', '.')}25", "x")
         read(text.replace(lines[1100], spoilt), net, meters=METERS, timezone=ZONE)
     slow, _ = read(table, net, meters=METERS, timezone=ZONE)
-    for name in ("p", "q", "port_vm"):
-        np.testing.assert_allclose(getattr(quick, name), getattr(slow, name), rtol=1e-13)
+    np.testing.assert_allclose([quick.p, quick.q], [slow.p, slow.q], rtol=1e-13)
+    assert np.isfinite(quick.port_vm).sum() == len(table) - 1
+    np.testing.assert_allclose(quick.port_vm, slow.port_vm, rtol=1e-13, equal_nan=True)

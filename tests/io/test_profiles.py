@@ -92,7 +92,9 @@ def test_multiphase_columns(tmp_path, feeder):
 def test_measurements_keep_their_gaps(tmp_path, feeder):
     net, text = feeder("case33bw"), "step,all,18 vm,33 vm\n0,1,0.913,\n1,0.5,N/A,0.96\n"
     data = read(tmp_path, net, text, reader=jd.read_measurements)
-    np.testing.assert_array_equal(data.vm[:, np.array([17, 32])], [[0.913, np.nan], [np.nan, 0.96]])
+    np.testing.assert_array_equal(
+        data.vm[:, np.array([17, 32])], [[0.913, np.nan], [np.nan, 0.96]], equal_nan=True
+    )
     assert np.isnan(data.vm).sum() == 64
     with pytest.raises(jd.JaxdistError, match="line 2, column '18 vm': 11560 is not a voltage"):
         read(tmp_path, net, text.replace("0.913", "11560"), reader=jd.read_measurements)

@@ -84,5 +84,5 @@ def test_radial_and_meshed_solvers_agree_on_where_a_solution_exists(feeder):
     weak_tie = net.replace(r=net.r.at[32].set(1e9)).switch(close=33)
     factors = np.linspace(-25, 4, 59)[:, None]
     radial, meshed = (jd.solve(n, factors * net.p, factors * net.q) for n in (net, weak_tie))
-    assert not radial.converged[-1]
-    np.testing.assert_allclose(radial.vm, meshed.vm, atol=1e-6)
+    assert radial.converged[abs(factors[:, 0]) <= 3].all() and not radial.converged[-1]
+    np.testing.assert_allclose(radial.vm, meshed.vm, atol=1e-6, equal_nan=True)

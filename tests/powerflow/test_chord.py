@@ -23,4 +23,4 @@ def test_the_chord_method_finds_what_newton_finds_up_to_collapse(feeder):
     left_to_newton = (ours.iterations == newton["iterations"])[solved]
     assert left_to_newton[-1] and not left_to_newton[:16].any() and not solved.all()
     for name in ("vm", "va"):
-        np.testing.assert_allclose(getattr(ours, name), newton[name], atol=1e-9)
+        np.testing.assert_allclose(getattr(ours, name)[solved], newton[name][solved], atol=1e-9)
