@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import subprocess
 import sys
 import textwrap
@@ -20,7 +21,8 @@ KEY, OTHER_KEY = jax.random.key(0), jax.random.key(1)
 def run_python(code, *arguments, **environment):
     """Standard output of a fresh interpreter, for settings that are fixed once JAX starts."""
     code = textwrap.dedent(code)
-    if "testing" in code:  # the guard imports NumPy and pandas, which other code may watch for
+    # Only where it is needed, since the guard imports JAX and pandas, which other code watches for.
+    if "testing" in code or re.search(r"assert .*\.(max|min)\(", code):
         code = f"import runpy; runpy.run_path({nan_guard.__file__!r})['install']()\n{code}"
     done = subprocess.run(
         [sys.executable, "-c", code, *map(str, arguments)],

@@ -6,14 +6,19 @@ NumPy and pandas take NaN on both sides for agreement, so two failed solutions w
 
 `==`, `np.allclose`, `np.array_equal`, `pytest.approx`, `eqx.tree_equal` and
 `torch.testing.assert_close` refuse NaN as they are.
+
+On a CPU, JAX's `max` and `min` skip NaN among 4,096 numbers or more, so `error.max() < 1e-6` would
+hold for a batch that has failed. In a test these methods give NaN; in jaxdist they stay JAX's own.
 """
 
 import functools
 import inspect
+import sys
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from jax._src.array import ArrayImpl
 
 NUMPY_ASSERTIONS = (
     "assert_allclose",
@@ -59,7 +64,27 @@ def _refusing_nan(assertion):
     return strict
 
 
+def _keeping_nan(extreme, name):
+    @functools.wraps(extreme)
+    def strict(array, *arguments, **options):
+        if _calling_package() in ("tests", "__main__") and holds_nan(array):
+            return getattr(np.asarray(array), name)(*arguments, **options)
+        return extreme(array, *arguments, **options)
+
+    return strict
+
+
+def _calling_package():
+    """Who called the caller. `np.max` only hands an array on to its own method."""
+    frame = sys._getframe(2)
+    while (package := frame.f_globals.get("__name__", "").partition(".")[0]) == "numpy":
+        frame = frame.f_back
+    return package
+
+
 def install():
+    for name in ("max", "min"):
+        setattr(ArrayImpl, name, _keeping_nan(getattr(ArrayImpl, name), name))
     for module, names in ((np.testing, NUMPY_ASSERTIONS), (pd.testing, PANDAS_ASSERTIONS)):
         for name in names:
             setattr(module, name, _refusing_nan(getattr(module, name)))

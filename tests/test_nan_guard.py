@@ -58,9 +58,22 @@ def test_pandas_takes_nan_only_when_told(name, holding):
     assert_needs_equal_nan(assertion, holding(np.nan), holding(np.nan))
 
 
+@pytest.mark.parametrize("name", ["max", "min"])
+def test_the_extreme_of_a_large_jax_array_keeps_nan(name):
+    values = np.ones((2, 5000))
+    values[1, 7] = np.nan
+    array = jnp.asarray(values)
+    assert np.isnan(getattr(array, name)()) and np.isnan(getattr(np, name)(array))
+    np.testing.assert_array_equal(getattr(array, name)(axis=1), [1, np.nan], equal_nan=True)
+
+
 def test_a_fresh_interpreter_is_guarded_too():
+    code = """
+        import jax.numpy as jnp, numpy as np
+        np.testing.assert_allclose(jnp.full(5000, np.nan).max(), np.nan)
+    """
     with pytest.raises(AssertionError, match="equal_nan=True"):
-        run_python("import numpy as np; np.testing.assert_allclose(np.nan, np.nan)")
+        run_python(code)
 
 
 def test_the_comparisons_that_are_left_alone_refuse_nan():
