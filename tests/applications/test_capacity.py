@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from pandapower.networks import case33bw
 
@@ -79,18 +80,16 @@ def test_sites_together_make_no_broken_limit_worse_in_the_engine(feeders):
     engine.run("solve")
     after = voltages(engine)
     margins = {x: max(1.05, before[x] + 5e-5) - after[x] for x in net.nodes}
-    assert min(margins.values()) > -1e-6 and min(after[x] for x in net.nodes) > 0.95 - 1e-6
+    assert all(margins[x] > -1e-6 and after[x] > 0.95 - 1e-6 for x in net.nodes)
     named = [limit.removeprefix("vmax at ") for limit in result.binding if "vmax" in limit]
     assert named and all(margins[node] < 1e-5 for node in named) and result.total_kw > 4000
     assert any("rg60" in text for text in result.already_broken)
 
 
 def test_capacity_over_a_profile_holds_at_every_step_in_pandapower(feeder):
-    import pandas
-
     net, grid = feeder("case33bw"), case33bw()
     # The lightest step is not the one that binds at bus 18: there, another generator runs.
-    steps = pandas.DataFrame(
+    steps = pd.DataFrame(
         {"time": list("abc"), "all": [0.1, 0.6, 1], "17 kW": [6, -900, 60], "17 kvar": 0}
     )
     table = jd.node_hosting_capacity(net, ["18", "25"], load=jd.read_profiles(steps, net))
@@ -127,5 +126,5 @@ def test_a_large_feeder_gets_the_ports_of_one_batch_at_a_time(feeder, monkeypatc
     together = jd.node_hosting_capacity(net, sites, load=0.8)
     monkeypatch.setattr(per_bus, "_MOST_IDLE_PORTS", 0)
     apart = jd.node_hosting_capacity(net, sites, load=0.8)
-    np.testing.assert_allclose(apart.pop("kw"), together.pop("kw"), rtol=1e-5)
-    assert apart.equals(together)
+    assert (together.kw > 0).all()
+    pd.testing.assert_frame_equal(apart, together, rtol=1e-5)

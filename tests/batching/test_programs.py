@@ -101,7 +101,7 @@ def test_results_do_not_share_memory_with_the_callers_arrays(feeder):
     p = np.outer([0.5, 1], net.p)
     data = jd.scenarios.from_injections(net, p, p)
     p[:] = 0
-    assert np.asarray(data.p).any()
+    np.testing.assert_array_equal(data.p, np.outer([0.5, 1], net.p))
 
 
 def test_a_kernel_is_traced_once():

@@ -90,7 +90,7 @@ def test_newton_takes_over_near_collapse_in_values_and_gradients():
     np.testing.assert_array_equal(ours.converged, solved)
     by_newton = (ours.iterations == newton.iterations)[solved]
     assert by_newton[-1] and not by_newton.all()
-    np.testing.assert_allclose(ours.vm, newton.vm, atol=1e-9)
+    np.testing.assert_allclose(ours.vm[solved], newton.vm[solved], atol=1e-9)
     np.testing.assert_allclose(slopes, exact_slopes, rtol=1e-6, atol=1e-7)
 
 

@@ -72,7 +72,7 @@ def test_a_model_says_how_it_is_fitted_saved_and_optimized(net, data, tmp_path):
     assert form.v is None
     assert model.vm(scale.value * net.p, net.q).min() == pytest.approx(0.94, abs=1e-7)
     ranked = jd.compare(net, {"mine": ExpOfTotal}, train=data, test=data, built_in=False)
-    assert ranked.models["mine"].slope.any()
+    assert np.abs(ranked.models["mine"].slope).max() > 0
 
 
 def test_a_subclass_of_a_shipped_model_inherits_all_of_it(net, data, tmp_path):
@@ -96,7 +96,7 @@ def test_a_subclass_with_another_prediction_does_not_get_its_parents_equations(n
     np.testing.assert_allclose(form.v.value, Doubled(net)(net.p, net.q), atol=1e-12)
     with pytest.raises(jd.UnsupportedError, match="Curved has none"):
         jd.fit(Curved(net), data, "lstsq")
-    assert jd.fit(Curved(net), data).model.curvature[1:].all()
+    assert (abs(jd.fit(Curved(net), data).model.curvature[1:]) > 0).all()
 
 
 def test_a_model_can_offer_its_own_variables_and_penalty(net, data):

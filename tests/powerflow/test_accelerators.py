@@ -138,15 +138,17 @@ def test_float32():
 def test_float32_with_an_admittance_matrix(name, feeder):
     def total(net, p):
         solution = jd.solve(net, p).fill_failed()
-        return solution.vm.sum(), (solution.vm, solution.p_from)
+        return solution.vm.sum(), (solution.converged, solution.vm, solution.p_from)
 
     both, exact = jax.jit(jax.grad(total, 1, has_aux=True)), feeder(name)
     p = np.array([[0.5], [1.0], [np.nan]]) * np.asarray(exact.p)
     with jax.enable_x64(False):
         net = jd.load(name) if name in jd.cases() else jd.from_arrays(**random_case(0, loops=2))
-        found = both(net, p)
+        slopes, (converged, *found) = both(net, p)
         with pytest.raises(jd.JaxdistError, match="jax_enable_x64"):
             jd.FittedTangent(net)
-    for ours, theirs in zip(*map(jax.tree.leaves, (found, both(exact, p))), strict=True):
+    exact_slopes, (_, *expected) = both(exact, p)
+    assert converged.tolist() == [True, True, False]
+    for ours, theirs in zip((slopes, *found), (exact_slopes, *expected), strict=True):
         assert ours.dtype == np.float32
         np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6)

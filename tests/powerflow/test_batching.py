@@ -30,6 +30,7 @@ def test_overlapping_chunks_count_each_scenario_once():
     gradient = jax.grad(lambda r, p: jd.solve(net.replace(r=r), p).losses.sum(), (0, 1))
     by_r, by_p = jax.jit(gradient)(net.r, p)
     each_r, each_p = jax.jit(jax.vmap(gradient, (None, 0)))(net.r, p)
+    assert (by_r > 0).all()  # a failed scenario has a gradient of 0
     np.testing.assert_allclose(by_r, each_r.sum(axis=0), rtol=1e-12)
     np.testing.assert_allclose(by_p, each_p, rtol=1e-12)
 
@@ -163,6 +164,7 @@ def test_vmap_over_impedances_runs_side_by_side(schedule, feeder):
 
     one = jax.jit(jax.value_and_grad(total))
     expected = [np.array(part) for part in zip(*map(one, scales * net.r), strict=True)]
+    assert (np.abs(expected[1]).max(axis=1) > 0).tolist() == [True, True, False, True]
     with jd.schedule(schedule):
         program = jax.jit(jax.vmap(one)).lower(scales * net.r)
         for ours, theirs in zip(program.compile()(scales * net.r), expected, strict=True):
@@ -184,6 +186,7 @@ def test_vmap_maps_impedances_or_their_directions_alone():
     gradient = jax.jit(jax.grad(losses))
     by_point = jax.jit(jax.vmap(along, (0, None)))(points, net.r)
     np.testing.assert_allclose(by_point, [gradient(r) @ net.r for r in points], rtol=1e-10)
+    assert (by_point > 0).all()  # a failed scenario has a gradient of 0
     by_direction = jax.jit(jax.vmap(along, (None, 0)))(net.r, points)
     np.testing.assert_allclose(by_direction, points @ gradient(net.r), rtol=1e-10)
     differences = [(gradient(net.r + h) - gradient(net.r - h)) / 2e-5 for h in 1e-5 * np.eye(4)]

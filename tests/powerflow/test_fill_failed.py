@@ -13,7 +13,9 @@ FACTORS = np.array([[1.0], [300.0], [0.5], [np.nan]])  # the odd scenarios fail
 def mixed():
     """A batch of shape (2, 2), whose second column fails."""
     net = jd.random_feeder(6)
-    return jax.jit(jd.solve)(net, (FACTORS * net.p).reshape(2, 2, -1))
+    solution = jax.jit(jd.solve)(net, (FACTORS * net.p).reshape(2, 2, -1))
+    assert solution.converged.tolist() == [[True, False], [True, False]]
+    return solution
 
 
 @pytest.mark.parametrize("name", ["case33bw", "case14", "ieee13"])
