@@ -63,7 +63,7 @@ def worksheet(raw: bytes, sheet: str | None) -> tuple[str, Iterator[list[str]]]:
     _require(engine, "an Excel file")
     with _reading("an Excel file"), pandas.ExcelFile(io.BytesIO(raw), engine=engine) as book:
         sheet = _choose_sheet(book, sheet)
-        frame = book.parse(sheet, header=None, dtype=object, na_filter=False)
+        frame = pandas.read_excel(book, sheet, header=None, dtype=object, na_filter=False)
     return sheet, (list(map(cell_text, cells)) for cells in frame.itertuples(index=False))
 
 
@@ -81,6 +81,8 @@ def read_workbook(raw: bytes, sheet: str | None, knows: KnowsColumn) -> Table:
 
 
 def _choose_sheet(book: "pandas.ExcelFile", wanted: str | None) -> str:
+    import pandas
+
     sheets = [str(name) for name in book.sheet_names]
     if wanted is not None and wanted not in sheets:
         raise unknown("sheet", wanted, sheets)
@@ -92,7 +94,8 @@ def _choose_sheet(book: "pandas.ExcelFile", wanted: str | None) -> str:
             limits.check_dense(f"sheet {name!r}", shape, "Save the table as CSV.")
     if wanted is not None:
         return wanted
-    filled = [name for name in sheets if book.parse(name, header=None, nrows=TITLE_LINES).size]
+    heads = pandas.read_excel(book, None, header=None, nrows=TITLE_LINES)
+    filled = [name for name, head in heads.items() if head.size]
     if len(filled) > 1:
         raise JaxdistError(
             f"it has the sheets {listing(filled)}. Choose one with sheet= (--sheet)."
