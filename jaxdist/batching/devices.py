@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jaxdist.batching.jax_internals import split_without_copying
+from jaxdist.batching.jax_internals import tune
 from jaxdist.errors import JaxdistError
 
 Batch = TypeVar("Batch")
@@ -26,7 +26,8 @@ def use_all_cores(cores: int | None = None) -> None:
     """Split every large batch over the CPU's cores, by making one JAX device of each.
 
     Outside `jit` all cores are used anyway. Call it before JAX's first computation. It has no
-    effect on the solver when the default device is an accelerator.
+    effect on the solver when the default device is an accelerator. The cores share the memory of
+    a NumPy array, or of what `shard` returns; any other JAX array is copied at each call.
 
     Args:
         cores: How many cores to use. By default, all that this process may run on.
@@ -35,7 +36,7 @@ def use_all_cores(cores: int | None = None) -> None:
         JaxdistError: If JAX has already started with another number of devices.
     """
     try:
-        jax.config.update("jax_num_cpu_devices", _own_cores() if cores is None else cores)
+        tune("jax_num_cpu_devices", _own_cores() if cores is None else cores)
     except RuntimeError as error:
         raise JaxdistError(
             "use_all_cores() must come before JAX's first computation: "
@@ -43,8 +44,6 @@ def use_all_cores(cores: int | None = None) -> None:
         ) from error
     devices = jax.local_devices()
     _cores[:] = [_mesh(devices)] if len(devices) > 1 and devices[0].platform == "cpu" else []
-    if _cores:
-        split_without_copying()
 
 
 def _own_cores() -> int:
@@ -54,7 +53,7 @@ def _own_cores() -> int:
 
 def usable_cores() -> int:
     """As many as `use_all_cores` was given, or else all that this process may run on."""
-    return max(jax.config.values["jax_num_cpu_devices"], 0) or _own_cores()
+    return max(jax.config.values.get("jax_num_cpu_devices", 0), 0) or _own_cores()
 
 
 def shard(batch: Batch, devices: Sequence[jax.Device] | None = None) -> Batch:

@@ -7,7 +7,7 @@ derivatives are chunked too and keep nothing but the kernel's inputs.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -37,8 +37,10 @@ from jaxdist.batching.jax_internals import (
     UndefinedPrimal,
     Zero,
     define_primitive,
+    has_primitives,
     lower,
     partitioned_mesh,
+    zero_tangent,
 )
 from jaxdist.batching.schedule import Schedule, chosen_schedule, expected_schedule
 from jaxdist.batching.vmap_rules import are_columns, over_members
@@ -132,7 +134,7 @@ def _spread(kernel: Kernel, inputs: Sequence[Array]) -> Sequence[Array]:
     mesh = mesh_for(batches, kernel.footprint, kernel.light) if divisible else None
     total = batches[0].shape[0]
     kernel = replace(kernel, in_shares=mesh is not None and total % mesh.size > 0)
-    bound = partial(_map.bind, kernel=kernel)
+    bound = partial(_map, kernel=kernel)
     if mesh is None or total == 0:
         return bound(*inputs)
     if kernel.in_shares:  # JAX splits only evenly, and padding would copy every array twice
@@ -175,9 +177,9 @@ def _jvp(
         batched_out=pick(kernel.batched_out, differentiable),
         outputs=pick(kernel.outputs, differentiable),
     )
-    results = _map.bind(*primals, kernel=kernel)
-    changes = _map.bind(*primals, *pick(tangents, perturbed), kernel=derivative)
-    zeros = [Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    results = _map(*primals, kernel=kernel)
+    changes = _map(*primals, *pick(tangents, perturbed), kernel=derivative)
+    zeros = [zero_tangent(result) for result in results]
     return results, merge(differentiable, changes, zeros)
 
 
@@ -227,7 +229,7 @@ def _transpose(
         batched_out=batched,
         outputs=outputs,
     )
-    results = _map.bind(*pick(inputs, known), *pick(cotangents, used), kernel=transposed)
+    results = _map(*pick(inputs, known), *pick(cotangents, used), kernel=transposed)
     return merge(linear, results, [None] * len(inputs))
 
 
@@ -250,7 +252,7 @@ def _batch(
         results = _spread(kernel, merge(kernel.batched_in, folded, leading))
         results = [result.reshape(size, inner, *result.shape[1:]) for result in results]
     else:
-        results = _spread(over_members(kernel, leading, mapped, _map.bind), leading)
+        results = _spread(over_members(kernel, leading, mapped, _map), leading)
     return results, [0] * len(results)
 
 
@@ -270,15 +272,25 @@ def _lowering(default: Schedule) -> Lowering:
     return rule
 
 
-_map = define_primitive(
-    "map_scenarios",
-    evaluate=lambda *inputs, kernel: run_in_chunks(
-        *inputs, kernel=kernel, default=expected_schedule()
-    ),
-    shapes=result_shapes,
-    on_cpu=_lowering("sequential"),
-    elsewhere=_lowering("levels"),
-    jvp=_jvp,
-    transpose=_transpose,
-    batch=_batch,
-)
+def _plain_map(*inputs: Array, kernel: Kernel) -> Sequence[Array]:
+    return run_in_chunks(*inputs, kernel=kernel, default=expected_schedule())
+
+
+@cache
+def _primitive() -> Run:
+    return define_primitive(
+        "map_scenarios",
+        evaluate=_plain_map,
+        shapes=result_shapes,
+        on_cpu=_lowering("sequential"),
+        elsewhere=_lowering("levels"),
+        jvp=_jvp,
+        transpose=_transpose,
+        batch=_batch,
+    )
+
+
+def _map(*inputs: Array | Zero | UndefinedPrimal, kernel: Kernel) -> Sequence[Array]:
+    """Without a primitive, JAX transforms the loop over the chunks by its own rules."""
+    run: Run = _primitive() if has_primitives() else _plain_map
+    return run(*inputs, kernel=kernel)

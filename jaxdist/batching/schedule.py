@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxdist.batching.arrays import host_loop, lax, on_host, xp
-from jaxdist.batching.jax_internals import eval_jaxpr, mark_as_native
+from jaxdist.batching.jax_internals import eval_jaxpr, has_native_calls, mark_as_native
 from jaxdist.errors import unknown
 
 State = TypeVar("State")
@@ -90,7 +90,7 @@ def as_native_call(loop: Callable[[Int[Array, ""]], State]) -> State:
     barrier hides constant operands from it, and `loop` gets a zero that seems to depend on every
     operand, which it must add to its counter. Keep reductions out of `loop`: they do not compile.
     """
-    if on_host():
+    if on_host() or not has_native_calls():
         return loop(xp.int32(0))
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)(xp.int32(0))
 

@@ -76,6 +76,25 @@ def test_use_all_cores_splits_large_batches_and_vmaps():
     )
 
 
+@pytest.mark.quick
+def test_shard_shares_an_arrays_memory_and_jax_is_left_as_it_was():
+    run_python("""
+        import jax, jax.numpy as jnp, numpy as np, jaxdist as jd
+        from jax._src.interpreters.pxla import shard_arg_handlers
+        before = dict(shard_arg_handlers)
+        jd.use_all_cores(2)
+        assert all(shard_arg_handlers[kind] is handler for kind, handler in before.items())
+        whole = jnp.arange(4096.0)
+        kept, parts = jd.shard(whole), jd.shard(whole).addressable_shards
+        offsets = [x.data.unsafe_buffer_pointer() - whole.unsafe_buffer_pointer() for x in parts]
+        assert offsets == [0, whole.nbytes // 2], offsets
+        doubled = jax.jit(lambda x: 2 * x, donate_argnums=0)
+        np.testing.assert_array_equal(doubled(jd.shard(whole)), 2 * np.arange(4096))
+        np.testing.assert_array_equal(doubled(whole), 2 * np.arange(4096))
+        np.testing.assert_array_equal(kept, np.arange(4096))
+    """)
+
+
 def test_use_all_cores_must_come_first():
     jax.devices()
     with pytest.raises(jd.JaxdistError, match="before JAX's first computation"):

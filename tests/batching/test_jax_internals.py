@@ -5,14 +5,18 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 
 from jaxdist.batching import jax_internals as internals
 from jaxdist.batching.schedule import as_native_call
 from tests.helpers import run_python
 
+pytestmark = pytest.mark.quick
+
 
 def test_xla_knows_every_option_of_quick_compiling():
+    assert internals.quick_compiling() == internals.QUICK_COMPILING
     assert jax.jit(jnp.sin, compiler_options=internals.QUICK_COMPILING)(0.0) == 0
 
 
@@ -39,13 +43,13 @@ def test_every_rule_of_a_primitive_is_called():
         shapes=lambda x: [x],
         on_cpu=lowering,
         elsewhere=lowering,
-        jvp=lambda xs, changes: (double.bind(*xs), double.bind(*changes)),
-        transpose=lambda weights, x: double.bind(*weights),
-        batch=lambda xs, axes: (double.bind(*xs), axes),
+        jvp=lambda xs, changes: (double(*xs), double(*changes)),
+        transpose=lambda weights, x: double(*weights),
+        batch=lambda xs, axes: (double(*xs), axes),
     )
 
     def square_of_double(x):
-        return double.bind(x)[0] ** 2
+        return double(x)[0] ** 2
 
     x = jnp.arange(3.0)
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(square_of_double)))(x), 8 * x)
@@ -88,7 +92,7 @@ def test_lowering_sees_over_how_many_devices_a_program_is_split():
             "probe", evaluate=None, shapes=lambda x: [x], on_cpu=lowering, elsewhere=lowering,
             jvp=None, transpose=None, batch=None,
         )
-        run, spread = (lambda x: probe.bind(x)[0]), jd.shard(np.ones(4))
+        run, spread = (lambda x: probe(x)[0]), jd.shard(np.ones(4))
         by_hand = jax.shard_map(
             run, mesh=spread.sharding.mesh, in_specs=jax.P("scenarios"),
             out_specs=jax.P("scenarios"), check_vma=False,
@@ -99,18 +103,16 @@ def test_lowering_sees_over_how_many_devices_a_program_is_split():
     """)
 
 
-def test_devices_share_an_array_that_a_call_splits():
-    run_python("""
-        import jax, jax.numpy as jnp, numpy as np, jaxdist as jd
-        jd.use_all_cores(2)
-        whole, split = jnp.arange(4096.0), jd.shard(np.ones(2)).sharding
-        parts = jax.device_put(whole, split).addressable_shards
-        offsets = [x.data.unsafe_buffer_pointer() - whole.unsafe_buffer_pointer() for x in parts]
-        assert offsets == [0, whole.nbytes // 2], offsets
-        doubled = jax.jit(lambda x: 2 * x, in_shardings=split, donate_argnums=0)
-        np.testing.assert_array_equal(doubled(jax.device_put(whole, split)), 2 * np.arange(4096))
-        np.testing.assert_array_equal(whole, np.arange(4096))
-        kept = jax.device_put(whole, split)
-        jax.jit(lambda x: x + 1, donate_argnums=0)(whole).block_until_ready()
-        np.testing.assert_array_equal(kept, np.arange(4096))
-    """)
+def test_every_part_passes_its_trial():
+    assert internals.has_native_calls()
+    assert internals._sees_transformations()
+    assert internals._has_eval_jaxpr()
+    assert internals._has_max_dim()
+
+
+@pytest.mark.parametrize(
+    "setting",
+    ["jax_disable_most_optimizations", "jax_num_cpu_devices", "jax_traceback_in_locations_limit"],
+)
+def test_jax_has_each_setting_that_is_tuned(setting):
+    assert setting in jax.config.values
