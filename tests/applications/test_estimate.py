@@ -121,6 +121,94 @@ def test_uncertainties_are_honest_on_random_balanced_feeders(seed):
     assert np.abs(jd.solve(found.net, p, q).vm - vm).mean() < 3e-5
 
 
+def mean_error(net, p, q, vm):
+    return np.abs(jd.solve(net, p, q).port_vm - vm).mean()
+
+
+def without_a_source_meter(net, factor, source, meters=slice(1, None)):
+    """Powers, true voltages and noisy readings of some, with all lines longer by a factor.
+
+    `source` gives the source's voltage from the total load, as a standard score.
+    """
+    real = net.replace(r=factor * net.r, x=factor * net.x)
+    data = jd.scenarios.uniform(real, STEPS, key=jax.random.key(0))
+    load = -np.asarray(data.p).sum(axis=1)
+    source_vm = source((load - load.mean()) / load.std())
+    vm = np.asarray(jd.solve(real, data.p, data.q, source_vm=source_vm).vm)
+    read = np.full(vm.shape, np.nan)
+    read[:, meters] = (vm + np.random.default_rng(0).normal(0, NOISE, vm.shape))[:, meters]
+    return data.p, data.q, vm, read
+
+
+@pytest.mark.parametrize("meters", [slice(1, None), slice(4, None, 4)], ids=["all", "a quarter"])
+def test_the_first_line_is_found_with_no_meter_at_the_source(meters, feeder):
+    net = feeder("case33bw")
+    p, q, vm, read = without_a_source_meter(net, 1.2, np.ones_like, meters)
+    found = jd.estimate(net, jd.Scenarios(p, q, read))
+    assert found.improved and found.net.source_vm == net.source_vm
+    assert found.lines["factor"].iloc[0] == pytest.approx(1.2, abs=0.05)
+    assert found.lines["uncertainty"].iloc[0] > 0.2
+    assert jd.solve(found.net).vm.min() == pytest.approx(0.894, abs=1e-3)
+    for error, own in ((found.error_as_filed, net), (found.error_as_returned, found.net)):
+        assert error == pytest.approx(np.nanmean(np.abs(jd.solve(own, p, q).vm - read)))
+
+
+SOURCES = {
+    "high": (lambda load: 1.03 + 0 * load, 1.03),
+    "wandering": (lambda load: 1.02 + 0.015 * np.sin(np.arange(STEPS) * np.pi / 20), 1.02),
+    "sagging": (lambda load: 1 - 0.005 * load, 1),
+    "sagging slightly": (lambda load: 1 - 0.001 * load, 1),
+    "compensating": (lambda load: 1.02 + 0.005 * load, 1.02),
+}
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_a_source_that_is_off_or_moves_is_not_taken_for_a_line(name, feeder):
+    net, (source, level) = feeder("case33bw"), SOURCES[name]
+    p, q, vm, read = without_a_source_meter(net, 1.2, source)
+    read[np.arange(STEPS) % 3 > 0] = np.nan  # steps with no reading say nothing of the source
+    found = jd.estimate(net, jd.Scenarios(p, q, read))
+    assert found.improved and mean_error(found.net, p, q, vm) < mean_error(net, p, q, vm)
+    assert found.lines["factor"].iloc[0] == pytest.approx(1.2, abs=0.1)
+    assert found.net.source_vm[0] == pytest.approx(level, abs=1e-3)
+    assert ("source voltage" in set(found.to_pandas()["kind"])) == (level != 1)
+
+
+def test_a_source_that_is_off_does_not_change_a_right_file(feeder):
+    net = feeder("case33bw")
+    p, q, _, read = without_a_source_meter(net, 1, SOURCES["high"][0])
+    found = jd.estimate(net, jd.Scenarios(p, q, read))
+    assert found.net is net and not found.improved
+    assert list(found.sources.loc["1"]) == pytest.approx([1, 1.03, 1], abs=1e-4)
+
+
+def test_true_lines_that_solve_worse_than_the_file_are_not_returned(feeder):
+    """The source makes up for the shorter lines, so at one voltage the file's are closer."""
+    net = feeder("case33bw")
+    data = jd.scenarios.uniform(net, STEPS, key=jax.random.key(0))
+    p, q = (np.asarray(x) * np.linspace(-1, 1.5, STEPS)[:, None] for x in (data.p, data.q))
+    real = net.replace(r=0.8 * net.r, x=0.8 * net.x)
+    source = 1 + (jd.solve(net, p, q).vm - jd.solve(real, p, q).vm).mean(axis=1)
+    vm = np.asarray(jd.solve(real, p, q, source_vm=source).vm)
+    read = vm + np.random.default_rng(0).normal(0, 1e-4, vm.shape)
+    read[:, 0] = np.nan
+    source = np.median(source)
+    errors = [mean_error(x, p, q, vm) for x in (net, real, real.replace(source_vm=source))]
+    assert np.argmin(errors) == 0
+    found = jd.estimate(net, jd.Scenarios(p, q, read))
+    assert found.net is net and not found.improved and "no closer" in found.verdict
+    assert found.lines["factor"].eq(1).all() and found.error_as_returned == found.error_as_filed
+
+
+def test_the_engines_street_is_returned_with_the_source_that_it_had(street):
+    net, p, q, source, _, vm = street
+    file = net.replace(source_vm=1.05)
+    found = jd.estimate(file, metered(net, p, q, vm))
+    assert found.net.source_vm[0] == pytest.approx(np.median(source), abs=5e-4)
+    assert mean_error(found.net, p, q, vm) == pytest.approx(found.error_as_returned, rel=0.01)
+    assert mean_error(found.net, p, q, vm) < mean_error(file, p, q, vm) / 2
+
+
 @pytest.mark.parametrize("name", ["ieee13", "case33bw, meshed"])
 def test_the_slopes_in_the_factors_are_near_finite_differences(name, feeder):
     net = feeder(name)

@@ -1,10 +1,18 @@
 """Correct a feeder from its meters, and keep only what steps held apart confirm."""
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxdist.applications.estimation.feeder import Feeder, Guess
+from jaxdist.applications.estimation.as_returned import (
+    corrected_networks,
+    errors_as_solved,
+    mean_error,
+    voltage_of_sources,
+)
+from jaxdist.applications.estimation.feeder import Feeder
+from jaxdist.applications.estimation.noise import effect_of
 from jaxdist.applications.estimation.result import Estimate
 from jaxdist.applications.estimation.search import Fit, Point, Search
 from jaxdist.applications.estimation.unknowns import (
@@ -15,8 +23,8 @@ from jaxdist.applications.estimation.unknowns import (
 )
 from jaxdist.errors import JaxdistError, JaxdistWarning, listing
 from jaxdist.fitting.data import Scenarios, checked_nodes, in_order_of
-from jaxdist.network.network import Network, reconnected
-from jaxdist.network.places import node_buses, port_ends
+from jaxdist.network.network import Network
+from jaxdist.network.places import node_buses
 
 _FEWEST_STEPS = 20
 # Steps are held out in runs, since neighbours are alike: every fourth of about this many runs.
@@ -24,13 +32,37 @@ _RUNS = 44
 _CLEARLY = 2  # standard errors by which a correction must gain
 _LEAST_GAIN = 1e-6  # per unit; less is rounding
 _LARGEST_ERROR = 0.05  # per unit; a glitch counts as no more than this
+_IMPROVED = (
+    "The correction predicts the held-out steps clearly better than the file, and is closer to the "
+    "meters when both are solved as they are."
+)
+_NO_GAIN = "No correction predicts the held-out steps clearly better, so the file stands."
+_NO_CLOSER = (
+    "A correction predicts the held-out steps better if the source's voltage is fitted at each "
+    "step. Solved as it would be returned, it is no closer to the meters, so the file stands."
+)
+
+
+class _Rival(NamedTuple):
+    point: Point
+    held_out_errors: np.ndarray
+
+
+class _Choice(NamedTuple):
+    net: Network
+    fit: Fit
+    held_out_errors: np.ndarray
+    error_as_filed: float
+    error_as_returned: float
+    verdict: str
 
 
 def estimate(net: Network, measurements: Scenarios) -> Estimate:
     """Estimate the lines' impedances and the customers' phases from metered powers and voltages.
 
     The file is the prior. The source's voltage is estimated at each step, with its own meter as one
-    more reading. Changes are kept only if they predict held-out steps better than the file does.
+    more reading. Changes are kept only if they predict held-out steps better than the file does,
+    and if `solve(result.net, p, q)` is closer to the meters than `solve(net, p, q)`.
 
     Args:
         net: The network as its records have it.
@@ -61,21 +93,52 @@ def estimate(net: Network, measurements: Scenarios) -> Estimate:
         fit = search.run(fit.point, sound & ~held_out[:, None])
 
     # Each rival gets the source's voltage that suits it, so that only the networks differ.
-    fit = fit._replace(point=search.with_source_fitted(fit.point, sound))
-    guess = fit.point.guess
-    phases_only = search.solve(guess._replace(log_factors=file.guess.log_factors))
+    whole = search.with_source_fitted(fit.point, sound)
+    phases_only = search.solve(whole.guess._replace(log_factors=file.guess.log_factors))
     phases_only = search.with_source_fitted(phases_only, sound)
     before, middle, after = (
-        _step_errors(search, point, sound)[held_out] for point in (file, phases_only, fit.point)
+        _step_errors(search, point, sound)[held_out] for point in (file, phases_only, whole)
     )
-    keeps_lines = _is_better(after, middle) and _is_better(after, before)
-    improved = keeps_lines or (bool(guess.connection.any()) and _is_better(middle, before))
-    start = fit.point if keeps_lines else phases_only if improved else file
-    fit = search.run(start, sound, lines=keeps_lines, phases=improved)
+    rivals = []
+    if _is_better(after, middle) and _is_better(after, before):
+        rivals.append(_Rival(whole, after))
+    if whole.guess.connection.any() and _is_better(middle, before):
+        rivals.append(_Rival(phases_only, middle))
+    choice = _choose(net, data, meters, search, sound, _Rival(file, before), rivals)
+    _warn_of_doubts(net, data, choice.fit, meters, faults)
+    return _result(net, search, meters, faults, _Rival(file, before), choice, held_out)
+
+
+def _choose(
+    net: Network,
+    data: Scenarios,
+    meters: Meters,
+    search: Search,
+    sound: np.ndarray,
+    file: _Rival,
+    rivals: list[_Rival],
+) -> _Choice:
+    """The first rival that, fitted to all steps, beats the file as it would be returned."""
+    feeder = search.feeder
+    errors = errors_as_solved(net, data, meters, feeder)
+    judged = sound[:, : len(meters.names)] & np.isfinite(errors)
+    as_filed = mean_error(errors, judged)
+    for point, held_out_errors in rivals:
+        lines = bool(point.guess.log_factors.any())
+        fit = search.run(point, sound, lines=lines)
+        fit = fit._replace(point=search.with_source_fitted(fit.point, sound))
+        if lines:
+            fit = search.with_steady_source(fit, sound)
+        elif not fit.point.guess.connection.any():
+            continue  # all steps together put the phases back
+        for corrected in corrected_networks(net, feeder, fit.point.guess, sound.any(axis=1)):
+            error = mean_error(errors_as_solved(corrected, data, meters, feeder), judged)
+            if error < as_filed - _LEAST_GAIN:
+                return _Choice(corrected, fit, held_out_errors, as_filed, error, _IMPROVED)
+    fit = search.run(file.point, sound, lines=False, phases=False)
     fit = fit._replace(point=search.with_source_fitted(fit.point, sound))
-    _warn_of_doubts(net, data, fit, meters, faults)
-    errors = before, after if keeps_lines else middle if improved else before
-    return _result(net, search, meters, faults, file, fit, errors, held_out)
+    verdict = _NO_CLOSER if rivals else _NO_GAIN
+    return _Choice(net, fit, file.held_out_errors, as_filed, as_filed, verdict)
 
 
 def _meters(net: Network, data: Scenarios) -> tuple[Meters, np.ndarray]:
@@ -108,7 +171,7 @@ def _source_readings(net: Network, feeder: Feeder, at_sources: np.ndarray) -> np
 
 def _step_errors(search: Search, point: Point, sound: np.ndarray) -> np.ndarray:
     """The meters' mean error at each step, once the source's voltage is fitted to this network."""
-    rise = search.noise(point, sound).rise @ search.by_source(point.guess)
+    rise = effect_of(search.noise(point, sound).rise, search.by_source(point))
     errors = np.fmin(np.abs(search.errors(point, sound) - rise), _LARGEST_ERROR)
     count = sound.sum(axis=1)
     return (errors * sound).sum(axis=1) / np.where(count, count, np.nan)
@@ -145,56 +208,54 @@ def _warn_of_doubts(
         warnings.warn(doubt, JaxdistWarning, stacklevel=3)
 
 
-def _corrected(net: Network, feeder: Feeder, guess: Guess) -> Network:
-    if guess.log_factors.any():
-        factors = np.exp(np.append(guess.log_factors, 0))[feeder.circuit.stretch]
-        net = net.replace(r=np.asarray(net.r) * factors, x=np.asarray(net.x) * factors)
-    ends = port_ends(net).copy()
-    for customer, choice in zip(feeder.customers, guess.connection, strict=True):
-        ends[:, customer.ports] = np.array(customer.connections[choice])[:, None]
-    return reconnected(net, ends) if guess.connection.any() else net
-
-
 def _result(
     net: Network,
     search: Search,
     meters: Meters,
     faults: dict[int, str],
-    file: Point,
-    fit: Fit,
-    errors: tuple[np.ndarray, np.ndarray],
+    file: _Rival,
+    choice: _Choice,
     held_out: np.ndarray,
 ) -> Estimate:
     from pandas import DataFrame
 
-    feeder, guess = search.feeder, fit.point.guess
+    feeder, fit, guess = search.feeder, choice.fit, choice.fit.point.guess
     factor = np.exp(np.append(guess.log_factors, 0))[feeder.stretches]
     uncertainty = factor * np.append(fit.deviation, np.nan)[feeder.stretches]
     lines = {"factor": factor, "uncertainty": uncertainty, "stretch": feeder.stretches}
     phases = {
-        net.ports[port]: (*(phase_name(net, connections[k]) for k in (0, choice)), chances[choice])
-        for (ports, connections), choice, chances in zip(
+        net.ports[port]: (*(phase_name(net, connections[k]) for k in (0, found)), chances[found])
+        for (ports, connections), found, chances in zip(
             feeder.customers, guess.connection, fit.chances, strict=True
         )
         for port in ports
     }
-    before, after = (x.vm[:, feeder.terminals(x.guess.connection)] for x in (file, fit.point))
+    before, after = (x.vm[:, feeder.terminals(x.guess.connection)] for x in (file.point, fit.point))
     by_meter = {
         name: DataFrame(np.abs(meters.vm - vm)).mean().to_numpy()
         for name, vm in (("before", before), ("after", after))
     } | {"fault": [faults.get(meter, "") for meter in range(len(meters.names))]}
-    settings = (feeder.settings + guess.source_rise @ feeder.rises)[:, -len(net.sources) :]
+    source_vm = feeder.source_vm(guess)
+    sources = {
+        "file": voltage_of_sources(net),
+        "found": np.median(source_vm[np.isfinite(search.readings).any(axis=1)], axis=0),
+        "returned": voltage_of_sources(choice.net),
+    }
     return Estimate(
-        _corrected(net, feeder, guess),
-        bool(guess.log_factors.any() or guess.connection.any()),
+        choice.net,
+        choice.net is not net,
         DataFrame(lines, index=list(net.lines)),
         DataFrame(list(phases.values()), list(phases), ["file", "found", "confidence"]),
         DataFrame(by_meter, index=meters.names),
-        float(np.nanmean(errors[0])),
-        float(np.nanmean(errors[1])),
-        {name: vm for name, vm in zip(net.sources, settings.T, strict=True) if vm.any()},
+        float(np.nanmean(file.held_out_errors)),
+        float(np.nanmean(choice.held_out_errors)),
+        {name: vm for name, vm in zip(net.sources, source_vm.T, strict=True) if vm.any()},
         meters.vm,
         before,
         after,
         held_out,
+        choice.error_as_filed,
+        choice.error_as_returned,
+        DataFrame(sources, index=list(net.sources)).query("file > 0"),
+        choice.verdict,
     )

@@ -161,6 +161,10 @@ class Feeder:
         rise = np.zeros((len(self.p), len(self.rises)))
         return Guess(np.zeros(self.count), np.zeros(len(self.customers), int), rise)
 
+    def source_vm(self, guess: Guess) -> Float[np.ndarray, "steps sources"]:
+        """At each of `net.sources`, and 0 at a neutral."""
+        return (self.settings + guess.source_rise @ self.rises)[:, -len(self.circuit.net.sources) :]
+
     def terminals(self, connection: np.ndarray) -> Int[np.ndarray, " meters"]:
         """Where each meter is."""
         terminals = self.own_terminals.copy()
@@ -194,7 +198,7 @@ class Feeder:
         p[:, place], q[:, place] = self.p, self.q
         return _Rows(p, q, self.settings + guess.source_rise @ self.rises)
 
-    def _blocks(self, count: int) -> Iterator[tuple[np.ndarray, int]]:
+    def blocks(self, count: int) -> Iterator[tuple[np.ndarray, int]]:
         """The rows of each block, the last one repeated as padding, and how many are real."""
         for first in range(0, count, self.block):
             rows = np.minimum(first + np.arange(self.block), count - 1)
@@ -203,12 +207,21 @@ class Feeder:
     def _solve(self, guess: Guess, rows: _Rows, keep: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All voltages, and the currents of the rows in the mask."""
         voltages, currents = [], []
-        for block, real in self._blocks(len(keep)):
+        for block, real in self.blocks(len(keep)):
             part = _Rows(*(values[block] for values in rows))
             vm, current = _readings(self.circuit, guess.log_factors, part)
             voltages.append(np.asarray(vm, float)[:real])
             currents.append(np.asarray(current)[:real][keep[block[:real]]])
         return np.concatenate(voltages), np.nan_to_num(np.concatenate(currents))
+
+    def by_source(
+        self, guess: Guess, vm: Float[np.ndarray, "steps terminals"]
+    ) -> Float[np.ndarray, "steps sources terminals"]:
+        """The slopes under each step's own load, from the voltages `vm` of this guess."""
+        rows, no_currents = self._rows(guess), np.zeros(len(vm), bool)
+        probes = (rows._replace(settings=rows.settings + _SOURCE_PROBE * x) for x in self.rises)
+        raised = np.stack([self._solve(guess, x, no_currents)[0] for x in probes], axis=1)
+        return np.nan_to_num(raised - vm[:, None]) / _SOURCE_PROBE
 
     def solve(self, guess: Guess, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The terminals' voltages at all steps, and the conductors' currents at a sample."""
@@ -217,7 +230,7 @@ class Feeder:
     def gradient(self, guess: Guess, weights: Float[np.ndarray, "steps meters"]) -> np.ndarray:
         """Of the meters' weighted voltages, in the log factors."""
         rows, total = self._rows(guess), np.zeros(self.count)
-        for block, real in self._blocks(len(weights)):
+        for block, real in self.blocks(len(weights)):
             spread = np.zeros((self.block, len(self.circuit.terminals)))
             spread[:real, self.terminals(guess.connection)] = weights[block[:real]]
             part = _Rows(*(values[block] for values in rows))

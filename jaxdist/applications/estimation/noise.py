@@ -18,8 +18,10 @@ _ROUNDS = 4
 _WEAK_PRIOR = 1e-2  # keeps the source's rise finite at a step with no reading
 # A meter is faulty at this many times the others' scatter or offset, and above these sizes.
 _TIMES_THE_USUAL, _LEAST_SCATTER, _LEAST_OFFSET = 3, 1e-3, 5e-3
+_AS_STEADY = 1.3  # times the usual scatter, which chance alone seldom reaches
 
 Table = Float[np.ndarray, "steps meters"]
+BySource = Float[np.ndarray, "*steps sources meters"]  # the readings' slopes in the sources' rise
 
 
 class Noise(NamedTuple):
@@ -30,7 +32,7 @@ class Noise(NamedTuple):
     residual: Table  # 0 where there is no reading
     weight: Table
 
-    def loss(self, errors: Table, by_source: np.ndarray) -> float:
+    def loss(self, errors: Table, by_source: BySource) -> float:
         """Of other errors, with these scales and offsets."""
         left = np.where(self.weight > 0, np.nan_to_num(errors - self.offset, nan=1), 0)
         return student_loss(without_source(left, self.weight, by_source) / self.scale)
@@ -42,6 +44,11 @@ class Noise(NamedTuple):
         lagged = (scaled[1:] * scaled[:-1]).sum() / max((scaled**2).sum(), 1e-30)
         correlation = float(np.clip(lagged, 0, 0.95))
         return (1 + correlation) / (1 - correlation)
+
+    def is_as_steady(self, meter: int) -> bool:
+        """Whether a meter scatters hardly more than the usual one."""
+        judged = (self.weight > 0).any(axis=0)
+        return bool(self.scale[meter] < _AS_STEADY * np.median(self.scale[judged]))
 
     def faults(self) -> dict[int, str]:
         """The meters that fit nothing, each with the reason."""
@@ -62,19 +69,24 @@ def student_loss(scaled: np.ndarray) -> float:
     return float((_DEGREES + 1) / 2 * np.log1p(scaled**2 / _DEGREES).sum())
 
 
-def source_gain(weight: Table, by_source: np.ndarray) -> Float[np.ndarray, "steps sources meters"]:
+def source_gain(weight: Table, by_source: BySource) -> Float[np.ndarray, "steps sources meters"]:
     """From each step's errors to its sources' rise, by weighted least squares."""
     weighted = weight[:, None] * by_source
-    normal = weighted @ by_source.T + _WEAK_PRIOR * np.eye(len(by_source))
+    normal = weighted @ by_source.swapaxes(-1, -2) + _WEAK_PRIOR * np.eye(weighted.shape[1])
     return np.linalg.inv(normal) @ weighted
 
 
-def source_rise(errors: Table, weight: Table, by_source: np.ndarray) -> np.ndarray:
+def source_rise(errors: Table, weight: Table, by_source: BySource) -> np.ndarray:
     return np.einsum("tsm,tm->ts", source_gain(weight, by_source), errors)
 
 
-def without_source(errors: Table, weight: Table, by_source: np.ndarray) -> Table:
-    return np.where(weight > 0, errors - source_rise(errors, weight, by_source) @ by_source, 0)
+def effect_of(rise: Float[np.ndarray, "steps sources"], by_source: BySource) -> Table:
+    return (rise[:, None] @ by_source)[:, 0]
+
+
+def without_source(errors: Table, weight: Table, by_source: BySource) -> Table:
+    rise = source_rise(errors, weight, by_source)
+    return np.where(weight > 0, errors - effect_of(rise, by_source), 0)
 
 
 def _median(values: np.ndarray, known: np.ndarray, axis: int) -> np.ndarray:
@@ -83,18 +95,17 @@ def _median(values: np.ndarray, known: np.ndarray, axis: int) -> np.ndarray:
         return np.nan_to_num(np.nanmedian(np.where(known, values, np.nan), axis))
 
 
-def fit_noise(errors: Table, by_source: Float[np.ndarray, "sources meters"]) -> Noise:
+def fit_noise(errors: Table, by_source: Float[np.ndarray, "steps sources meters"]) -> Noise:
     """NaN marks the readings that do not count."""
     known = np.isfinite(errors)
     errors, active = np.where(known, errors, 0), known.any(axis=0)
-    rise = np.column_stack(
-        [_median(errors / np.maximum(row, 0.3), known & (row > 0.3), 1) for row in by_source]
-    )
-    offset = _median(errors - rise @ by_source, known, 0)
+    follows = known[:, None] & (by_source > 0.3)
+    rise = _median(errors[:, None] / np.maximum(by_source, 0.3), follows, 2)
+    offset = _median(errors - effect_of(rise, by_source), known, 0)
     # Fitting the source takes away some of each step's scatter.
-    shrinkage = np.sqrt(max(1 - len(by_source) / max(active.sum(), 1), 0.25))
+    shrinkage = np.sqrt(max(1 - rise.shape[1] / max(active.sum(), 1), 0.25))
     for _ in range(_ROUNDS):
-        left = errors - rise @ by_source
+        left = errors - effect_of(rise, by_source)
         scale = _MAD * _median(np.abs(left - offset), known, 0) / shrinkage
         # The source would follow a meter that is trusted more than the rest, and prove it right.
         scale = np.maximum(scale, max(np.median(scale[active]), _LEAST_SCALE))
@@ -105,5 +116,5 @@ def fit_noise(errors: Table, by_source: Float[np.ndarray, "sources meters"]) -> 
         variance = np.where(np.abs(mean) > _TIMES_THE_USUAL * usual, mean, usual) ** 2
         offset = mean * total / (total + 1 / variance)
         rise = source_rise(errors - offset, weight, by_source)
-    residual = np.where(known, errors - rise @ by_source - offset, 0)
+    residual = np.where(known, errors - effect_of(rise, by_source) - offset, 0)
     return Noise(rise, offset, variance, scale, residual, weight)

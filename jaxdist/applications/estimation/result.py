@@ -19,9 +19,15 @@ class Estimate:
     """A feeder corrected from its meters, and how far that can be trusted.
 
     Attributes:
-        net: The corrected network, with the file's ports, load models and source voltage.
-        improved: Whether it predicts the held-out steps clearly better than the file. If not, it
-            is the file's network.
+        net: The corrected network, with the file's ports and load models. It has the file's source
+            voltage too, unless the meters contradict that; see `sources`.
+        improved: Whether `net` passed two checks; if not, it is the file's network. With the
+            source's voltage fitted at each step, the correction predicts the held-out steps clearly
+            better than the file. And `error_as_returned` is below `error_as_filed`.
+        verdict: The outcome of those checks, in words.
+        error_as_filed, error_as_returned: The sound meters' mean error over all steps, per unit, of
+            `solve(net, p, q)` for the file's network and for `net`. Recorded taps and capacitors
+            apply, and the source is at the network's own voltage.
         lines: By line: the `factor` on its impedance; the `uncertainty` of that, as one standard
             deviation; and its `stretch`, a number that lines in series share with their factor.
             Lines that carry nothing, and transformers, have a factor of 1, NaN and -1.
@@ -30,10 +36,13 @@ class Estimate:
         meters: By meter: its mean error `before` and `after`, per unit, and its `fault`, which is
             empty unless it fits nothing and was left out.
         error_before, error_after: The sound meters' mean error on the held-out steps, per unit, in
-            the file and corrected. Both include the meters' own noise.
+            the file and corrected, each with the source's voltage fitted at every step. All four
+            errors include the meters' own noise.
+        sources: By source node: its voltage in the `file`, the median of those `found`, and the one
+            `returned` in `net`, per unit.
         source_vm: The voltage `(steps,)` of each source, per unit, as `solve` takes it.
         measured, predicted_before, predicted: The meters' voltages `(steps, meters)`, per unit:
-            as read, in the file's network, and in `net`.
+            as read, in the file's network, and in `net`, with the source's voltage fitted.
         held_out: The steps that were kept apart to judge the correction. Once it passed, it was
             fitted to all steps.
     """
@@ -50,13 +59,18 @@ class Estimate:
     predicted_before: Float[np.ndarray, "steps meters"]
     predicted: Float[np.ndarray, "steps meters"]
     held_out: Bool[np.ndarray, " steps"]
+    error_as_filed: float
+    error_as_returned: float
+    sources: "pandas.DataFrame"
+    verdict: str
 
     def to_pandas(self) -> "pandas.DataFrame":
         """List what changed, and the faulty meters, for whoever keeps the records.
 
         Returns:
-            A row for each port that moved, each line with a new impedance and each faulty meter.
-            The columns are `kind`, `name`, `file`, `found`, `uncertainty`, `confidence` and `note`.
+            A row for each port that moved, each line with a new impedance, each source with a new
+            voltage and each faulty meter. The columns are `kind`, `name`, `file`, `found`,
+            `uncertainty`, `confidence` and `note`.
         """
         import pandas
 
@@ -71,6 +85,8 @@ class Estimate:
             rows += [("impedance factor", name, 1, factor, uncertainty, np.nan, note)] * (
                 factor != 1
             )
+        for name, file, _, returned in self.sources.query("file != returned").itertuples():
+            rows.append(("source voltage", name, file, returned, np.nan, np.nan, "median, p.u."))
         for name, fault in self.meters["fault"].items():
             rows += [("meter", name, "", "", np.nan, np.nan, fault)] * bool(fault)
         columns = ["kind", "name", "file", "found", "uncertainty", "confidence", "note"]
@@ -80,7 +96,7 @@ class Estimate:
         """Write the table of `to_pandas`.
 
         Args:
-            path: The file.
+            path: The file. An existing one is replaced only if it is a table that jaxdist wrote.
         """
         table = self.to_pandas()
         rows = (
@@ -95,5 +111,6 @@ class Estimate:
         moved = (self.phases["file"] != self.phases["found"]).sum()
         return (
             f"Estimate({moved} phases and {(self.lines['factor'] != 1).sum()} lines changed, "
-            f"held-out error {self.error_before:.2g} to {self.error_after:.2g} p.u.)"
+            f"held-out error {self.error_before:.2g} to {self.error_after:.2g} p.u., "
+            f"solved as returned {self.error_as_filed:.2g} to {self.error_as_returned:.2g} p.u.)"
         )

@@ -3,8 +3,13 @@
 Two steps alternate. Each customer takes the connection that fits all meters best, to first order.
 Gauss-Newton steps then fit the log factors, with the source's voltage at each step and the meters'
 offsets eliminated. The inverse of that matrix is the factors' covariance.
+
+A line that feeds everyone moves the readings almost as the source does. So the errors lose the
+source's part by its exact slopes, as the gradient is exact, and the matrix by the slopes at no
+load, as it is built from those. A mixture would blame that line for the difference between the two.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +31,8 @@ _SMALL_GAIN = 0.5  # in the log-likelihood; a step that promises less changes no
 # The matrix and the phases use a sample of the steps, if all would take more operations than this.
 _MATRIX_WORK, _PHASE_WORK, _FEWEST_SAMPLED = 1e11, 1e8, 200
 _ENTRIES_AT_ONCE = 2**23
+_STEADY_SOURCE = 2e-3  # per unit; no error in the lines passes for a wider scatter of the source
+_LARGEST_MOVE = 2.5  # deviations by which a steady source may move a factor
 
 
 class Point(NamedTuple):
@@ -34,6 +41,7 @@ class Point(NamedTuple):
     guess: Guess
     vm: Float[np.ndarray, "steps terminals"]
     currents: np.ndarray  # at the sampled steps
+    by_source: Float[np.ndarray, "steps sources terminals"]
 
 
 class Fit(NamedTuple):
@@ -58,14 +66,20 @@ class Search:
         self.prior = (np.eye(feeder.count) - shared) / _OWN_DEVIATION**2
 
     def solve(self, guess: Guess) -> Point:
-        return Point(guess, *self.feeder.solve(guess, self.sample))
+        vm, currents = self.feeder.solve(guess, self.sample)
+        return Point(guess, vm, currents, self.feeder.by_source(guess, vm))
 
     def errors(self, point: Point, used: Bool[np.ndarray, "steps meters"]) -> Table:
         at_meters = point.vm[:, self.feeder.terminals(point.guess.connection)]
         predicted = np.hstack([at_meters, point.guess.source_rise])
         return np.where(used, self.readings - predicted, np.nan)
 
-    def by_source(self, guess: Guess) -> Float[np.ndarray, "sources meters"]:
+    def by_source(self, point: Point) -> Float[np.ndarray, "steps sources meters"]:
+        at_meters = point.by_source[..., self.feeder.terminals(point.guess.connection)]
+        own = np.tile(np.eye(at_meters.shape[1]), (len(at_meters), 1, 1))
+        return np.concatenate([at_meters, own], axis=-1)
+
+    def _by_source_at_no_load(self, guess: Guess) -> Float[np.ndarray, "sources meters"]:
         slopes = self.slopes.by_source
         return np.hstack([slopes[:, self.feeder.terminals(guess.connection)], np.eye(len(slopes))])
 
@@ -75,7 +89,7 @@ class Search:
             raise JaxdistError(
                 "The power flow fails at most of the measured steps. Check the powers' unit."
             )
-        return fit_noise(errors, self.by_source(point.guess))
+        return fit_noise(errors, self.by_source(point))
 
     def with_source_fitted(self, point: Point, used: np.ndarray) -> Point:
         """The source's voltage moves the rest almost linearly, so one step finds it."""
@@ -108,7 +122,7 @@ class Search:
 
         def cost(fit: Fit) -> float:
             own, scales = fit.point.guess, noise._replace(offset=fit.noise.offset)
-            loss = scales.loss(self.errors(fit.point, used), self.by_source(own))
+            loss = scales.loss(self.errors(fit.point, used), self.by_source(fit.point))
             return loss / noise.persistence + np.log(_FILE_ODDS) * (own.connection > 0).sum()
 
         distinct = list({fit.point.guess.connection.tobytes(): fit for fit in fits[::-1]}.values())
@@ -117,6 +131,30 @@ class Search:
         connections = np.array([fit.point.guess.connection for fit in distinct])
         self.agreement = chances @ (connections == best.point.guess.connection)
         return best
+
+    def with_steady_source(self, fit: Fit, used: np.ndarray) -> Fit:
+        """Of the fits that the meters cannot tell apart, the one whose source holds still, if any.
+
+        A source with no meter gets one that reads the file's voltage, and may have an offset. The
+        deviations stay, since a source that follows the load would look the same.
+        """
+        guess, first = fit.point.guess, used.shape[1] - len(self.feeder.rises)
+        is_free = ~used[:, first:].any(axis=0) & ~self.feeder.recorded.any(axis=1)
+        read = used.any(axis=1)
+        rise = guess.source_rise[read]
+        scatter = np.median(np.abs(rise - np.median(rise, axis=0)), axis=0)
+        columns = first + np.flatnonzero(is_free & (scatter < _STEADY_SOURCE))
+        if not columns.size:
+            return fit
+        held, with_meters = copy.copy(self), used.copy()
+        held.readings = self.readings.copy()
+        held.readings[:, columns], with_meters[:, columns] = 0, read[:, None]
+        point = held._factors(fit.point, with_meters, move=True)[0]
+        noise, moved = held.noise(point, with_meters), point.guess.log_factors - guess.log_factors
+        is_likely = (np.abs(moved) < _LARGEST_MOVE * fit.deviation).all()
+        if is_likely and all(map(noise.is_as_steady, columns)):
+            return fit._replace(point=self.with_source_fitted(point, used))
+        return fit
 
     def _factors(
         self, point: Point, used: np.ndarray, move: bool
@@ -137,14 +175,15 @@ class Search:
             if gain < _SMALL_GAIN:
                 break
             step *= min(1, _LONGEST_STEP / max(np.abs(step[:count]).max(), 1e-30))
-            by_source, rise = self.by_source(guess), guess.source_rise + noise.rise
+            by_source, rise = self.by_source(point), guess.source_rise + noise.rise
             before = (
                 noise.loss(self.errors(point, used), by_source) / temper + now @ prior @ now / 2
             )
             for _ in range(_MOST_HALVINGS):
                 new = now + step
                 trial = self.solve(Guess(new[:count], guess.connection, rise))
-                loss = noise._replace(offset=new[count:]).loss(self.errors(trial, used), by_source)
+                scales = noise._replace(offset=new[count:])
+                loss = scales.loss(self.errors(trial, used), self.by_source(trial))
                 if loss / temper + new @ prior @ new / 2 < before:
                     point = trial
                     break
@@ -158,7 +197,7 @@ class Search:
 
     def _matrix(self, point: Point, noise: Noise) -> np.ndarray:
         """Gauss and Newton's, in the log factors and the offsets."""
-        by_source, weights = self.by_source(point.guess), noise.weight[self.sample]
+        by_source, weights = self._by_source_at_no_load(point.guess), noise.weight[self.sample]
         (sources, meters), count = by_source.shape, self.feeder.count
         total = np.zeros((count + meters,) * 2)
         size = max(_ENTRIES_AT_ONCE // (meters * len(total)), 1)
@@ -180,7 +219,7 @@ class Search:
         """Sweep over the customers, the clearest cases first, until none moves."""
         feeder, slopes, connection = self.feeder, self.slopes, point.guess.connection.copy()
         steps = self.phase_sample & (noise.weight > 0).any(axis=1)
-        weight, by_source = noise.weight[steps], self.by_source(point.guess)
+        weight, by_source = noise.weight[steps], self._by_source_at_no_load(point.guess)
         known, temper = weight > 0, noise.persistence
         gain, counts = source_gain(weight, by_source), np.maximum(known.sum(axis=0), 1)
         vm, sources = np.nan_to_num(point.vm[steps]), len(by_source)
