@@ -85,7 +85,7 @@ def _delete(path: Path) -> None:
 def _processor_key() -> str:
     """Machines may share a home folder, but code for one processor can crash on another."""
     info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
+    lines = info.read_text("utf-8", "replace").splitlines() if info.exists() else []
     features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
     description = f"{platform.machine()} {features or platform.processor()}"
     return hashlib.sha256(description.encode()).hexdigest()[:16]

@@ -31,6 +31,7 @@ from jaxdist.cli.options import (
     table_options,
 )
 from jaxdist.errors import JaxdistError
+from jaxdist.io.outputs import Format
 
 _LONGEST_TABLE = 300
 
@@ -71,7 +72,7 @@ def capacity(
     options = table_options(
         profiles, unit, columns, interval, sheet, totals, meters, gaps, timezone, source_vm
     )
-    common.start(plot, out, feeder, profiles, meters, source_vm)
+    common.start(plot, (out, Format.CSV), inputs=[feeder, profiles, meters, source_vm])
     from jaxdist.applications.hosting.per_bus import injections_at_capacity
     from jaxdist.io.tables.delimited import csv_line, write_lines
 

@@ -15,6 +15,7 @@ import jaxdist as jd
 from jaxdist.cli.cache import keep_compilations
 from jaxdist.cli.status import doing
 from jaxdist.errors import JaxdistError
+from jaxdist.io.outputs import PLOTS, Format, format_by_suffix, note_input
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,19 +41,24 @@ Vmin = Annotated[float, typer.Option(help="Lowest allowed voltage, p.u.")]
 Vmax = Annotated[float, typer.Option(help="Highest allowed voltage, p.u.")]
 
 
-def start(plot: Path | None = None, out: Path | None = None, *inputs: str | Path | None) -> None:
-    """Check where results go before any work is done, and set JAX up."""
+def start(
+    plot: Path | None = None,
+    *outputs: tuple[Path | None, Format],
+    inputs: Iterable[str | Path | None] = (),
+) -> None:
+    """Check where results go before any work is done, and set JAX up.
+
+    The files that the `inputs` lead to are checked as they are read.
+    """
     from jaxdist.io.files import check_writable
 
-    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise JaxdistError(f"{plot} must end in .png, .pdf or .svg.")
-    for path in filter(None, (plot, out)):
-        if not os.path.isdir(path.parent):
-            raise JaxdistError(f"Cannot write {path}: there is no folder {path.parent}.")
-        check_writable(path)
-        for source in filter(None, inputs):
-            if os.path.exists(path) and os.path.exists(source) and path.samefile(source):
-                raise JaxdistError(f"{path} is also an input; choose another name for the output.")
+    for source in filter(None, inputs):
+        note_input(os.path.expanduser(source))
+    for path, kind in (*outputs, (plot, format_by_suffix(plot, PLOTS))) if plot else outputs:
+        if path is not None:
+            if not os.path.isdir(path.parent):
+                raise JaxdistError(f"Cannot write {path}: there is no folder {path.parent}.")
+            check_writable(path, kind)
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -86,7 +92,7 @@ def save_figure(figure: "Figure", path: Path) -> None:
 
     from jaxdist.io.files import replacing
 
-    with replacing(path) as file:
+    with replacing(path, format_by_suffix(path, PLOTS)) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
     pyplot.close(figure)
     print(f"Drew {path}", file=sys.stderr)
@@ -119,9 +125,15 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], left: i
     from rich.table import Table
     from rich.text import Text
 
+    console = Console(width=10_000)
+
+    def printable(cell: object) -> Text:
+        """Escaped here and not by the stream, so that the columns stay aligned."""
+        return Text(str(cell).encode(console.encoding, "backslashreplace").decode(console.encoding))
+
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for index, title in enumerate(header):
-        table.add_column(title, justify="left" if index < left else "right")
+        table.add_column(printable(title), justify="left" if index < left else "right")
     for row in rows:
-        table.add_row(*(Text(str(cell)) for cell in row))
-    Console(width=10_000).print(table)
+        table.add_row(*map(printable, row))
+    console.print(table)

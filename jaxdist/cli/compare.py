@@ -87,7 +87,7 @@ def compare(
     options = table_options(
         profiles, unit, columns, interval, sheet, totals, meters, gaps, timezone, source_vm
     )
-    common.start(plot, None)
+    common.start(plot, inputs=[feeder, profiles, meters, source_vm])
     net, kinds = (
         common.load(feeder, reactive_limits),
         training_data.builders(sites, rating_kva, controls),

@@ -27,6 +27,7 @@ from jaxdist.cli.options import (
     table_options,
 )
 from jaxdist.errors import JaxdistError, listing
+from jaxdist.io.outputs import Format
 
 _LONGEST_TABLE = 100
 
@@ -72,7 +73,7 @@ def dispatch(
     options = table_options(
         profiles, unit, columns, interval, sheet, totals, meters, gaps, timezone, source_vm
     )
-    common.start(plot, out, feeder, profiles, model, meters, source_vm)
+    common.start(plot, (out, Format.CSV), inputs=[feeder, profiles, model, meters, source_vm])
 
     from jaxdist.io.tables.delimited import numeric_lines, write_lines
 

@@ -22,10 +22,21 @@ from jaxdist.cli.options import (
     table_options,
 )
 from jaxdist.cli.status import doing
-from jaxdist.errors import JaxdistError, listing
+from jaxdist.errors import listing
+from jaxdist.io.outputs import Format, format_by_suffix
 
 _MOST_ROWS = 15
 _CERTAIN = 0.99
+_NOTABLE_SHIFT = 1e-3  # of a source's voltage, per unit
+_SUMMARY = (
+    "improved",
+    "verdict",
+    "error_before",
+    "error_after",
+    "error_as_filed",
+    "error_as_returned",
+)
+_TABLES = ("phases", "lines", "meters", "sources")
 
 
 def estimate(
@@ -49,10 +60,9 @@ def estimate(
     options = table_options(
         measurements, unit, columns, interval, sheet, totals, meters, gaps, timezone, source_vm
     )
-    for path, suffix in ((out, ".npz"), (changes, ".csv")):
-        if path and path.suffix.lower() != suffix:
-            raise JaxdistError(f"{path} must end in {suffix}.")
-        common.start(plot, path, feeder, measurements, meters, source_vm)
+    wanted = (out, Format.NPZ), (changes, Format.CSV)
+    outputs = [(path, format_by_suffix(path, [kind])) for path, kind in wanted if path]
+    common.start(plot, *outputs, inputs=[feeder, measurements, meters, source_vm])
     net = common.load(feeder, reactive_limits=False)
     doing(f"Reading {measurements.name}")
     data = jd.read_measurements(measurements, net, **options)
@@ -69,27 +79,39 @@ def estimate(
         common.save_figure(jd.plot.estimate(found), plot)
     if not as_json:
         return _report(found)
-    tables = {name: getattr(found, name).to_dict("index") for name in ("phases", "lines", "meters")}
-    errors = {"error_before": found.error_before, "error_after": found.error_after}
-    summary = {"feeder": net.name, "steps": len(data), "improved": found.improved}
-    print_json(summary | errors | tables)
+    summary = {name: getattr(found, name) for name in _SUMMARY}
+    tables = {name: getattr(found, name).to_dict("index") for name in _TABLES}
+    print_json({"feeder": net.name, "steps": len(data)} | summary | tables)
 
 
 def _report(found: "jd.Estimate") -> None:
     steps, held_out = len(found.held_out), found.held_out.sum()
     print(f"{found.net.name}: {steps:,} steps of {len(found.meters):,} meters\n")
-    print(f"Mean error on {held_out:,} held-out steps, with the meters' own noise:")
+    checks = {
+        f"{held_out:,} held-out steps, source fitted": (found.error_before, found.error_after),
+        "all steps, solved as it is": (found.error_as_filed, found.error_as_returned),
+    }
+    rows = ([name, *(f"{x:.5f}" for x in errors)] for name, errors in checks.items())
+    print_table(["mean error with the meters' noise (p.u.)", "the file", "the result"], rows)
+    print(f"\n{found.verdict}")
+    _print_sources(found)
     if found.improved:
-        print(f"{found.error_before:.5f} p.u. in the file, and {found.error_after:.5f} corrected.")
         _print_phases(found)
         _print_lines(found)
-    else:
-        print(f"{found.error_before:.5f} p.u. No correction is clearly better, so the file stands.")
     if len(unsure := found.phases.index[found.phases["confidence"] < _CERTAIN]):
         print(f"\nThe meters leave the phase of {listing(unsure)} in doubt.")
     for name, fault in found.meters["fault"].items():
         if fault:
             print(f"\nThe meter of {name} fits nothing, and was left out: {fault}")
+
+
+def _print_sources(found: "jd.Estimate") -> None:
+    for (file, median, returned), alike in found.sources.groupby(list(found.sources.columns)):
+        if returned != file or abs(median - file) > _NOTABLE_SHIFT:
+            print(
+                f"\nThe meters put the source at {listing(alike.index)} near {median:.4f} p.u. "
+                f"The file has {file:.4f}, and the result has {returned:.4f}."
+            )
 
 
 def _print_phases(found: "jd.Estimate") -> None:

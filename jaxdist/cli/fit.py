@@ -41,6 +41,7 @@ from jaxdist.cli.options import (
 from jaxdist.cli.status import doing
 from jaxdist.cli.training_data import PvKva, PvSites, ScenarioKind
 from jaxdist.errors import listing
+from jaxdist.io.outputs import Format
 
 
 class Method(StrEnum):
@@ -109,7 +110,8 @@ def fit(
         timezone,
         source_vm,
     )
-    common.start(plot, out, feeder, profiles, measurements, meters, source_vm)
+    inputs = [feeder, profiles, measurements, meters, source_vm]
+    common.start(plot, (out, Format.NPZ), inputs=inputs)
     net, kinds = (
         common.load(feeder, reactive_limits),
         training_data.builders(sites, rating_kva, controls),

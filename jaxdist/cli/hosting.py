@@ -36,6 +36,7 @@ from jaxdist.cli.options import (
     table_options,
 )
 from jaxdist.errors import JaxdistError, listing
+from jaxdist.io.outputs import Format
 
 if TYPE_CHECKING:
     import pandas
@@ -103,7 +104,7 @@ def hosting(
     options = table_options(
         profiles, unit, columns, interval, sheet, totals, meters, gaps, timezone, source_vm
     )
-    common.start(plot, out, feeder, profiles, meters, source_vm)
+    common.start(plot, (out, Format.CSV), inputs=[feeder, profiles, meters, source_vm])
     from jaxdist.io.tables.delimited import csv_line, write_lines
 
     net = common.load(feeder, reactive_limits)

@@ -23,6 +23,7 @@ from jaxdist.cli import (
 )
 from jaxdist.cli.status import showing_status
 from jaxdist.errors import JaxdistError, JaxdistWarning
+from jaxdist.io.outputs import one_command
 
 app = typer.Typer(
     help="Exact power flow, and linear models of it, for distribution feeders.",
@@ -79,7 +80,8 @@ def run(arguments: list[str]) -> None:
         after = arguments.index("--plot") + 1
         if after == len(arguments) or arguments[after].startswith("--"):
             arguments.insert(after, f"{arguments[0]}.png")
-    with warnings.catch_warnings():
+    _escape_what_cannot_be_printed()
+    with warnings.catch_warnings(), one_command():
         warnings.simplefilter("always", JaxdistWarning)
         # That is cvxpy's. Every optimum is checked with the exact power flow.
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
@@ -89,6 +91,13 @@ def run(arguments: list[str]) -> None:
         except JaxdistError as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(1)
+
+
+def _escape_what_cannot_be_printed() -> None:
+    """A redirected stream has the system's code page, which may lack the letters of a name."""
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="backslashreplace")
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -26,6 +26,7 @@ from jaxdist.cli.options import (
     table_options,
 )
 from jaxdist.errors import JaxdistError
+from jaxdist.io.outputs import Format
 
 
 def solve(
@@ -66,7 +67,7 @@ def solve(
     options = table_options(
         profiles, unit, columns, interval, sheet, totals, meters, gaps, timezone, source_vm
     )
-    common.start(plot, out, feeder, profiles, meters, source_vm)
+    common.start(plot, (out, Format.CSV), inputs=[feeder, profiles, meters, source_vm])
     from jaxdist.powerflow.voltage_limits import check_band
 
     check_band(vmin, vmax)

@@ -22,6 +22,7 @@ from jaxdist.cli.common import (
 from jaxdist.cli.options import default_class
 from jaxdist.cli.status import doing
 from jaxdist.errors import JaxdistError
+from jaxdist.io.outputs import EXPORTS, format_by_suffix
 
 _PAPER_SWITCHES = "4,10,26,33,34,35,36,37"
 
@@ -72,7 +73,7 @@ def topologies(
     as_json: Json = False,
 ) -> None:
     """Fit on every radial configuration, and test on all."""
-    common.start(plot, None)
+    common.start(plot, inputs=[feeder])
     net = common.load(feeder, reactive_limits)
     lines = common.split(switches or (_PAPER_SWITCHES if net.name == "case33bw" else None))
     if not lines:
@@ -133,7 +134,7 @@ def volt_var(
     as_json: Json = False,
 ) -> None:
     """Run online Volt/VAr control over a synthetic day."""
-    common.start(plot, None)
+    common.start(plot, inputs=[feeder])
     net = common.load(feeder, reactive_limits)
     day = jd.synthetic_day(net, 86_400 // step_seconds, seed=seed)
     doing("Running the day")
@@ -170,7 +171,7 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Write a model's coefficients for Pyomo, JuMP or MATLAB."""
-    common.start(None, out, source)
+    common.start(None, (out, format_by_suffix(out, EXPORTS)), inputs=[source])
     import jax
 
     from jaxdist.io.saved.models import holds_model

@@ -16,8 +16,8 @@ import numpy as np
 
 from jaxdist import limits
 from jaxdist.errors import JaxdistError
-
-PathLike = str | os.PathLike[str]
+from jaxdist.io.outputs import Format, check_replaceable, claim_output, note_input
+from jaxdist.io.outputs import PathLike as PathLike
 
 _temporary: set[Path] = set()
 _BYTE_ORDER_MARKS = (
@@ -46,6 +46,7 @@ _CONTROL_CHARACTER = re.compile("[\x01-\x08\x0e-\x19\x1c-\x1f]")
 
 def read_bytes(path: PathLike) -> bytes:
     """The contents of a regular file, if it is within the size limit."""
+    note_input(path)
     try:
         status = os.stat(path)
         if not stat.S_ISREG(status.st_mode):
@@ -194,33 +195,36 @@ def _most_like_language(sample: bytes, encodings: list[str]) -> str:
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is whole."""
-    with _draft_of(path) as (draft, target):
+def replacing(path: PathLike, kind: Format = Format.CSV) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once it is whole, and only if nothing is lost."""
+    with _draft_of(path, kind) as (draft, target):
         with open(draft, "xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
+            check_replaceable(path, kind)  # it may have appeared meanwhile
             draft.chmod(target.stat().st_mode)
         os.replace(draft, target)
 
 
-def check_writable(path: PathLike) -> None:
-    """Refuse now what `replacing` would refuse later."""
-    with _draft_of(path) as (draft, target):
+def check_writable(path: PathLike, kind: Format) -> None:
+    """Refuse now what `replacing` would refuse later, and keep `path` for this one output."""
+    claim_output(path)
+    with _draft_of(path, kind) as (draft, target):
         draft.touch()
         with suppress(FileNotFoundError):
             target.stat()  # its name may be too long
 
 
 @contextmanager
-def _draft_of(path: PathLike) -> Iterator[tuple[Path, Path]]:
+def _draft_of(path: PathLike, kind: Format) -> Iterator[tuple[Path, Path]]:
     target = Path(os.path.realpath(path))
     if os.path.exists(target) and not os.path.isfile(target):
         raise JaxdistError(f"Cannot write {path}: it is not a file.")
     draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
     try:
+        check_replaceable(path, kind)
         with temporary(draft):
             yield draft, target
     except OSError as error:

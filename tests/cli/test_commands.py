@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import re
@@ -11,6 +12,7 @@ import pytest
 import jaxdist as jd
 from jaxdist.cli import common
 from jaxdist.cli.main import run
+from jaxdist.io.outputs import Format, check_replaceable, format_by_suffix
 from tests.helpers import DATA, run_python
 
 
@@ -21,10 +23,13 @@ def command(capsys, tmp_path, monkeypatch):
     jax.devices()  # so that the commands cannot change the number of devices
 
     def call(*arguments, status=0):
+        before = set(tmp_path.iterdir())
         with pytest.raises(SystemExit) as ending:
             run(list(map(str, arguments)))
         out, err = capsys.readouterr()
         assert ending.value.code == status, err
+        for path in set(tmp_path.iterdir()) - before:  # the command can be run again
+            check_replaceable(path, format_by_suffix(path, list(Format)))
         return json.loads(out) if "--json" in arguments and not status else out + err
 
     return call
@@ -254,6 +259,72 @@ def test_an_output_that_cannot_be_written_is_refused_first(command, out, tmp_pat
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        *(f"{name} --out mine.csv" for name in ("solve", "capacity", "hosting", "export")),
+        *(f"{name} --plot mine.png" for name in ("solve", "capacity", "hosting", "fit")),
+        *(f"{name} --plot mine.svg" for name in ("compare", "topologies", "volt-var")),
+        *(f"dispatch --profiles a.csv {x}" for x in ("--out mine.dss", "--plot mine.pdf")),
+        *(f"estimate --measurements a.csv {x}" for x in ("--out mine.npz", "--changes mine.csv")),
+        "estimate --measurements a.csv --plot mine.png",
+        "fit --out mine.m",
+        "export --out mine.json",
+        "export --out mine.mat",
+    ],
+)
+def test_a_users_file_is_refused_before_the_feeder_is_read(arguments, command, tmp_path):
+    name, *options = arguments.split()
+    (path := tmp_path / options[-1]).write_bytes(b"a year's work")
+    assert "that file exists" in command(name, "no such feeder", *options, status=1)
+    assert path.read_bytes() == b"a year's work"
+
+
+@pytest.mark.parametrize("out", ["net.npz", "sub/../net.npz", "soft.npz", "hard.npz"])
+def test_an_input_of_the_outputs_own_format_is_kept(out, command, tmp_path, feeder, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    jd.save(feeder("case33bw"), path := tmp_path / "net.npz")
+    (tmp_path / "sub").mkdir()
+    (tmp_path / "soft.npz").symlink_to(path)
+    (tmp_path / "hard.npz").hardlink_to(path)
+    for spelling in (path, "~/net.npz", "soft.npz"):
+        assert "also an input" in command("fit", spelling, "--out", out, status=1)
+
+
+@pytest.mark.parametrize("line", ["Redirect PART.csv", "Buscoords part.csv"])
+def test_a_file_that_the_script_reads_is_an_input(line, command, tmp_path):
+    """It is empty, so its contents do not protect it."""
+    (tmp_path / "master.dss").write_text(f"{(DATA / 'street.dss').read_text()}\n{line}\n")
+    (tmp_path / "part.csv").touch()
+    assert "also an input" in command("solve", "master.dss", "--out", "part.csv", status=1)
+    assert not (tmp_path / "part.csv").read_bytes()
+
+
+def test_two_outputs_cannot_share_a_file(command, tmp_path):
+    (tmp_path / "link.csv").symlink_to("a.png")
+    for out in ("a.png", tmp_path / "a.png", "link.csv"):
+        assert "Two outputs" in command("solve", "none", "--out", out, "--plot", "a.png", status=1)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii", "utf-8"])
+def test_names_outside_the_code_page_are_escaped(encoding, command, tmp_path, monkeypatch):
+    text = (DATA / "street.dss").read_text().replace("p4", "шина")
+    (tmp_path / "улица.dss").write_text(text, "utf-8")
+    streams = [io.TextIOWrapper(io.BytesIO(), encoding, write_through=True) for _ in range(2)]
+    with monkeypatch.context() as patch:
+        patch.setattr("sys.stdout", streams[0])
+        patch.setattr("sys.stderr", streams[1])
+        command("solve", "улица.dss", "--out", "v.csv")
+        command("info", "шина.dss", status=1)
+    out, err = (stream.buffer.getvalue().decode(encoding) for stream in streams)
+    name = "шина" if encoding == "utf-8" else r"\u0448\u0438\u043d\u0430"
+    assert f"p.u. at {name}." in out and f"no file {name}.dss" in err
+    rows = [line for line in out.splitlines() if line.startswith((f"{name}.1", "p3.1"))]
+    assert len(rows) == 2 and len(rows[0]) == len(rows[1])
+    assert "шина.1," in (tmp_path / "v.csv").read_text("utf-8")
+
+
 def test_ctrl_c_ends_at_once_and_leaves_nothing_behind(tmp_path):
     code = """
 import os, signal, sys
@@ -310,5 +381,7 @@ def test_from_an_export_to_a_corrected_feeder(command, tmp_path, feeder):
     np.testing.assert_allclose(jd.load("net.npz").r, 1.4 * net.r, rtol=0.02)
     assert (tmp_path / "estimate.png").exists()
     assert (tmp_path / "changes.csv").read_text().count("impedance factor") == 4
-    assert command("estimate", *given, "--json")["improved"]
+    assert "solved as it is" in text
+    found = command("estimate", *given, "--json")
+    assert found["improved"] and found["error_as_returned"] < found["error_as_filed"] / 5
     assert "the 12 of 18 nodes that have meters" in command("fit", *given, "--bands", 0.8)

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxdist import limits
 from jaxdist.errors import JaxdistError
 from jaxdist.io.files import PathLike, naming, read_bytes, replacing
+from jaxdist.io.outputs import Format
 
 FORMAT_VERSION = 6
 
@@ -26,7 +27,7 @@ def write_archive(path: PathLike, header: Header, arrays: Arrays) -> None:
     with naming(path):
         _refuse_nan(header, contents, "would hold")
     contents["header"] = np.frombuffer(text.encode(), np.uint8)
-    with replacing(path) as file:
+    with replacing(path, Format.NPZ) as file:
         np.savez_compressed(file, allow_pickle=False, **contents)
 
 

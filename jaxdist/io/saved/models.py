@@ -45,7 +45,8 @@ def save(item: Network | Predictor, path: PathLike) -> None:
 
     Args:
         item: The network or the model, of jaxdist's classes or of your own.
-        path: The file. It is replaced only once the new one is whole.
+        path: The file. One that jaxdist saved is replaced, once the new one is whole. Any other
+            existing file is refused.
     """
     if not isinstance(item, Network) and not (isinstance(item, eqx.Module) and callable(item)):
         raise JaxdistError(

@@ -2,15 +2,14 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 from scipy import sparse
 
-from jaxdist.errors import JaxdistError
 from jaxdist.io.files import PathLike, replacing
+from jaxdist.io.outputs import EXPORTS, Format, format_by_suffix
 from jaxdist.io.tables.delimited import csv_line, write_lines
 from jaxdist.linear.linear_form import POWER, SQUARED_VOLTAGE, LinearRows, StateName
 from jaxdist.linear.setting_slopes import SettingSlopes
@@ -60,24 +59,23 @@ def export(
 
     Args:
         model: An affine model, or one whose voltage limits are linear.
-        path: The file, ending in `.csv`, `.json` or `.mat`.
+        path: The file, ending in `.csv`, `.json` or `.mat`. An existing file is replaced only if
+            jaxdist wrote it.
         vmin, vmax: Limits on the magnitudes, per unit. Each adds a variable at every node but
             sources and neutrals, `under` or `over`, that must not be positive. A model that is not
             affine has no `v` to limit, so it gets 0.95 and 1.05 if neither is given.
         bands: Tighten those limits by the error bands of a calibrated model.
     """
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".csv", ".json", ".mat"):
-        raise JaxdistError(f"{path} must end in .csv, .json or .mat.")
+    kind = format_by_suffix(path, EXPORTS)
     equations, net = _equations(model, vmin, vmax, bands), model.net
     version = EXPORT_VERSION if len(equations.inputs) > 2 * len(net.ports) else 1
     about = {"format": "jaxdist-export", "version": version, "base_mva": net.base_mva}
-    if suffix == ".csv":
+    if kind is Format.CSV:
         facts = [(key, "", "constant", "", about[key], "", "") for key in ("version", "base_mva")]
         write_lines(path, map(csv_line, [_Term._fields, *facts, *_terms(equations)]))
         return
-    with replacing(path) as file:
-        if suffix == ".json":
+    with replacing(path, kind) as file:
+        if kind is Format.JSON:
             terms = [term._asdict() for term in _terms(equations)]
             labels = {"feeder": net.name, "nodes": net.nodes, "ports": net.ports}
             file.write(json.dumps(about | labels | {"terms": terms}, indent=1).encode())
