@@ -103,6 +103,7 @@ def test_damaged_foreign_and_newer_files(tmp_path, monkeypatch):
         jd.load_model(path)
     with pytest.raises(jd.JaxdistError, match="holds a network"):
         jd.load_model(DATA / "format1" / "network-radial.npz")
+    path.unlink()
     with monkeypatch.context() as patch:
         patch.setattr(archive, "FORMAT_VERSION", 99)
         jd.save(jd.random_feeder(3), path)

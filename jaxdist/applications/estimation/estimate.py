@@ -122,7 +122,7 @@ def _choose(
     feeder = search.feeder
     errors = errors_as_solved(net, data, meters, feeder)
     judged = sound[:, : len(meters.names)] & np.isfinite(errors)
-    as_filed = mean_error(errors, judged)
+    as_filed, read = mean_error(errors, judged), np.flatnonzero(sound.any(axis=1))
     for point, held_out_errors in rivals:
         lines = bool(point.guess.log_factors.any())
         fit = search.run(point, sound, lines=lines)
@@ -131,7 +131,7 @@ def _choose(
             fit = search.with_steady_source(fit, sound)
         elif not fit.point.guess.connection.any():
             continue  # all steps together put the phases back
-        for corrected in corrected_networks(net, feeder, fit.point.guess, sound.any(axis=1)):
+        for corrected in corrected_networks(net, feeder, fit.point.guess, read):
             error = mean_error(errors_as_solved(corrected, data, meters, feeder), judged)
             if error < as_filed - _LEAST_GAIN:
                 return _Choice(corrected, fit, held_out_errors, as_filed, error, _IMPROVED)

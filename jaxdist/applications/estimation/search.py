@@ -140,7 +140,7 @@ class Search:
         """
         guess, first = fit.point.guess, used.shape[1] - len(self.feeder.rises)
         is_free = ~used[:, first:].any(axis=0) & ~self.feeder.recorded.any(axis=1)
-        read = used.any(axis=1)
+        read = np.flatnonzero(used.any(axis=1))
         rise = guess.source_rise[read]
         scatter = np.median(np.abs(rise - np.median(rise, axis=0)), axis=0)
         columns = first + np.flatnonzero(is_free & (scatter < _STEADY_SOURCE))
@@ -148,7 +148,7 @@ class Search:
             return fit
         held, with_meters = copy.copy(self), used.copy()
         held.readings = self.readings.copy()
-        held.readings[:, columns], with_meters[:, columns] = 0, read[:, None]
+        held.readings[:, columns], with_meters[np.ix_(read, columns)] = 0, True
         point = held._factors(fit.point, with_meters, move=True)[0]
         noise, moved = held.noise(point, with_meters), point.guess.log_factors - guess.log_factors
         is_likely = (np.abs(moved) < _LARGEST_MOVE * fit.deviation).all()
