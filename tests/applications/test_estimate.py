@@ -182,6 +182,16 @@ def test_a_source_that_is_off_does_not_change_a_right_file(feeder):
     assert list(found.sources.loc["1"]) == pytest.approx([1, 1.03, 1], abs=1e-4)
 
 
+def test_a_gain_within_the_noise_is_no_correction(feeder):
+    """The file is right. About 1 draw in 200 passes the held-out check by chance, as this does."""
+    net, at = feeder("case33bw"), np.random.default_rng(4).permutation(np.arange(1, 33))[:4]
+    data = jd.scenarios.uniform(net, STEPS, key=jax.random.key(7))
+    read = np.full(data.vm.shape, np.nan)
+    read[:, at] = (data.vm + np.random.default_rng(7).normal(0, NOISE, read.shape))[:, at]
+    found = jd.estimate(net, jd.Scenarios(data.p, data.q, read))
+    assert found.net is net and "not clearly closer" in found.verdict
+
+
 def test_true_lines_that_solve_worse_than_the_file_are_not_returned(feeder):
     """The source makes up for the shorter lines, so at one voltage the file's are closer."""
     net = feeder("case33bw")
@@ -196,7 +206,7 @@ def test_true_lines_that_solve_worse_than_the_file_are_not_returned(feeder):
     errors = [mean_error(x, p, q, vm) for x in (net, real, real.replace(source_vm=source))]
     assert np.argmin(errors) == 0
     found = jd.estimate(net, jd.Scenarios(p, q, read))
-    assert found.net is net and not found.improved and "no closer" in found.verdict
+    assert found.net is net and not found.improved and "not clearly closer" in found.verdict
     assert found.lines["factor"].eq(1).all() and found.error_as_returned == found.error_as_filed
 
 

@@ -39,7 +39,8 @@ _IMPROVED = (
 _NO_GAIN = "No correction predicts the held-out steps clearly better, so the file stands."
 _NO_CLOSER = (
     "A correction predicts the held-out steps better if the source's voltage is fitted at each "
-    "step. Solved as it would be returned, it is no closer to the meters, so the file stands."
+    "step. Solved as it would be returned, it is not clearly closer to the meters, so the file "
+    "stands."
 )
 
 
@@ -131,9 +132,11 @@ def _choose(
             fit = search.with_steady_source(fit, sound)
         elif not fit.point.guess.connection.any():
             continue  # all steps together put the phases back
+        # These steps were fitted, so a gain within the meters' noise shows nothing.
+        margin = _CLEARLY * np.nanmean(held_out_errors) / max(judged.sum(), 1) ** 0.5
         for corrected in corrected_networks(net, feeder, fit.point.guess, read):
             error = mean_error(errors_as_solved(corrected, data, meters, feeder), judged)
-            if error < as_filed - _LEAST_GAIN:
+            if error < as_filed - max(margin, _LEAST_GAIN):
                 return _Choice(corrected, fit, held_out_errors, as_filed, error, _IMPROVED)
     fit = search.run(file.point, sound, lines=False, phases=False)
     fit = fit._replace(point=search.with_source_fitted(fit.point, sound))

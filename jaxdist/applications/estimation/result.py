@@ -23,7 +23,7 @@ class Estimate:
             voltage too, unless the meters contradict that; see `sources`.
         improved: Whether `net` passed two checks; if not, it is the file's network. With the
             source's voltage fitted at each step, the correction predicts the held-out steps clearly
-            better than the file. And `error_as_returned` is below `error_as_filed`.
+            better than the file. And `error_as_returned` is clearly below `error_as_filed`.
         verdict: The outcome of those checks, in words.
         error_as_filed, error_as_returned: The sound meters' mean error over all steps, per unit, of
             `solve(net, p, q)` for the file's network and for `net`. Recorded taps and capacitors
