@@ -136,10 +136,14 @@ def _is_numeric_table(path: PathLike) -> bool:
     with open(path, encoding="utf-8", errors="replace", newline="") as file:
         rows = csv.reader(file)
         try:
-            header = next(rows)
-            solved = list(itertools.islice((row for row in rows if any(row[1:])), _ROWS_JUDGED))
-        except csv.Error:
+            header, first = next(rows), next(rows)
+            solved = itertools.islice((row for row in rows if any(row[1:])), _ROWS_JUDGED)
+            numbers = [cell for row in (first, *solved) for cell in row[1:] if cell]
+        except (csv.Error, StopIteration):
             return False
     is_profile = all(map(_PROFILE_HEADING.fullmatch, header[1:]))
-    numbers = [cell for row in solved for cell in row[1:] if cell]
-    return not is_profile and bool(numbers) and all(map(_EIGHT_DECIMALS.fullmatch, numbers))
+    return (
+        not is_profile
+        and len(first) == len(header)
+        and all(map(_EIGHT_DECIMALS.fullmatch, numbers))
+    )

@@ -114,6 +114,14 @@ def test_saved_files_of_any_version_and_name_are_replaced(feeder, tmp_path):
         assert path.read_bytes() != sample.read_bytes()
 
 
+def test_a_series_whose_steps_all_failed_is_replaced(write, feeder, tmp_path):
+    net, path = feeder("case33bw"), tmp_path / "v.csv"
+    jd.solve_profiles(net, jd.read_profiles(io.StringIO("time,all\na,9\nb,9\n"), net)).to_csv(path)
+    assert "1.0" not in path.read_text()
+    write("series.csv", path)
+    assert "1.0" in path.read_text()
+
+
 def test_a_file_that_appears_during_the_write_is_kept(tmp_path):
     path = tmp_path / "v.csv"
     with pytest.raises(jd.JaxdistError, match="that file exists"), replacing(path):
