@@ -29,6 +29,7 @@ def test_a_lighter_load_is_the_same_as_a_network_with_that_load(feeder):
     light = net.replace(p=0.2 * net.p, q=0.2 * net.q)
     one, other = jd.hosting_capacity(net, load=0.2, **BAND), jd.hosting_capacity(light, **BAND)
     assert one.total_kw == pytest.approx(other.total_kw)
+    np.testing.assert_allclose(one.exact.vm, other.exact.vm, atol=1e-6)
     assert one.total_kw < jd.hosting_capacity(net, **BAND).total_kw - 10
 
 

@@ -64,6 +64,7 @@ def test_gradients_through_a_scan_are_those_of_solve(feeder):
     for one, other in zip(
         ours, jax.jit(jax.grad(whole, (0, 1)))(scales * net.p, taps), strict=True
     ):
+        assert np.abs(other).min() > 0  # a failed scenario has a gradient of 0
         np.testing.assert_allclose(one, other, atol=1e-7)
 
 
