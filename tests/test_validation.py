@@ -6,6 +6,7 @@ import runpy
 
 import numpy as np
 import pytest
+from pandapower import runpp
 from pandapower.control import run_control
 
 import jaxdist as jd
@@ -20,6 +21,23 @@ pytestmark = pytest.mark.filterwarnings("error::jaxdist.errors.JaxdistWarning")
 
 def opendss_state(path, *levels):
     assert_matches(jd.load(path), opendss(path), list(map(float, levels)) or [1])
+
+
+def opendss_switched(path, open="", close="", lost=None):
+    opened, closed = (re.findall(r"[^,\s]+", text) for text in (open, close))
+    net = jd.load(path).switch(open=opened, close=closed, deenergize=True)
+    commands = [f"enable line.{name}" for name in closed] + [
+        f"{verb} line.{name} {terminal}"
+        for verb, lines in (("open", opened), ("close", closed))
+        for name in lines
+        for terminal in (1, 2)
+    ]
+    engine = opendss(path, commands + ["calcvoltagebases"] * bool(closed))
+    assert_matches(net, engine, [1])
+    circuit = engine.ActiveCircuit
+    bases = {bus.Name: bus.kVBase for bus in circuit.Buses}
+    np.testing.assert_allclose(net.base_kv, [bases[net.buses[bus]] for bus in net.node_bus])
+    assert net.lost_load_kw == pytest.approx(float(lost))
 
 
 def opendss_controls(path, *levels, tolerance=1e-6, moves="", settles=0.99):
@@ -63,6 +81,23 @@ def pandapower_state(path):
     np.testing.assert_allclose(flows * net.base_mva, expected, atol=1e-4)
 
 
+def pandapower_switched(path, open="", close=""):
+    grid = runpy.run_path(path)["grid"]
+    opened, closed = (re.findall(r"\w+ \d+", text) for text in (open, close))
+    net = jd.load(grid, keep_unsupplied=True).switch(open=opened, close=closed, deenergize=True)
+    for name in opened + closed:
+        (table, index), state = name.split(), name in closed
+        grid[table].loc[int(index), "closed" if table == "switch" else "in_service"] = state
+        at_its_ends = (grid.switch.et == table[0]) & (grid.switch.element == int(index))
+        grid.switch.loc[at_its_ends, "closed"] = state
+    runpp(grid, numba=False, tolerance_mva=1e-10)
+    solution, buses = jd.solve(net), [int(node) for node in net.nodes if node.isdigit()]
+    assert set(grid.res_bus.vm_pu.dropna().index) <= set(buses)
+    expected = grid.res_bus.vm_pu[buses].fillna(0)
+    np.testing.assert_allclose(solution.vm[: len(buses)], expected, rtol=0, atol=1e-8)
+    assert solution.losses * net.base_mva == pytest.approx(-grid.res_bus.p_mw.sum(), rel=1e-6)
+
+
 def pandapower_controls(path, *levels, moves=""):
     grid, levels = runpy.run_path(path)["grid"], np.array(levels, float)[:, None]
     net = jd.load(grid)
@@ -91,6 +126,9 @@ def test_case(path):
     check = globals()[f"{path.parent.name}_{kind}"]
     if words := options.pop("refused", None):
         with pytest.raises(jd.UnsupportedError, match=words):
+            check(path, *arguments, **options)
+    elif words := options.pop("warns", None):
+        with pytest.raises(jd.JaxdistWarning, match=words):  # warnings are errors here
             check(path, *arguments, **options)
     else:
         check(path, *arguments, **options)

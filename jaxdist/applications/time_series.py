@@ -152,6 +152,8 @@ def solve_profiles(
     check_band(vmin, vmax)
     if not isinstance(profiles, Profiles):
         raise JaxdistError("solve_profiles takes what jd.read_profiles(path, net) returns.")
+    if controls and net.control_settings is not None:
+        net.control_settings.require_supported(net.name)  # in place of a warning of the same
     profiles.check_network(net)
     profiles = profiles if controls else profiles.frozen
     steps, nodes = len(profiles), len(net.nodes)

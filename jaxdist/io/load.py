@@ -40,19 +40,18 @@ def _read_saved(path: Path) -> Network:
         return decode_network(header["network"], arrays)
 
 
-# These also take `reactive_limits`.
-_BALANCED_READERS = {
-    ".m": read_matpower,
-    ".mat": read_matpower,
-    ".json": read_pandapower_json,
-    ".xlsx": read_pandapower_excel,
-}
+# These also take `reactive_limits`, and pandapower's take `keep_unsupplied`.
+_MATPOWER_READERS = {".m": read_matpower, ".mat": read_matpower}
+_PANDAPOWER_READERS = {".json": read_pandapower_json, ".xlsx": read_pandapower_excel}
 _READERS = {**dict.fromkeys(SUFFIXES, read_opendss), ".npz": _read_saved}
 _PICKLES = (".p", ".pkl", ".pickle")
 
 
 def load(
-    source: "PathLike | Network | pandapowerNet", *, reactive_limits: bool | None = None
+    source: "PathLike | Network | pandapowerNet",
+    *,
+    reactive_limits: bool | None = None,
+    keep_unsupplied: bool = False,
 ) -> Network:
     """Read a network from a built-in name, a file or a pandapower net.
 
@@ -65,6 +64,9 @@ def load(
         reactive_limits: Whether a generator of a MATPOWER case or a pandapower net lets its
             voltage go when it reaches a reactive limit. By default it does only if the net's
             `user_pf_options` set `enforce_q_lims`.
+        keep_unsupplied: Whether the unsupplied sections of a pandapower net stay in the network at
+            0 V, so that `switch` can restore them. By default they are left out. It changes nothing
+            for other sources: an OpenDSS feeder always keeps them.
 
     Returns:
         The network, per unit of its `base_mva`, with generation positive. Its `notes` say what
@@ -79,7 +81,7 @@ def load(
     if isinstance(source, Network):
         return _as_it_is(source, reactive_limits)
     if any(kind.__name__ == "pandapowerNet" for kind in type(source).__mro__):
-        return from_pandapower(source, reactive_limits=reactive_limits)
+        return from_pandapower(source, "", reactive_limits, keep_unsupplied)
     if not isinstance(source, str | os.PathLike):
         raise JaxdistError(
             f"load takes a feeder's name, a path or a pandapower net, not {type(source).__name__}."
@@ -97,11 +99,13 @@ def load(
     if suffix in _PICKLES:
         refuse_pickle(path)
     with naming(path):
-        if suffix in _BALANCED_READERS:
-            return _BALANCED_READERS[suffix](path, reactive_limits)
+        if suffix in _MATPOWER_READERS:
+            return _MATPOWER_READERS[suffix](path, reactive_limits)
+        if suffix in _PANDAPOWER_READERS:
+            return _PANDAPOWER_READERS[suffix](path, reactive_limits, keep_unsupplied)
         if suffix in _READERS:
             return _as_it_is(_READERS[suffix](path), reactive_limits)
-        endings = ", ".join([*_BALANCED_READERS, *_READERS])
+        endings = ", ".join([*_MATPOWER_READERS, *_PANDAPOWER_READERS, *_READERS])
         raise JaxdistError(f"a feeder's file must end in {endings}.")
 
 

@@ -183,6 +183,8 @@ class BalancedGrid(AbstractGrid):
         return xp.stack([xp.arange(count), xp.full(count, count)]).astype(xp.int32)
 
     def find_line(self, labels: Labels, name: object) -> int:
+        if labels.elements.get(name) is None:
+            labels.refuse_if_not_switchable(str(name).lower())
         return labels.elements.find("line", name)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from jaxdist.errors import JaxdistError, listing, unknown
+from jaxdist.errors import JaxdistError, UnsupportedError, listing, unknown
 
 Values = TypeVar("Values")
 
@@ -108,6 +108,20 @@ class NodePlaces(NamedTuple):
     phase: np.ndarray
 
 
+class Schedule(NamedTuple):
+    """Something in a file that acts only over time.
+
+    Attributes:
+        name: Such as "controller 0".
+        effect: What it does, to follow its name in a sentence.
+        targets: What a profile must set to stand in for it, such as "load 3 p"; empty if none can.
+    """
+
+    name: str
+    effect: str
+    targets: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True)
 class DeviceLabels:
     """For the first device of each bus, and then for each further one; empty if a bus has none."""
@@ -146,6 +160,14 @@ class Labels:
     devices: DeviceLabels | None = None  # of a balanced network whose file lists them
     branch_km: np.ndarray | None = field(default=None, compare=False)  # 0 for a transformer
     tap_changers: Names = Names()  # the branches of a balanced network that have one
+    # Why some of the file's elements are no lines or cannot be closed, to follow their names.
+    not_switchable: Mapping[str, str] = field(default_factory=dict, compare=False)
+    schedules: tuple[Schedule, ...] = field(default=(), compare=False)
+
+    def refuse_if_not_switchable(self, *spellings: str) -> None:
+        for name in spellings:
+            if reason := self.not_switchable.get(name):
+                raise UnsupportedError(f"{name} {reason}.")
 
     @cached_property
     def transformers(self) -> Mapping[str, int]:

@@ -20,6 +20,7 @@ from jaxdist.linalg.tree import (
     search,
 )
 from jaxdist.network.adjustable import AdjustablePins, find_adjustable_pins
+from jaxdist.network.conductors import find_conductors
 from jaxdist.network.grid import AbstractGrid, BranchEnds
 from jaxdist.network.labels import Labels, Names, names
 from jaxdist.network.load_model import LoadTerms
@@ -27,6 +28,9 @@ from jaxdist.network.multiphase_data import MultiphaseData
 
 # Nodes that one block of the tree may hold. Every block is padded to the widest, at cubic cost.
 _WIDEST_BLOCK = 12
+# The solver leaves a load whose band reaches below this out of its matrix, unless its node floats.
+# On an open phase, nothing else would hold that node.
+_WIDE_BAND = 0.8
 
 
 def reference_nodes(data: MultiphaseData, labels: Labels) -> Int[np.ndarray, " nodes"]:
@@ -120,7 +124,7 @@ class MultiphaseGrid(AbstractGrid):
     data: MultiphaseData
     elimination: Elimination  # entries: the elements', then ff, ft, tf and tt of every port
     dead: Bool[Array, " nodes"]  # no path to a source
-    floating: Bool[Array, " nodes"]  # reached only through loads
+    floating: Bool[Array, " nodes"]  # held only by loads
     buses: BusTree | None
     reason: str = eqx.field(static=True)  # why there is no bus tree
     branch_count: int = eqx.field(static=True)
@@ -164,20 +168,13 @@ class MultiphaseGrid(AbstractGrid):
             xp.full((2, count), len(self.dead), xp.int32).at[pins].min(data.pin_node, mode="drop")
         )
         closed = xp.zeros(count, bool).at[data.pin_branch]
-        return BranchEnds(ends, closed.max(data.closed[data.pin_element], mode="drop"))
+        return BranchEnds(ends, closed.max(data.connected_pins(), mode="drop"))
 
     def dead_nodes(self, labels: Labels) -> Bool[np.ndarray, " nodes"]:
         return np.asarray(self.dead)
 
     def wired_nodes(self, labels: Labels) -> Bool[np.ndarray, " nodes"]:
-        data = self.data
-        pin, sign = np.asarray(data.entry_pin), np.asarray(data.entry_sign)
-        element, k = np.asarray(data.pin_element)[pin], data.r.shape[-1]
-        row, column = np.divmod(np.asarray(data.entry_series) % k**2, k)
-        conducts = np.where(sign != 0, row == column, np.asarray(data.y_closed) != 0)
-        active = conducts & np.asarray(data.closed)[element]
-        ends = np.asarray(data.pin_node)[pin][active], np.asarray(data.entry_node)[active]
-        return reached(len(labels.nodes), *ends, np.array(labels.sources))
+        return find_conductors(self.data, labels).wired
 
     def branch_elements(self, labels: Labels) -> list[str]:
         return [branch.rpartition(".")[0] for branch in labels.branches]
@@ -193,8 +190,10 @@ class MultiphaseGrid(AbstractGrid):
         return self.data.port_nodes
 
     def find_line(self, labels: Labels, name: object) -> int:
-        index = labels.elements.get(f"line.{str(name).lower().removeprefix('line.')}")
-        if index is None:
+        text = str(name).lower()
+        line = f"line.{text.removeprefix('line.')}"
+        if (index := labels.elements.get(line)) is None:
+            labels.refuse_if_not_switchable(line, text, f"transformer.{text}")
             raise unknown("line", name, [line.partition(".")[2] for line in self.lines(labels)])
         return index
 
@@ -220,7 +219,11 @@ def analyse_multiphase(data: MultiphaseData, labels: Labels) -> MultiphaseGrid:
     elimination = plan_elimination(size, *entries)
     ladders = plan_ladders(elimination, size, entries, np.asarray(data.port_nodes))
     buses, reason = find_bus_tree(data, active, labels)
-    dead, floating = host_array(~powered), host_array(powered & ~wired & ~grounded)
+    conductors = find_conductors(data, labels)
+    wide = np.asarray(data.port_nodes)[:, np.asarray(data.load.minimum) < _WIDE_BAND]
+    sagging = np.isin(np.arange(size), wide) & conductors.cut_off & (labels.node_places.phase <= 3)
+    dead = host_array(~powered | conductors.anchors)
+    floating = host_array(powered & (~wired & ~grounded | sagging))
     return MultiphaseGrid(
         data,
         elimination,

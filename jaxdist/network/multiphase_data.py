@@ -5,11 +5,13 @@ from typing import SupportsIndex
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdist.batching.arrays import as_float32, as_float64, xp
 from jaxdist.batching.programs import is_concrete
 from jaxdist.linalg.small_matrices import inverse
+from jaxdist.linalg.tree import host_array
 from jaxdist.network.grid import require_wide_matrix
 from jaxdist.network.load_model import LoadModel
 
@@ -83,6 +85,23 @@ class MultiphaseData(eqx.Module):
         tapped = self.y_tap[0] * (turns - 1) + self.y_tap[1] * (turns**2 - 1)
         closed = self.y_closed + self.entry_sign * series + tapped
         return xp.where(self.closed[element], closed, self.y_open)
+
+    def along_conductor(self) -> Bool[Array, " entries"]:
+        """The entries between the two ends of one conductor of a line."""
+        k, series = self.r.shape[-1], self.entry_series
+        return (self.entry_sign < 0) & (series % k == series // k % k)
+
+    def connected_pins(self) -> Bool[Array, " pins"]:
+        """The pins of closed elements, and of the conductors that a partly open line keeps."""
+        kept = self.along_conductor() & (self.y_open != 0)
+        return self.closed[self.pin_element].at[self.entry_pin].max(kept)
+
+    def fully_opened(self, elements: list[int]) -> "MultiphaseData":
+        """Host data in which those of `elements` that a file leaves partly open carry nothing."""
+        element = self.pin_element[self.entry_pin]
+        through = (self.entry_sign < 0) & (self.y_open != 0) & np.isin(element, elements)
+        y_open = np.where(np.isin(element, element[through]), 0, self.y_open)
+        return dataclasses.replace(self, y_open=host_array(y_open))
 
     def with_tap(self, tap: Float[Array, " elements"]) -> "MultiphaseData":
         return dataclasses.replace(self, tap=tap)

@@ -23,6 +23,7 @@ from jaxdist.network.adjustable import check_tap
 from jaxdist.network.admittance_matrix import admittance_matrix
 from jaxdist.network.balanced import BalancedGrid, analyse_balanced
 from jaxdist.network.balanced_data import BalancedData
+from jaxdist.network.conductors import find_conductors
 from jaxdist.network.controls import UNSAVED, Controls
 from jaxdist.network.devices import Device, Devices, DeviceShares, FurtherDevices, device_shares
 from jaxdist.network.inverter_curves import VoltVar, VoltWatt
@@ -151,20 +152,23 @@ class Network(eqx.Module):
 
     @property
     def lost_devices(self) -> tuple[Device, ...]:
-        """The loads and generators that have a port at one of `dead_nodes`."""
+        """The loads and generators that have a port at one of `dead_nodes`, or on an open phase."""
         lost = {self.ports[port] for port in np.flatnonzero(self._dead_ports())}
         return tuple(device for device in self.devices if lost.intersection(device.ports))
 
     @property
     def lost_load_kw(self) -> float:
-        """The nominal load at `dead_nodes`, in kW. Generation there is not taken off."""
+        """The nominal load at `dead_nodes` and on open phases, in kW, without any generation."""
         shares = self.device_shares()
         lost = self._dead_ports()[np.asarray(shares.port)] & np.asarray(shares.is_load)
         return float(np.sum(-np.asarray(shares.p)[lost])) * 1e3 * self.base_mva + 0.0
 
     def _dead_ports(self) -> np.ndarray:
-        dead = np.append(self.grid.dead_nodes(self.labels), False)
-        return dead[self.grid.port_ends(self.labels)].any(axis=0)
+        dead = self.grid.dead_nodes(self.labels)
+        if isinstance(self.grid, MultiphaseGrid):
+            cut_off = find_conductors(self.grid.data, self.labels).cut_off
+            dead = dead | (cut_off & (self.node_phase <= 3))
+        return np.append(dead, False)[self.grid.port_ends(self.labels)].any(axis=0)
 
     @property
     def phase_pairs(self) -> Names:
@@ -188,7 +192,7 @@ class Network(eqx.Module):
 
     @property
     def open_lines(self) -> tuple[str, ...]:
-        """The names of the `lines` that are open."""
+        """The names of the `lines` that are open, on one conductor or on all."""
         closed = np.asarray(self.grid.data.closed)
         return tuple(line for line in self.lines if not closed[self.line_index(line)])
 
@@ -429,10 +433,11 @@ class Network(eqx.Module):
         """Open and close lines. It runs on the host, so not under `jit`.
 
         Args:
-            open: The name, or the names, of the `lines` to open.
-            close: The name, or the names, of the `lines` to close.
+            open: The name, or the names, of the `lines` to open, on all their conductors.
+            close: The name, or the names, of the `lines` to close, likewise.
             deenergize: Whether nodes may be cut off. They stay in the network at 0 V, their ports
-                inject nothing, and `lost_load_kw` and `lost_devices` say what that costs.
+                inject nothing, and `lost_load_kw` and `lost_devices` say what that costs. An open
+                phase beside live ones keeps the voltage that they induce, and counts as lost.
 
         Returns:
             A copy of the network with the new topology, which may be meshed.
@@ -445,6 +450,7 @@ class Network(eqx.Module):
         if both := opened.keys() & closed.keys():
             lines = listing(self.labels.elements[line] for line in sorted(both))
             raise JaxdistError(f"Line {lines} is in both `open` and `close`.")
+        self.labels.refuse_if_not_switchable(*(self.labels.elements[line] for line in closed))
         return self._with_states(opened | closed, deenergize)
 
     def add_port(
@@ -567,25 +573,25 @@ class Network(eqx.Module):
         closed = np.array(self.grid.data.closed)
         closed[list(states)] = list(states.values())
         data = dataclasses.replace(self.grid.data, closed=host_array(closed))
-        was_dead = self.grid.dead_nodes(self.labels)
         if isinstance(data, BalancedData):
-            allowed = was_dead | deenergize
+            allowed = self.grid.dead_nodes(self.labels) | deenergize
             data = dataclasses.replace(
                 data, may_be_dead=host_array(allowed) if allowed.any() else None
             )
+        else:
+            opened = [row for row, state in states.items() if not state]
+            data = jax.tree.map(np.asarray, data).in_float64().fully_opened(opened)
         new = self._with_data(data)
         dead = new.grid.dead_nodes(self.labels)
         if isinstance(data, BalancedData) and data.may_be_dead is not None and not dead.any():
             return self._with_data(dataclasses.replace(data, may_be_dead=None))
         cut_off = self.grid.wired_nodes(self.labels) & ~new.grid.wired_nodes(self.labels)
-        if (cut_off & ~(dead & deenergize)).any():
+        if cut_off.any() and not deenergize:
             nodes = listing(self.nodes[node] for node in np.flatnonzero(cut_off))
-            advice = (
-                "Open its other phases too."
-                if deenergize
-                else "For an outage, pass deenergize=True."
+            raise JaxdistError(
+                f"No closed line would connect node {nodes} to a source. "
+                "For an outage, pass deenergize=True."
             )
-            raise JaxdistError(f"No closed line would connect node {nodes} to a source. {advice}")
         return new
 
 

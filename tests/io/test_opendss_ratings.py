@@ -74,3 +74,26 @@ def test_default_ratings_are_marked(net):
     marked = np.array(net.labels.elements)[np.asarray(net.grid.data.default_rating)]
     assert set(marked) == {"line.switch", "line.plain", "transformer.plain", "line.tie"}
     assert any("line.switch" in note and "only OpenDSS's default" in note for note in net.notes)
+
+
+@pytest.mark.parametrize("season", [0, 1])
+def test_seasonal_ratings_are_the_engines(season, tmp_path):
+    (path := tmp_path / "seasons.dss").write_text(f"""Redirect "{DATA / "two_sections.dss"}"
+Edit Line.a ratings=[10]
+Edit Line.b seasons=2 ratings=[40 60]
+New LineCode.s seasons=3 ratings=[10 20 30]
+New Line.c bus1=b2 bus2=b3 linecode=s
+New XfmrCode.x kvs=[12.47 0.48] kvas=[500 500] seasons=2 ratings=[300 350]
+New Transformer.t xfmrcode=x buses=[b3 low]
+New Transformer.u buses=[low lower] kvs=[0.48 0.208] normhkva=90 seasons=2 ratings=[70 80]
+New Load.low bus1=lower kv=0.208 kw=50
+New XYCurve.season npts=2 xarray=[0 8760] yarray=[{season} {season}]
+Set SeasonRating=yes SeasonSignal=season VoltageBases=[12.47 0.48 0.208]
+CalcVoltageBases""")
+    net, theirs = jd.load(path), opendss(path).ActiveCircuit.PDElements
+    assert f"is that of season {season}" in " ".join(net.notes)
+    amps = 1e3 * net.base_mva * net.rating / net.base_kv[net.edges[0]]
+    limits = 100 * theirs.AllMaxCurrents() / theirs.AllPctNorm()
+    for name, limit in zip(theirs.AllNames, limits, strict=True):
+        margin = 1.1 if name.startswith("Transformer") else 1  # the engine's own
+        assert margin * amps[net.branches.index(f"{name.lower()}.1")] == pytest.approx(limit)

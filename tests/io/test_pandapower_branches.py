@@ -101,3 +101,26 @@ def test_an_element_at_a_missing_bus_is_named():
     grid.load.loc[1, "bus"] = 9
     with pytest.raises(jd.JaxdistError, match="load 1 is at bus 9, which does not exist"):
         jd.load(grid)
+
+
+def test_what_is_left_out_says_how_to_switch_it(tmp_path):
+    grid = cases.faulted_feeder()
+    pp.create_line(grid, 3, pp.create_bus(grid, 20, in_service=False), 1, "NAYY 4x50 SE")
+    pp.to_json(grid, tmp_path / "grid.json")
+    net, whole = jd.load(grid), jd.load(tmp_path / "grid.json", keep_unsupplied=True)
+    assert net.nodes == ("0", "1", "3") and whole.dead_nodes == ("2",)
+    assert whole.lost_load_kw == pytest.approx(2000)
+    for name in ("line 3", "line 1", "switch 0"):
+        with pytest.raises(jd.UnsupportedError, match=f"{name} .* keep_unsupplied=True"):
+            net.switch(close=name)
+    with pytest.raises(jd.UnsupportedError, match="switch 0 is at an end of line 3. Name that"):
+        whole.switch(close="switch 0")
+    with pytest.raises(jd.UnsupportedError, match="line 4 is left out, .* out of service"):
+        whole.switch(close="line 4")
+
+
+def test_a_switch_keeps_its_name_beside_that_of_a_winding():
+    grid = cases.three_windings()
+    pp.create_switch(grid, 2, 0, "t3")
+    pp.create_switch(grid, 1, pp.create_bus(grid, 21), "b", z_ohm=0.1)
+    assert "switch 1" in jd.load(grid).lines

@@ -1,7 +1,11 @@
+import jax
 import numpy as np
 import pytest
 
 import jaxdist as jd
+from tests.helpers import CASES
+from tests.io.test_opendss import assert_matches
+from tests.references import opendss
 
 # Table V of Taheri, Gupta and Molzahn: the lines opened, and each choice of ties to close.
 # Its (10, 26; 34, 35) and (4, 10, 26; 33, 34, 35) cut off buses 27 to 33: 35 stands for 37 there.
@@ -55,3 +59,25 @@ def test_switching_mistakes(feeder):
         feeder("ieee13").switch(open="684611")
     with pytest.raises(jd.JaxdistError, match="fewer switches"):
         jd.radial_configurations(net, range(1, 30))
+
+
+def test_a_tie_of_one_phase_leaves_the_others_open(feeder, feeders):
+    with pytest.raises(jd.JaxdistError, match="node 91.2, 91.3, .* pass deenergize=True"):
+        feeder("ieee123").switch(open=["l90"], close=["sw8"])
+    path = feeders / "opendss/123Bus/IEEE123Switches.dss"
+    net = jd.load(path).switch(open=["l90"], close=["sw8"], deenergize=True)
+    commands = ["open line.l90 1", "open line.l90 2", "close line.sw8 1", "close line.sw8 2"]
+    assert_matches(net, opendss(path), [1], commands)
+    assert [load.name for load in net.lost_devices] == ["load.s92c", "load.s95b", "load.s96b"]
+
+
+@pytest.mark.parametrize("float64", [True, False])
+def test_a_partly_open_line_still_supplies_its_other_phases(float64):
+    with jax.enable_x64(float64):
+        net = jd.load(CASES / "opendss/outage_of_half_open_line.dss")
+        assert net.closed.tolist() == [True] * 4 + [False, True]
+        with pytest.raises(jd.JaxdistError, match="node b2.1, b2.3 to a source"):
+            net.switch(open="b")
+        for before in (net, net.switch(close="b")):
+            out = before.switch(open="b", deenergize=True)
+            assert out.dead_nodes == ("b2.1", "b2.2", "b2.3") and not out.closed[3:].any()

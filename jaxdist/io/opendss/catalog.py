@@ -106,7 +106,7 @@ def sets_power_factor(circuit: "ICircuit") -> bool:
     return [key for key in given_properties(circuit) if key in ("pf", "kvar")][-1:] != ["kvar"]
 
 
-def xy_curve(circuit: "ICircuit", name: str) -> list[list[float]]:
+def xy_curve(circuit: "ICircuit", name: str, far: float | None = None) -> list[list[float]]:
     """The x and the y of an XYCurve's points, with an end far out on each side.
 
     The engine continues the first and the last segment, where jaxdist's curves stay flat.
@@ -120,5 +120,5 @@ def xy_curve(circuit: "ICircuit", name: str) -> list[list[float]]:
     def continued(end: int, inner: int, by: float) -> float:
         return y[end] + by * (y[end] - y[inner]) / ((x[end] - x[inner]) or float("inf"))
 
-    far = 1000.0 if max(x) > 10 else 3.0  # temperatures, or values per unit
+    far = far or (1000.0 if max(x) > 10 else 3.0)  # temperatures, or values per unit
     return [[x[0] - far, *x, x[-1] + far], [continued(0, 1, -far), *y, continued(-1, -2, far)]]

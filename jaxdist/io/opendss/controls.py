@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _PROTECTION = ("relay", "recloser", "fuse")
 _UNSUPPORTED = ("expcontrol", "storagecontroller", "gendispatcher")
-# A SwtControl only sets its switch once, which the import has seen.
+# A SwtControl sets its switch once. If the import has not seen that, it is among the schedules.
 KINDS = ("regcontrol", "capcontrol", "invcontrol", "swtcontrol", *_UNSUPPORTED, *_PROTECTION)
 
 

@@ -19,6 +19,7 @@ from jaxdist.io.opendss.layout import BASE_VA
 from jaxdist.io.opendss.ports import Device, Ports, injected_va, read_device
 from jaxdist.io.opendss.snapshot import keeping_switches, solve_with_damped_inverters
 from jaxdist.io.tables.profiles import Profiles
+from jaxdist.network.conductors import find_conductors
 from jaxdist.network.labels import Labels
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.multiphase_data import MultiphaseData
@@ -58,6 +59,13 @@ class EngineSolution(NamedTuple):
     volts: Complex[np.ndarray, " nodes"]
     drift_volts: Float[np.ndarray, " nodes"]
     injected_va: Complex[np.ndarray, " devices"]
+
+    def padded(self, nodes: int) -> "EngineSolution":
+        """With 0 V at the last nodes, which only disabled lines reach."""
+        more = 0, nodes - len(self.volts)
+        return self._replace(
+            volts=np.pad(self.volts, more), drift_volts=np.pad(self.drift_volts, more)
+        )
 
 
 class Findings(NamedTuple):
@@ -205,7 +213,7 @@ class CrossCheck:
     ) -> None:
         self.data, self.labels, self.devices, self.ports = data, labels, devices, ports
         self.volts, self.dead = volts, np.asarray(grid.dead)
-        self.floating = np.asarray(grid.floating)
+        self.floating, self.loose = np.asarray(grid.floating), find_conductors(data, labels).loose
         self.phases = np.array([len(device.pairs) for device in devices], int)
         self.owner = np.repeat(np.arange(len(devices)), self.phases)
 
@@ -225,7 +233,7 @@ class CrossCheck:
                 who = "jaxdist" if voltage is None else "OpenDSS"
                 not_compared.append(f"At {level}, {who} did not settle, so nothing was compared.")
                 continue
-            difference = np.where(self.dead, 0, np.abs(voltage - expected))
+            difference = np.where(self.dead | self.loose, 0, np.abs(voltage - expected))
             node, allowed = int(difference.argmax()), _ALLOWED_DIFFERENCE + 10 * drift
             if difference[node] > allowed:
                 finding = (

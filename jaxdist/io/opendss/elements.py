@@ -1,5 +1,6 @@
 """The linear elements of an OpenDSS circuit, as primitive admittance matrices in siemens."""
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -8,6 +9,7 @@ from jaxtyping import Complex, Int
 
 from jaxdist.io.opendss.catalog import Entry
 from jaxdist.io.opendss.ratings import Rating, read_ratings
+from jaxdist.network.labels import Names, names
 
 if TYPE_CHECKING:
     from dss.ICircuit import ICircuit
@@ -60,11 +62,18 @@ class Source(NamedTuple):
     phase_volts: Complex[np.ndarray, " phases"]
 
 
-def read_elements(engine: "IDSS", entries: list[Entry], nodes: dict[str, int]) -> list[Element]:
+class Linear(NamedTuple):
+    """Elements and the nodes that they are numbered by. Those of disabled lines come last."""
+
+    elements: list[Element]
+    nodes: Names
+
+
+def read_elements(engine: "IDSS", entries: list[Entry], nodes: Names) -> Linear:
     """Read the linear ones among `entries`. It alters the circuit, to learn their other states."""
     circuit = engine.ActiveCircuit
     linear = [entry for entry in entries if entry.kind in KINDS and entry.enabled]
-    ratings = read_ratings(circuit, linear)
+    ratings = read_ratings(engine, linear)
     elements = {entry: _read_element(circuit, entry, ratings[entry.name]) for entry in linear}
 
     def of_kind(kind: str) -> dict[Entry, Element]:
@@ -79,8 +88,10 @@ def read_elements(engine: "IDSS", entries: list[Entry], nodes: dict[str, int]) -
             _capacitor_steps(engine, entry, element) if entry.kind == "capacitor" else [element]
         )
     ]
+    position = node_positions(circuit, nodes)
     disabled = [entry for entry in entries if entry.kind == "line" and not entry.enabled]
-    return steps + _disabled_lines(engine, disabled, nodes)
+    ties, nodes = _disabled_lines(engine, disabled, nodes)
+    return Linear([replace(step, nodes=position[step.nodes]) for step in steps] + ties, nodes)
 
 
 def _primitive_matrix(circuit: "ICircuit", entry: Entry) -> np.ndarray:
@@ -136,13 +147,17 @@ def _probe_open_lines(engine: "IDSS", lines: dict[Entry, Element]) -> None:
         element = entry.select(circuit)
         if element.IsOpen(1, 0) or element.IsOpen(2, 0):
             line.closed, line.y_open = False, _without_open_pins(element, line.y_closed)
-            for terminal in (1, 2):
-                for conductor in range(element.NumConductors + 1):
-                    element.Close(terminal, conductor)
+            _close_all(element)
     _rebuild_matrices(engine)
     for entry, line in lines.items():
         if not line.closed:
             line.y_closed = _primitive_matrix(circuit, entry)
+
+
+def _close_all(line: "ICktElement") -> None:
+    for terminal in (1, 2):
+        for conductor in range(line.NumConductors + 1):
+            line.Close(terminal, conductor)
 
 
 def _without_open_pins(element: "ICktElement", y: np.ndarray) -> np.ndarray:
@@ -178,17 +193,41 @@ def _capacitor_steps(engine: "IDSS", entry: Entry, bank: Element) -> list[Elemen
     return steps
 
 
-def _disabled_lines(engine: "IDSS", entries: list[Entry], nodes: dict[str, int]) -> list[Element]:
-    """Disabled lines between existing nodes are open ties that users may close."""
+def _disabled_lines(engine: "IDSS", entries: list[Entry], nodes: Names) -> Linear:
+    """Disabled lines are open ties that users may close, unless they lead nowhere."""
     circuit = engine.ActiveCircuit
+    if not entries:
+        return Linear([], nodes)
     for entry in entries:
-        entry.select(circuit).Enabled = True
-    if entries:
-        engine.Text.Command = "makebuslist"
-        circuit.Solution.BuildYMatrix(2, True)
-    renumbered = np.array([nodes.get(node.lower(), -2) for node in circuit.YNodeOrder] + [-1])
-    ratings = read_ratings(circuit, entries)
+        element = entry.select(circuit)
+        element.Enabled = True
+        _close_all(element)
+    engine.Text.Command = "makebuslist"
+    circuit.Solution.BuildYMatrix(2, True)
+    ratings = read_ratings(engine, entries)
     lines = [_read_element(circuit, entry, ratings[entry.name]) for entry in entries]
-    for line in lines:
-        line.nodes, line.closed = renumbered[line.nodes], False
-    return [line for line in lines if (line.nodes > -2).all()]
+    order = [node.lower() for node in circuit.YNodeOrder]
+    ends = [{order[k].rpartition(".")[0] for k in line.nodes[line.nodes >= 0]} for line in lines]
+    known = {node.rpartition(".")[0] for node in nodes}
+    kept = [lines[row] for row in _without_dead_ends(ends, known)]
+    used = (order[k] for line in kept for k in line.nodes[line.nodes >= 0])
+    nodes = names(dict.fromkeys([*nodes, *used]))
+    position = node_positions(circuit, nodes)
+    return Linear([replace(e, nodes=position[e.nodes], closed=False) for e in kept], nodes)
+
+
+def _without_dead_ends(ends: list[set[str]], known: set[str]) -> list[int]:
+    """The lines, each given by its buses, that lie on a way between `known` buses."""
+    rows = list(range(len(ends)))
+    while True:
+        uses = Counter(bus for row in rows for bus in ends[row])
+        through = [row for row in rows if all(uses[bus] > 1 for bus in ends[row] - known)]
+        if through == rows:
+            return rows
+        rows = through
+
+
+def node_positions(circuit: "ICircuit", nodes: Names) -> Int[np.ndarray, " nodes+1"]:
+    """Where each of the engine's nodes is in `nodes`. The ground stays -1."""
+    position = {name: index for index, name in enumerate(nodes)}
+    return np.array([position.get(name.lower(), -1) for name in circuit.YNodeOrder] + [-1])

@@ -4,6 +4,7 @@ The engine computes every power; see `metering.py`. Devices that behave alike sh
 Some steps are then compared with the engine's solution of the whole circuit.
 """
 
+import dataclasses
 import warnings
 from collections import defaultdict
 from pathlib import Path
@@ -14,17 +15,19 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxdist import limits
-from jaxdist.errors import JaxdistError, JaxdistWarning, UnsupportedError, unknown
+from jaxdist.errors import JaxdistError, JaxdistWarning, UnsupportedError, listing, unknown
 from jaxdist.io.files import PathLike, naming
 from jaxdist.io.opendss.catalog import Entry, Properties, properties, sets_power_factor
 from jaxdist.io.opendss.cross_check import differences_over_time
 from jaxdist.io.opendss.inverter_controls import available_kw, requested_kvar
 from jaxdist.io.opendss.metering import Metered, Record, record
-from jaxdist.io.opendss.ports import KINDS
+from jaxdist.io.opendss.ports import KINDS, refuse_grid_forming
+from jaxdist.io.opendss.ratings import present_season, seasonal_elements, seasons_at
 from jaxdist.io.opendss.reader import SUFFIXES, Settled, settled
 from jaxdist.io.opendss.script import running
 from jaxdist.io.tables.profiles import Profiles
 from jaxdist.network.network import Network
+from jaxdist.network.unfollowed import unfollowed_schedules, warn_of_frozen_controls
 
 if TYPE_CHECKING:
     from dss.IDSS import IDSS
@@ -72,7 +75,8 @@ def read_load_shapes(
 
     Loads, generators, PV systems and storage have the engine's own powers. A device with no shape
     that the mode leaves alone keeps the network's values. If a step differs from the engine's
-    solution of the whole circuit, a warning names the device.
+    solution of the whole circuit, a warning names the device. Another names each control that
+    would act over time and cannot, such as a `StorageController`.
 
     Args:
         path: The `.dss` file that `net` was loaded from.
@@ -87,7 +91,8 @@ def read_load_shapes(
         it has available, and their `frozen` has what it gives if that control does not act.
 
     Raises:
-        UnsupportedError: A source follows a shape, or a load follows a `CVRCurve`.
+        UnsupportedError: A source follows a shape, a load follows a `CVRCurve`, or an inverter is
+            grid-forming.
     """
     if mode not in ("daily", "yearly"):
         raise unknown("mode", mode, ["daily", "yearly"])
@@ -98,6 +103,7 @@ def read_load_shapes(
     with naming(path):
         with running(Path(path)) as (engine, _):
             enabled = _started(engine).enabled
+            refuse_grid_forming(engine.ActiveCircuit, enabled, idle_too=True)
             devices = _devices(engine, enabled, net, mode)
             if not (shapes := {shape for device in devices for shape in device.shapes}):
                 other = "daily" if mode == "yearly" else "yearly"
@@ -107,18 +113,32 @@ def read_load_shapes(
             shortest = min((shape.interval for shape in shapes if shape.interval), default=1)
             step = minutes / 60 if minutes else shortest
             count = steps or max(round(max(shape.duration for shape in shapes) / step), 1)
+            hours = step * np.arange(1, count + 1)
+            doubts = _changing_ratings(engine, enabled, hours)
             run = f"mode={mode} stepsize={3600 * step!r}s"
             columns = _recorded(engine, enabled, net, devices, f"{run} number={count}", count)
-        times = _clock_times(step * np.arange(1, count + 1))
+        times = _clock_times(hours)
         with running(Path(path)) as (engine, _):
             state = _started(engine)
             driven = {d.entry: d.ports for d in devices if d.entry in columns.driven}
             difference = differences_over_time(
                 engine, state.enabled, state.cut_off, run, columns.profiles(times).frozen, driven
             )
-    if difference:
-        warnings.warn(f"{path}: {difference}", JaxdistWarning, stacklevel=2)
-    return columns.profiles(times)
+    doubts += unfollowed_schedules(net, {f"{device.entry.name} p" for device in devices})
+    for doubt in filter(None, [*doubts, difference]):
+        warnings.warn(f"{path}: {doubt}", JaxdistWarning, stacklevel=2)
+    return dataclasses.replace(columns.profiles(times), warned_of=warn_of_frozen_controls(net))
+
+
+def _changing_ratings(engine: "IDSS", enabled: list[Entry], hours: np.ndarray) -> list[str]:
+    season = present_season(engine)
+    other = [hour for hour, x in zip(hours, seasons_at(engine, hours), strict=False) if x != season]
+    if not other or not (seasonal := seasonal_elements(engine.ActiveCircuit, enabled)):
+        return []
+    return [
+        f"from hour {other[0]:g}, SeasonSignal gives {listing(seasonal, 4)} another rating, but "
+        f"jaxdist keeps that of season {season}. Study each season apart, with a flat signal."
+    ]
 
 
 def _started(engine: "IDSS") -> Settled:

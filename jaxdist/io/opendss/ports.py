@@ -85,6 +85,21 @@ class Ports(NamedTuple):
     load: LoadModel
 
 
+def refuse_grid_forming(circuit: "ICircuit", enabled: list[Entry], idle_too: bool = False) -> None:
+    """Such a unit is a voltage source to the engine. Storage is one only while it discharges."""
+    for entry in enabled:
+        if entry.kind not in ("pvsystem", "storage"):
+            continue
+        value = entry.select(circuit).Properties
+        if value("controlmode").Val.lower() == "gfm" and (
+            idle_too or entry.kind == "pvsystem" or value("state").Val.lower() == "discharging"
+        ):
+            raise UnsupportedError(
+                f"{entry.name} is grid-forming (ControlMode=GFM), which is not supported. Put a "
+                "Vsource in its place to hold an island's voltage, or set ControlMode=GFL."
+            )
+
+
 def read_device(circuit: "ICircuit", entry: Entry) -> Device:
     """Describe one device at the engine's present solution."""
     name, element = entry.name, entry.select(circuit)

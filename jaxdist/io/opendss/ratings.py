@@ -2,17 +2,19 @@
 
 import math
 import re
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxdist.errors import listing
-from jaxdist.io.opendss.catalog import Entry, given_properties
+from jaxdist.errors import JaxdistError, listing
+from jaxdist.io.opendss.catalog import Entry, given_properties, xy_curve
 
 if TYPE_CHECKING:
     from dss.ICircuit import ICircuit
     from dss.ICktElement import ICktElement
+    from dss.IDSS import IDSS
 
 _DEFAULT_LINE_AMPS = 400
 _DEFAULT_WINDING_KVA = 1000
@@ -39,12 +41,51 @@ class _Codes(NamedTuple):
     with_normal_kva: set[str]
 
 
-def read_ratings(circuit: "ICircuit", entries: list[Entry]) -> dict[str, Rating]:
+def read_ratings(engine: "IDSS", entries: list[Entry]) -> dict[str, Rating]:
     """The rating of each element, by name."""
+    circuit = engine.ActiveCircuit
     rated_codes = _codes_with(circuit, "linecode", {"normamps"})
     rated_codes |= _codes_with(circuit, "xfmrcode", {"kva", "normhkva"})
     codes = _Codes(rated_codes, _codes_with(circuit, "xfmrcode", {"normhkva"}))
-    return {entry.name: _rating(circuit, entry, codes) for entry in entries}
+    season = present_season(engine)
+    return {
+        entry.name: _seasonal_rating(circuit, entry, season) or _rating(circuit, entry, codes)
+        for entry in entries
+    }
+
+
+def seasons_at(engine: "IDSS", hours: Iterable[float]) -> list[int]:
+    """Which of an element's `Ratings` holds at each time, from 0; empty if seasons are off."""
+
+    def option(name: str) -> str:
+        engine.Text.Command = f"get {name}"
+        return engine.Text.Result.strip().lower()
+
+    circuit, signal = engine.ActiveCircuit, option("seasonsignal")
+    if option("seasonrating") not in ("yes", "true") or not signal:
+        return []
+    if signal not in (name.lower() for name in circuit.XYCurves.AllNames):
+        raise JaxdistError(f"SeasonSignal is {signal}, but there is no such XYCurve. Define it.")
+    x, y = xy_curve(circuit, signal, far=1e6)
+    return np.trunc(np.interp(np.floor(list(hours)), x, y).round(9)).astype(int).tolist()
+
+
+def present_season(engine: "IDSS") -> int | None:
+    return next(iter(seasons_at(engine, [engine.ActiveCircuit.Solution.Hour])), None)
+
+
+def seasonal_elements(circuit: "ICircuit", entries: list[Entry]) -> list[str]:
+    return [entry.name for entry in entries if len(_by_season(circuit, entry))]
+
+
+def season_notes(engine: "IDSS", entries: list[Entry]) -> list[str]:
+    circuit, season = engine.ActiveCircuit, present_season(engine)
+    if season is None or not (seasonal := seasonal_elements(circuit, entries)):
+        return []
+    return [
+        f"The rating of {listing(seasonal, 4)} is that of season {season}, which SeasonSignal "
+        f"gives at hour {circuit.Solution.Hour}. It stays so over time."
+    ]
 
 
 def default_rating_notes(ratings: dict[str, Rating]) -> list[str]:
@@ -57,6 +98,23 @@ def default_rating_notes(ratings: dict[str, Rating]) -> list[str]:
         f"default: {_DEFAULT_LINE_AMPS} A for a line, {_DEFAULT_WINDING_KVA} kVA for a "
         "transformer. Set `normamps` or `kva` to give one."
     ]
+
+
+def _by_season(circuit: "ICircuit", entry: Entry) -> Float[np.ndarray, " seasons"]:
+    """Amperes for a line, and kVA for a transformer. The engine passes over a single season."""
+    if entry.kind not in ("line", "transformer"):
+        return np.zeros(0)
+    ratings = _numbers(entry.select(circuit), "ratings")
+    return ratings if len(ratings) > 1 else np.zeros(0)
+
+
+def _seasonal_rating(circuit: "ICircuit", entry: Entry, season: int | None) -> Rating | None:
+    if season is None or not 0 <= season < len(ratings := _by_season(circuit, entry)):
+        return None
+    element, rating = entry.select(circuit), max(ratings[season], 0.0)
+    if entry.kind == "line":
+        return Rating(np.full(element.NumTerminals, rating))
+    return Rating(_winding_amps(element, entry.kind) * rating / _numbers(element, "normhkva")[0])
 
 
 def _rating(circuit: "ICircuit", entry: Entry, codes: _Codes) -> Rating:

@@ -24,11 +24,13 @@ from jaxdist.io.opendss.dead_devices import (
 )
 from jaxdist.io.opendss.elements import Element, Source
 from jaxdist.io.opendss.layout import BASE_VA, lay_out
-from jaxdist.io.opendss.ports import Device
-from jaxdist.io.opendss.ratings import default_rating_notes
+from jaxdist.io.opendss.ports import Device, refuse_grid_forming
+from jaxdist.io.opendss.ratings import default_rating_notes, season_notes
+from jaxdist.io.opendss.schedules import read_schedules, take_switch_orders
 from jaxdist.io.opendss.script import running
 from jaxdist.io.opendss.snapshot import solve_snapshot
-from jaxdist.network.labels import Labels, Names, names
+from jaxdist.io.opendss.voltage_bases import read_bases, with_dead_bases
+from jaxdist.network.labels import Labels, Names, Schedule, names
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.network import Network, assemble
 
@@ -40,6 +42,12 @@ SUFFIXES = (".dss", ".txt")
 _METERS = ("monitor", "energymeter", "sensor")
 # By the engine's code: mi, kft, km, m, ft, in, cm and mm.
 _KM_PER_UNIT = dict(enumerate((1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6), 1))
+
+
+class _Bus(NamedTuple):
+    base_volts: float = 0.0
+    x: float = math.nan
+    y: float = math.nan
 
 
 class _NodeTable(NamedTuple):
@@ -59,6 +67,8 @@ class _Circuit(NamedTuple):
     controls: opendss_controls.FileControls
     line_km: dict[str, float]
     solutions: list[EngineSolution]
+    not_switchable: dict[str, str]
+    schedules: tuple[Schedule, ...]
     notes: list[str]
 
 
@@ -82,6 +92,8 @@ def read_opendss(path: Path) -> Network:
         path.stem,
         coordinates=coordinates,
         branch_km=_by_branch(circuit.line_km, layout.branches),
+        not_switchable=circuit.not_switchable,
+        schedules=circuit.schedules,
     )
     p, q = ports.power.real, ports.power.imag
     controls = circuit.controls.build(Wiring(layout.data, labels, volts), ports.power)
@@ -107,6 +119,7 @@ class Settled(NamedTuple):
     enabled: list[Entry]
     cut_off: list[Entry]  # generation with no path to a source
     notes: list[str]
+    schedules: tuple[Schedule, ...]
 
 
 def settled(engine: "IDSS") -> Settled:
@@ -117,21 +130,23 @@ def settled(engine: "IDSS") -> Settled:
     entries = list_elements(circuit)
     enabled = [entry for entry in entries if entry.enabled]
     _require_supported(enabled)
+    refuse_grid_forming(circuit, enabled)
     cut_off = cut_off_generation(circuit, enabled)
     ground_weakly(engine, cut_off)
     with solvable_at_zero_volts(circuit, cut_off):
-        return Settled(entries, enabled, cut_off, solve_snapshot(engine, enabled))
+        orders = take_switch_orders(circuit, enabled)
+        notes = solve_snapshot(engine, enabled)
+    refuse_grid_forming(circuit, enabled)  # a control may have made storage discharge
+    return Settled(entries, enabled, cut_off, notes, read_schedules(circuit, enabled, orders))
 
 
 def _read_circuit(engine: "IDSS") -> _Circuit:
     """The order matters: the later steps alter the circuit."""
-    circuit, (entries, enabled, cut_off, notes) = engine.ActiveCircuit, settled(engine)
+    circuit, (entries, enabled, cut_off, notes, schedules) = engine.ActiveCircuit, settled(engine)
     nodes = names(name.lower() for name in circuit.AllNodeNames)
-    position = {name: index for index, name in enumerate(nodes)}
     # The engine numbers nodes as it meets them, but lists them bus by bus.
-    listed_position = np.array([position[name.lower()] for name in circuit.YNodeOrder] + [-1])
-    engine_order = {name.lower(): index for index, name in enumerate(circuit.YNodeOrder)}
-    node_table = _node_table(circuit)
+    listed_position = opendss_elements.node_positions(circuit, nodes)
+    buses, bases = _read_buses(circuit), read_bases(circuit)
     controls = opendss_controls.FileControls(circuit, enabled)
     line_km = _line_lengths(circuit, enabled)
     sources = {e.name: _source(circuit, e) for e in enabled if e.kind == "vsource"}
@@ -140,17 +155,21 @@ def _read_circuit(engine: "IDSS") -> _Circuit:
     devices = with_trial_voltages(engine, device_entries, devices)
     with solvable_at_zero_volts(circuit, cut_off):
         solutions = engine_solutions(circuit, device_entries)
-    elements = opendss_elements.read_elements(engine, entries, engine_order)
+    elements, nodes = opendss_elements.read_elements(engine, entries, nodes)
+    table = _node_table(nodes, buses)
+    volts = with_dead_bases(table.base_volts, table.bus, bases, elements, sources)
     return _Circuit(
         nodes,
-        node_table,
-        [dataclasses.replace(e, nodes=listed_position[e.nodes]) for e in elements],
+        table._replace(base_volts=volts),
+        elements,
         sources,
         [device._replace(nodes=listed_position[device.nodes]) for device in devices],
         controls,
         line_km,
-        solutions,
-        notes + _element_notes(enabled, devices),
+        [solution.padded(len(nodes)) for solution in solutions],
+        _not_switchable(entries, elements),
+        schedules,
+        notes + season_notes(engine, enabled) + _element_notes(enabled, devices),
     )
 
 
@@ -199,18 +218,31 @@ def _refuse_dead_current_sources(elements: list[Element], dead: Bool[np.ndarray,
                 )
 
 
-def _node_table(circuit: "ICircuit") -> _NodeTable:
-    rows = [
-        (index, 1e3 * bus.kVBase, *((bus.x, bus.y) if bus.Coorddefined else (np.nan, np.nan)))
-        for index, bus in enumerate(circuit.Buses)
-        for _ in range(bus.NumNodes)
-    ]
-    table = np.array(rows)
-    return _NodeTable(
-        table[:, 0].astype(int),
-        table[:, 1],
-        None if np.isnan(table[:, 2]).all() else table[:, 2:],
-    )
+def _not_switchable(entries: list[Entry], elements: list[Element]) -> dict[str, str]:
+    kept = {element.name for element in elements}
+    stub = "is disabled and leads to no enabled element, so it is left out. Enable it in the script"
+    other = "is no line. Switch it in the script, and load that again"
+    return {
+        entry.name: stub if entry.kind == "line" else other
+        for entry in entries
+        if entry.kind in ("transformer", "autotrans", "reactor")
+        or (entry.kind == "line" and entry.name not in kept)
+    }
+
+
+def _read_buses(circuit: "ICircuit") -> dict[str, _Bus]:
+    return {
+        bus.Name.lower(): _Bus(1e3 * bus.kVBase, *((bus.x, bus.y) if bus.Coorddefined else ()))
+        for bus in circuit.Buses
+    }
+
+
+def _node_table(nodes: Names, buses: dict[str, _Bus]) -> _NodeTable:
+    own = [node.rpartition(".")[0] for node in nodes]
+    numbers = {name: number for number, name in enumerate(dict.fromkeys([*buses, *own]))}
+    table = np.array([buses.get(name, _Bus()) for name in own])
+    coordinates = None if np.isnan(table[:, 1]).all() else table[:, 1:]
+    return _NodeTable(np.array([numbers[name] for name in own]), table[:, 0], coordinates)
 
 
 def _line_lengths(circuit: "ICircuit", enabled: list[Entry]) -> dict[str, float]:

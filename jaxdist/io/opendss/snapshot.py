@@ -1,6 +1,5 @@
 """Brings the engine from the state that a script ends in to one solved snapshot."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import product
@@ -11,6 +10,7 @@ import numpy as np
 from jaxdist.errors import JaxdistError, UnsupportedError, listing
 from jaxdist.io.opendss.catalog import Entry
 from jaxdist.io.opendss.script import TOO_MANY_CONTROL_ITERATIONS
+from jaxdist.io.opendss.voltage_bases import fill_live_bases, rated_kv
 
 if TYPE_CHECKING:
     from dss.ICircuit import ICircuit
@@ -48,7 +48,7 @@ def solve_snapshot(engine: "IDSS", entries: list[Entry]) -> list[str]:
         notes.append(
             "The script sets no voltage bases; they follow from the transformers' ratings."
         )
-        engine.Text.Command = f"set voltagebases={_likely_bases(circuit)}"
+        engine.Text.Command = f"set voltagebases={rated_kv(circuit)}"
         engine.Text.Command = "calcvoltagebases"
     return notes + _settle(engine, entries)
 
@@ -120,7 +120,7 @@ def _settle(engine: "IDSS", entries: list[Entry]) -> list[str]:
     solution.ControlMode, solution.Tolerance = _CONTROLS_OFF, 1e-10
     solve_with_damped_inverters(circuit, entries)
     if not all(bus.kVBase > 0 for bus in circuit.Buses):
-        _fill_bases(engine)
+        fill_live_bases(engine)
     before = circuit.AllBusVmagPu
     solution.Solve()
     drift = np.abs(circuit.AllBusVmagPu - before)
@@ -137,27 +137,3 @@ def _settle(engine: "IDSS", entries: list[Entry]) -> list[str]:
             "A winding with no ground reference does that."
         )
     return notes
-
-
-def _likely_bases(circuit: "ICircuit") -> list[float]:
-    """Line-to-line kV of the sources and of every winding."""
-    bases = {source.BasekV * (3**0.5 if source.Phases == 1 else 1) for source in circuit.Vsources}
-    for transformer in circuit.Transformers:
-        element = circuit.ActiveCktElement
-        nodes = element.NodeOrder.reshape(element.NumTerminals, -1)
-        for winding in range(transformer.NumWindings):
-            transformer.Wdg = winding + 1
-            to_ground = element.NumPhases == 1 and 0 in nodes[winding]
-            bases.add(transformer.kV * (3**0.5 if to_ground else 1))
-    return sorted(bases)
-
-
-def _fill_bases(engine: "IDSS") -> None:
-    """Buses added after `CalcVoltageBases` take the nearest of the circuit's bases."""
-    circuit = engine.ActiveCircuit
-    bases = np.array([*circuit.Settings.VoltageBases, *_likely_bases(circuit)]) / math.sqrt(3)
-    missing = {b.Name: b.VMagAngle[::2].max() / 1e3 for b in circuit.Buses if not b.kVBase > 0}
-    for name, kv in missing.items():
-        misfit = np.abs(kv / bases - 1)
-        near = np.flatnonzero(misfit < max(0.15, misfit.min() + 1e-9))
-        engine.Text.Command = f'setkvbase bus="{name}" kvln={bases[near[misfit[near].argmin()]]}'

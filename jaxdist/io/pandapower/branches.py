@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int, Shaped
 
 from jaxdist.errors import UnsupportedError, listing
-from jaxdist.io.pandapower.conversion import Case, Switching
+from jaxdist.io.pandapower.conversion import SWITCHED_TABLES, Case, Switching
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -25,6 +25,7 @@ class Branches(NamedTuple):
     charging: Complex[np.ndarray, "branches 2"]
     tap: Float[np.ndarray, " branches"]
     shift: Float[np.ndarray, " branches"]
+    asymmetric: Bool[np.ndarray, " branches"]  # its impedance differs by direction
 
 
 def read_branches(net: "pandapowerNet", case: Case, switching: Switching) -> Branches:
@@ -52,12 +53,47 @@ def dangling_admittance(
     return total
 
 
+def not_switchable(
+    net: "pandapowerNet",
+    switching: Switching,
+    branches: Branches,
+    kept: Bool[np.ndarray, " branches"],
+    reachable: Bool[np.ndarray, " buses"],
+) -> dict[str, str]:
+    """Why some branches and switches cannot be closed. Switching can supply `reachable`."""
+    reload = "in pandapower, and load the net again"
+    restorable = reachable[branches.start] & reachable[branches.end]
+    left_out = ~kept & (branches.start != branches.end)
+    causes = {
+        "is left out, with an unsupplied bus at its end. To restore that section, load the net "
+        "with keep_unsupplied=True": left_out & restorable,
+        "is left out, with a bus that is out of service or that no branch can supply. "
+        f"Change that {reload}": left_out & ~restorable,
+        "differs by direction, which is not supported": branches.asymmetric,
+    }
+    reasons = {str(name): text for text, rows in causes.items() for name in branches.names[rows]}
+    kv, ideal = net.bus.vn_kv, switching.ideal_switches
+    unlike = kv[ideal.bus].to_numpy() != kv[ideal.element].to_numpy()
+    for index in ideal.index[unlike]:
+        reasons[f"switch {index}"] = f"joins buses of unlike rated voltages. Close it {reload}"
+    switches = switching.switches
+    for index, kind, element in zip(switches.index, switches.et, switches.element, strict=True):
+        if kind in SWITCHED_TABLES:
+            branch = f"{SWITCHED_TABLES[kind]} {element}"
+            advice = f"Set it {reload}" if kind == "t3" else "Name that in its place"
+            if branch in reasons:
+                advice = f"That {reasons[branch]}"
+            reasons[f"switch {index}"] = f"is at an end of {branch}. {advice}"
+    return reasons
+
+
 def _branch_names(net: "pandapowerNet", case: Case) -> list[str]:
     """The table and index of each branch, unless its element became several branches."""
     names = [f"branch {row}" for row in range(len(case.branch))]
     for table, rows in case.branch_rows.items():
-        if len(net[table]) == rows.stop - rows.start:
-            names[rows] = [f"{table} {index}" for index in net[table].index]
+        frame = net.switch[net.switch.et == "b"] if table == "switch" else net[table]
+        if len(frame) == rows.stop - rows.start:
+            names[rows] = [f"{table} {index}" for index in frame.index]
     return names
 
 
@@ -68,10 +104,10 @@ def _converted_branches(net: "pandapowerNet", case: Case, switching: Switching) 
     branch, names = case.branch, np.array(_branch_names(net, case), str)
     statuses = zip(names, branch[:, column.BR_STATUS], strict=True)
     closed = np.array([switching.closed.get(name, status > 0) for name, status in statuses], bool)
-    asymmetric = closed & branch[:, [column.BR_R_ASYM, column.BR_X_ASYM]].any(axis=1)
-    if asymmetric.any():
+    asymmetric = branch[:, [column.BR_R_ASYM, column.BR_X_ASYM]].any(axis=1)
+    if (closed & asymmetric).any():
         raise UnsupportedError(
-            f"{listing(names[asymmetric])} differs by direction, which is not supported. "
+            f"{listing(names[closed & asymmetric])} differs by direction, which is not supported. "
             "Give it the same impedance both ways, or take it out of service."
         )
     y_from = branch[:, column.BR_G] + 1j * branch[:, column.BR_B]
@@ -88,6 +124,7 @@ def _converted_branches(net: "pandapowerNet", case: Case, switching: Switching) 
         charging=np.c_[y_from, y_to] / 2,
         tap=np.where(branch[:, column.TAP] == 0, 1, branch[:, column.TAP]),
         shift=np.radians(branch[:, column.SHIFT]),
+        asymmetric=asymmetric,
     )
 
 
@@ -105,4 +142,5 @@ def _switch_branches(case: Case, switching: Switching) -> Branches:
         charging=np.zeros((count, 2), complex),
         tap=np.ones(count),
         shift=np.zeros(count),
+        asymmetric=np.zeros(count, bool),
     )

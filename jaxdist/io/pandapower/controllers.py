@@ -11,7 +11,7 @@ from jaxdist.io.pandapower.conversion import Case
 from jaxdist.linalg.tree import host_array, indices
 from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.controls import Controls, Regulators
-from jaxdist.network.labels import names
+from jaxdist.network.labels import Schedule, names
 from jaxdist.network.network import Network, assemble
 
 if TYPE_CHECKING:
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from pandapower.control.basic_controller import Controller
 
 _SIDES = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
+_DEVICE_TABLES = ("load", "sgen", "gen", "storage")
+_PARTS = {"p_mw": "p", "q_mvar": "q", "scaling": "p"}  # what shows that a profile has each column
 
 
 class _Changer(NamedTuple):
@@ -58,6 +60,29 @@ def with_tap_changers(
     labels = dataclasses.replace(network.labels, tap_changers=names(changers))
     arrays = network.p, network.q, network.base_kv, network.rating
     return assemble(data, labels, *arrays, network.further_devices, controls)
+
+
+def read_schedules(net: "pandapowerNet", network: Network) -> tuple[Schedule, ...]:
+    """The ConstControls that have a data source, and something to set in `network`."""
+    from pandapower.control import ConstControl
+
+    found, table = [], net.get("controller")
+    controllers = {} if table is None else table.object[table.in_service.astype(bool)]
+    on = {device.name for device in network.devices if device.scaling} if len(controllers) else ()
+    for index, own in controllers.items():
+        if type(own) is not ConstControl or own.data_source is None:
+            continue
+        rows, targets = np.atleast_1d(own.element_index).tolist(), []
+        if own.element in _DEVICE_TABLES and own.variable in _PARTS:
+            devices = [name for row in rows if (name := f"{own.element} {row}") in on]
+            if not devices and own.variable != "scaling":
+                continue
+            targets = [f"{name} {part}" for name in devices for part in _PARTS[own.variable]]
+        elif (own.element, own.variable) == ("ext_grid", "vm_pu"):
+            targets = [f"{bus} vm" for bus in net.ext_grid.bus[net.ext_grid.index.isin(rows)]]
+        effect = f"is a ConstControl that sets {own.element}.{own.variable} over time"
+        found.append(Schedule(f"controller {index}", effect, tuple(targets)))
+    return tuple(found)
 
 
 def _given(trafo: "pandas.Series", column: str) -> object:
@@ -101,7 +126,7 @@ def _controls(network: Network, net: "pandapowerNet", changers: list[str]) -> Co
                 if again and any(x.max() > level for i, x in levels.items() if i != index):
                     raise UnsupportedError("has several levels, and another controller a later one")
                 rows += _regulators(network, net, changers, name, entry.object, level)
-            elif kind is not control.ConstControl:  # that one only feeds a time series
+            elif kind is not control.ConstControl:  # that one is among the schedules
                 raise UnsupportedError(f"is a {kind.__name__}, which is not supported")
         except UnsupportedError as reason:
             refused[name] = str(reason)

@@ -83,7 +83,10 @@ def take_over_switches(net: "pandapowerNet", options: Options) -> Switching:
             closed[f"{table} {index}"] = all(live)
             live_ends[f"{table} {index}"] = [end and not all(live) for end in live]
         frame["in_service"] = True
-    net.switch = switch[~ideal & ~switch.et.isin(["l", "t"])]
+    resistive = (switch.et == "b") & ~ideal
+    closed |= {f"switch {index}": bool(on) for index, on in switch.closed[resistive].items()}
+    converted = switch.assign(closed=switch.closed.astype(bool) | resistive)
+    net.switch = converted[~ideal & ~switch.et.isin(["l", "t"])]
     net.bus["in_service"] = True
     return Switching(switch, switch[ideal], closed, live_ends, buses_on, fused, rebased)
 

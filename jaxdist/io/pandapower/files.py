@@ -23,7 +23,9 @@ _MAY_NAME_A_MODULE = re.compile(r"_module|\\u00[5-7]")  # JSON may spell a lette
 _SAVE_AGAIN = "Save the net again with pandapower.to_json."
 
 
-def read_pandapower_json(path: Path, reactive_limits: bool | None = None) -> Network:
+def read_pandapower_json(
+    path: Path, reactive_limits: bool | None = None, keep_unsupplied: bool = False
+) -> Network:
     """The balanced network in a file that `pandapower.to_json` wrote."""
     text = read_text(path)
     try:
@@ -40,10 +42,12 @@ def read_pandapower_json(path: Path, reactive_limits: bool | None = None) -> Net
         net = pandapower.from_json_string(text, convert=True)
     except Exception as error:  # pandapower raises many kinds for a damaged file
         raise JaxdistError(f"pandapower cannot read it ({error!r}). {_SAVE_AGAIN}") from error
-    return from_pandapower(net, path.stem, reactive_limits)
+    return from_pandapower(net, path.stem, reactive_limits, keep_unsupplied)
 
 
-def read_pandapower_excel(path: Path, reactive_limits: bool | None = None) -> Network:
+def read_pandapower_excel(
+    path: Path, reactive_limits: bool | None = None, keep_unsupplied: bool = False
+) -> Network:
     """The balanced network in a workbook that `pandapower.to_excel` wrote."""
     pandapower = import_extra("pandapower", PURPOSE)
     sheets = _read_sheets(path)
@@ -65,7 +69,7 @@ def read_pandapower_excel(path: Path, reactive_limits: bool | None = None) -> Ne
             pandapower.convert_format(net)
     except Exception as error:  # pandapower raises many kinds for a damaged file
         raise JaxdistError(f"pandapower cannot read it ({error!r}). {_SAVE_AGAIN}") from error
-    return from_pandapower(net, path.stem, reactive_limits)
+    return from_pandapower(net, path.stem, reactive_limits, keep_unsupplied)
 
 
 def refuse_pickle(path: Path) -> NoReturn:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxdist.errors import JaxdistError, UnsupportedError, import_extra, listing
-from jaxdist.io.pandapower.branches import dangling_admittance, read_branches
-from jaxdist.io.pandapower.controllers import with_tap_changers
+from jaxdist.io.pandapower.branches import dangling_admittance, not_switchable, read_branches
+from jaxdist.io.pandapower.controllers import read_schedules, with_tap_changers
 from jaxdist.io.pandapower.conversion import Case, Switching, convert, take_over_switches
 from jaxdist.io.pandapower.devices import (
     ZipShares,
@@ -40,7 +40,10 @@ _AT_BUSES = (
 
 
 def from_pandapower(
-    original: "pandapowerNet", name: str = "", reactive_limits: bool | None = None
+    original: "pandapowerNet",
+    name: str = "",
+    reactive_limits: bool | None = None,
+    keep_unsupplied: bool = False,
 ) -> Network:
     """The balanced network of a pandapower net, which is left unchanged."""
     import_extra("pandapower", PURPOSE)
@@ -60,7 +63,8 @@ def from_pandapower(
             "Correct it so that pandapower.runpp accepts it."
         ) from error
     with np.errstate(all="ignore"):  # from_arrays names what is not finite
-        return _network(net, case, switching, options, name or str(net.name or "pandapower"))
+        name = name or str(net.name or "pandapower")
+        return _network(net, case, switching, options, name, keep_unsupplied)
 
 
 def _refuse_unsupported(net: "pandapowerNet") -> None:
@@ -96,9 +100,14 @@ def _check_buses(net: "pandapowerNet") -> None:
 
 
 def _network(
-    net: "pandapowerNet", case: Case, switching: Switching, options: Options, name: str
+    net: "pandapowerNet",
+    case: Case,
+    switching: Switching,
+    options: Options,
+    name: str,
+    keep_unsupplied: bool,
 ) -> Network:
-    """The part of the converted net that a source supplies."""
+    """The part of the converted net that a source supplies, or that switching could supply."""
     from pandapower.pypower.idx_bus import BASE_KV, BS, GS, VA
 
     size, user_rows, names = len(case.bus), case.row_of[net.bus.index], case.bus_names
@@ -106,14 +115,19 @@ def _network(
     in_service[user_rows], fused[user_rows] = switching.bus_in_service, switching.fused
     branches = read_branches(net, case, switching)
     start, end = branches.start, branches.end
-    closed = branches.closed & in_service[start] & in_service[end]
+    usable = in_service[start] & in_service[end]
+    closed = branches.closed & usable
     sources = source_rows(case, in_service)
     if not sources:
         raise JaxdistError("there is no source at a bus that is in service. Put one in service.")
-    supplied = reached(size, start[closed], end[closed], np.array(sources, int))
-    kept = supplied[start] & supplied[end] & (start != end)
+    supplied, reachable = (
+        reached(size, start[way], end[way], np.array(sources, int)) for way in (closed, usable)
+    )
+    present = reachable if keep_unsupplied else supplied
+    kept = present[start] & present[end] & (start != end)
+    has_outage = bool((present & ~supplied).any())
 
-    set_points = read_set_points(case, supplied, fused, options.reactive_limits)
+    set_points = read_set_points(case, present, fused, options.reactive_limits)
     ratings = read_ratings(net, case, branches, switching, options)
     shares = ZipShares(*np.zeros((2, size, 2)))
     if options.zip_loads:
@@ -125,7 +139,7 @@ def _network(
 
     # The user's buses come first, then those that the conversion added.
     order = np.r_[user_rows, np.setdiff1d(np.arange(size), user_rows)]
-    order, left_out = order[supplied[order]], user_rows[~supplied[user_rows]]
+    order, left_out = order[present[order]], user_rows[~present[user_rows]]
     network = from_arrays(
         names[start[kept]],
         names[end[kept]],
@@ -142,7 +156,7 @@ def _network(
         charging=branches.charging[kept],
         tap=branches.tap[kept],
         shift=branches.shift[kept],
-        closed=closed[kept],
+        closed=closed[kept] | has_outage,  # it takes no islands, so they are opened below
         live_end=branches.live_end[kept],
         rating=ratings.power[kept],
         current_limit=ratings.current[kept],
@@ -155,13 +169,16 @@ def _network(
         name=name,
         notes=_notes(net, switching, options, names[left_out], names[offsets != 0]),
     )
-    if len(net.line):
-        km = {f"line {index}": length for index, length in net.line.length_km.items()}
-        lengths = np.array([km.get(name, 0.0) for name in network.branches])
-        network = dataclasses.replace(
-            network, labels=dataclasses.replace(network.labels, branch_km=lengths)
-        )
-    return with_tap_changers(network, net, case, branches.names)
+    if has_outage:
+        network = network.switch(open=branches.names[kept & ~closed], deenergize=True)
+    km = {f"line {index}": length for index, length in net.line.length_km.items()}
+    labels = dataclasses.replace(
+        network.labels,
+        branch_km=np.array([km.get(name, 0.0) for name in network.branches]) if km else None,
+        not_switchable=not_switchable(net, switching, branches, kept, reachable),
+        schedules=read_schedules(net, network),
+    )
+    return with_tap_changers(dataclasses.replace(network, labels=labels), net, case, branches.names)
 
 
 def _notes(

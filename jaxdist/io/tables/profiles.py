@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from jaxdist import limits
 from jaxdist.errors import JaxdistError, JaxdistWarning
 from jaxdist.fitting.data import Scenarios
 from jaxdist.io.tables.clock import Interval
-from jaxdist.io.tables.columns import ColumnReader
+from jaxdist.io.tables.columns import Column, ColumnReader
 from jaxdist.io.tables.element_tables import ElementTables, read_element_tables, tables_in_folder
 from jaxdist.io.tables.findings import Findings
 from jaxdist.io.tables.gaps import Gaps
@@ -29,6 +29,7 @@ from jaxdist.io.tables.targets import Targets
 from jaxdist.io.tables.voltages import checked_voltages, mean_of_known, source_voltages
 from jaxdist.network.network import Network
 from jaxdist.network.places import port_ends
+from jaxdist.network.unfollowed import unfollowed_schedules, warn_of_frozen_controls
 
 _MOST_WARNINGS = 3
 
@@ -48,6 +49,7 @@ class Profiles:
         to_ports_if_frozen: What `frozen` has in place of `to_ports`, if it differs.
         source_vm: The voltage `(steps,)` of each source that has a column, per unit and by its name
             in `net.sources`; None if none has. Pass it to `solve` beside the injections.
+        warned_of: The controls that cannot act over time, and that a warning has named already.
     """
 
     times: tuple[str, ...]
@@ -56,6 +58,7 @@ class Profiles:
     constant: Float[np.ndarray, " 2*ports"]
     to_ports_if_frozen: sparse.csr_array | None = None
     source_vm: dict[str, Float[np.ndarray, " steps"]] | None = None
+    warned_of: tuple[str, ...] = ()
 
     @property
     def frozen(self) -> "Profiles":
@@ -84,7 +87,7 @@ class Profiles:
         return p, q
 
     def check_network(self, net: Network) -> None:
-        """Refuse a network that these profiles were not read for.
+        """Refuse a network that these profiles were not read for, and name its unusable controls.
 
         Args:
             net: The network to use them on.
@@ -94,6 +97,7 @@ class Profiles:
                 f"The profiles were read for a network of {len(self.constant) // 2} ports, but "
                 f"{net.name} has {len(net.ports)}. Read them again for this one."
             )
+        warn_of_frozen_controls(net, but=self.warned_of)
 
     def __repr__(self) -> str:
         return f"Profiles({len(self):,} steps, {self.times[0]} to {self.times[-1]})"
@@ -274,10 +278,25 @@ def _read(
     doubts = list(dict.fromkeys(doubts))
     if len(doubts) > _MOST_WARNINGS:
         doubts[_MOST_WARNINGS:] = [f"there are {len(doubts) - _MOST_WARNINGS} more warnings."]
+    if net.labels.schedules:
+        doubts += unfollowed_schedules(net, _driven(reading.columns, targets, source_vm))
     repairs = findings.repairs + findings.asides * voltages
     for doubt in doubts + [f"{'; '.join(repairs)}."] * bool(repairs):
         warnings.warn(f"{name}: {doubt}", JaxdistWarning, stacklevel=3)
     return Profiles(tuple(reading.table.labels()), *mapped, source_vm=source_vm), reading
+
+
+def _driven(columns: list[Column], targets: Targets, sources: Iterable[str] | None) -> set[str]:
+    """What the columns set, such as "load 3 p" and "0 vm"."""
+    driven = {f"{source} vm" for source in sources or ()}
+    for column in columns:
+        if column.quantity == "vm":
+            continue
+        parts = {"q": "q", "p": "p" if column.keeps_q else "pq"}.get(column.quantity, "pq")
+        for entry in column.target.entries or np.flatnonzero(targets.is_load).tolist():
+            if device := targets.device_of_entry.get(entry):
+                driven |= {f"{device.name} {part}" for part in parts}
+    return driven
 
 
 def _column_reader(targets: Targets, stated: _Names, doubts: list[str]) -> ColumnReader:
