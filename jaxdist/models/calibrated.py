@@ -12,8 +12,9 @@ from jaxdist.errors import JaxdistError, JaxdistWarning, listing
 from jaxdist.fitting.data import inputs_for
 from jaxdist.linear.linear_form import LinearForm
 from jaxdist.linear.parameters import FIXED
-from jaxdist.linear.prediction import Injections, Predictor, Voltages, call_with, map_voltages
+from jaxdist.linear.prediction import Injections, Predictor, Voltages, map_voltages
 from jaxdist.linear.setting_slopes import SettingSlopes
+from jaxdist.models.arguments import predict_checked
 from jaxdist.models.model import Model, linear_form_of
 from jaxdist.powerflow.settings import Settings
 from jaxdist.powerflow.voltage_limits import check_band, limited_nodes
@@ -49,7 +50,7 @@ class Calibrated(Model):
         return tuple(self.net.nodes[node] for node in np.flatnonzero(np.isfinite(self.lower)))
 
     def __call__(self, p: Injections, q: Injections, **settings: Unpack[Settings]) -> Voltages:
-        return call_with(self.model, p, q, settings)
+        return predict_checked(self.model, p, q, settings)
 
     def _inputs_for(self, given: Settings) -> Settings:
         return inputs_for(self.model, given)

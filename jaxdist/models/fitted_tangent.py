@@ -48,6 +48,7 @@ from jaxdist.linear.prediction import (
 )
 from jaxdist.linear.setting_slopes import SettingSlopes, only_sources, shifted
 from jaxdist.linear.tangent import Tangent
+from jaxdist.models.arguments import refuse_keywords
 from jaxdist.models.model import AffineModel, SavedState, assembled, predicts_as
 from jaxdist.models.source import SourceModel, else_own
 from jaxdist.network.adjustable import Varied
@@ -257,6 +258,7 @@ class FittedTangent(SourceModel, AffineModel):
         return super()._inputs_for({"source_vm": given.get("source_vm"), **elements})  # type: ignore[typeddict-item]
 
     def _moved(self, given: Settings) -> tuple[SettingSlopes, Array] | None:
+        refuse_keywords(type(self).__name__, given, Settings.__annotations__)
         if all(value is None for value in given.values()):
             return None
         slopes = self._setting_slopes()

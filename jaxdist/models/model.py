@@ -22,12 +22,12 @@ from jaxdist.linear.prediction import (
     AnyPredictor,
     Injections,
     Voltages,
-    call_with,
     checked_network,
     magnitude,
     map_voltages,
 )
 from jaxdist.linear.setting_slopes import SettingSlopes
+from jaxdist.models.arguments import check_predictions_of, predict_checked
 from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs
 from jaxdist.powerflow.settings import Settings, taken_by
@@ -63,6 +63,10 @@ class Model(eqx.Module):
     net: Network
     training_range: TrainingRange = eqx.field(default=None, kw_only=True)
 
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        check_predictions_of(cls)
+
     def __check_init__(self) -> None:
         # An empty range has the arrays of a real one, so that fitting keeps a model's structure.
         if self.training_range is None and isinstance(self.net, Network):
@@ -89,7 +93,7 @@ class Model(eqx.Module):
         Returns:
             Magnitudes `(..., nodes)`, per unit; 0 where the squared one is negative.
         """
-        return map_voltages(magnitude, (), to_device(call_with(self, p, q, settings)))
+        return map_voltages(magnitude, (), to_device(predict_checked(self, p, q, settings)))
 
     def _inputs_for(self, given: Settings) -> Settings:
         """The keywords for a prediction at these settings, or else at the network's own."""
@@ -216,6 +220,9 @@ class Model(eqx.Module):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.net.name}, {len(self.net.nodes)} nodes)"
+
+
+check_predictions_of(Model)
 
 
 class AffineModel(Model):
