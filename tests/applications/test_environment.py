@@ -114,6 +114,64 @@ def test_a_vector_steps_like_single_environments_and_resets_on_the_next_step(sma
     assert (vector.step(actions)[1] < 0).all()
 
 
+def test_seeds_and_masks_act_as_in_gymnasiums_own_vector(small):
+    from gymnasium.vector import SyncVectorEnv
+    from gymnasium.wrappers.vector import RecordEpisodeStatistics
+
+    ours, theirs = small.to_gymnasium(num_envs=3), SyncVectorEnv([small.to_gymnasium] * 3)
+    ours.action_space.seed(0)
+    for seed, mask, steps in [
+        (7, None, 2),
+        ([3, None, 3], None, 2),
+        (None, [False, True, False], 4),  # the first and the last then end
+        ([11, 12, 13], [True, False, False], 9),
+        (20, [False, True, True], 9),
+    ]:
+        options = [mask and {"reset_mask": np.array(mask)} for _ in range(2)]
+        first = ours.reset(seed=seed, options=options[0])[0]
+        np.testing.assert_allclose(first, theirs.reset(seed=seed, options=options[1])[0], atol=1e-6)
+        for _ in range(steps):
+            actions = ours.action_space.sample()
+            one, other = ours.step(actions), theirs.step(actions)
+            for index in range(4):
+                np.testing.assert_allclose(one[index], other[index], atol=1e-6)
+            assert (one[4]["_losses"] == other[4].get("_losses", False)).all()
+    counted = RecordEpisodeStatistics(ours)
+    counted.reset()
+    before = counted.step(actions)[0]
+    after = counted.reset(options={"reset_mask": np.array([True, False, False]), "episode": 4})[0]
+    np.testing.assert_allclose(after, [small.reset(KEY, 4)[0], *before[1:]], atol=1e-6)
+    assert counted.episode_lengths.tolist() == [0, 1, 1]
+
+
+def test_a_wrong_reset_of_a_vector_is_refused(small):
+    from gymnasium.error import ResetNeeded
+
+    vector = small.to_gymnasium(num_envs=3)
+    with pytest.raises(ResetNeeded):
+        vector.reset(options={"reset_mask": np.array([True, False, False])})
+    for seed in (-1, 1.5, [1, 2], [1, 2, -3], "abc"):
+        with pytest.raises(jd.JaxdistError, match="seed"):
+            vector.reset(seed=seed)
+    for mask in ([0, 1, 1], [True], [False] * 3):
+        with pytest.raises(jd.JaxdistError, match="3 booleans"):
+            vector.reset(options={"reset_mask": np.array(mask)})
+
+
+def test_an_episode_that_does_not_exist_is_no_other_one(small):
+    def first_step(episode):
+        observation, state = small.reset(KEY, episode)
+        return observation, small.step(KEY, state, jnp.zeros(4))
+
+    observations, step = jax.jit(jax.vmap(first_step))(jnp.array([31, 32, 99, -1]))
+    assert np.isfinite(observations[0]).all() and np.isnan(observations[1:]).all()
+    assert step.terminated.tolist() == [False, True, True, True]
+    assert np.isfinite(step.observation).all() and (step.reward[1:] == -6 * 20).all()
+    for wrong in (32, -1, 1.5, [1, 2], "1"):
+        with pytest.raises(jd.JaxdistError, match="episode"):
+            small.reset(KEY, wrong)
+
+
 @pytest.mark.parametrize("name", ["controls", "ieee37", "case9"])
 def test_the_defaults_suit_other_feeders(feeder, name):
     env = jd.VoltVarEnv(feeder(name), steps=4)
@@ -130,6 +188,10 @@ def test_mistakes_are_named(feeder, small):
         ({"inverters": ["5", "5"]}, "share a port"),
         ({"taps": ["reg1"]}, "Unknown transformer"),
         ({"pv_kw": [1, 2]}, "each of the 8 inverters"),
+        ({"pv_kw": "much"}, "must be numbers"),
+        ({"weights": {"losses": "1"}}, "must be a number"),
+        ({"seed": -1}, "0 or more"),
+        ({"seed": 0.5}, "whole number"),
         ({"profiles": "day.csv"}, "read_profiles"),
     ]:
         with pytest.raises(jd.JaxdistError, match=words):

@@ -29,7 +29,7 @@ class Weights(NamedTuple):
 
 
 class State(NamedTuple):
-    first_row: Int[Array, ""]
+    first_row: Int[Array, ""]  # negative in an episode that does not exist
     steps_done: Int[Array, ""]
     settings: Float[Array, " settings"]  # the taps and capacitors that anything moves
     in_reverse: Bool[Array, " regulators"]
@@ -92,29 +92,38 @@ class Dynamics(eqx.Module):
         ]
         return jnp.clip(jnp.concatenate(parts), -LARGEST_OBSERVED, LARGEST_OBSERVED)
 
-    def reset(self, key: PRNGKeyArray, episode: Array | None = None) -> tuple[Array, State]:
+    def drawn(self, key: PRNGKeyArray) -> Int[Array, ""]:
+        return jax.random.randint(key, (), 0, len(self.first_rows), jnp.int32)
+
+    def reset(self, episode: Int[Array, ""]) -> tuple[Array, State]:
         """It solves nothing, so that every step can afford it."""
-        if episode is None:
-            episode = jax.random.randint(key, (), 0, len(self.first_rows), jnp.int32)
-        in_reverse = directions(self.flow.circuit)
-        state = State(self.first_rows[episode], jnp.int32(0), self.first_settings, in_reverse)
-        return self.observation(state, self.first_vm[episode]), state
+        episode = episode.astype(int)
+        exists = (episode >= 0) & (episode < len(self.first_rows))
+        first_row = jnp.where(exists, self.first_rows[episode], -1)
+        state = State(first_row, jnp.int32(0), self.first_settings, directions(self.flow.circuit))
+        return jnp.where(exists, self.observation(state, self.first_vm[episode]), jnp.nan), state
 
     def step(self, key: PRNGKeyArray, state: State, action: Array) -> Transition:
+        """`advance`, and start another episode if this one has ended."""
+        last = self.advance(state, action)
+        where_ended = partial(jnp.where, last.terminated | last.truncated)
+        observation, state = jax.tree.map(where_ended, self.reset(self.drawn(key)), last[:2])
+        info = last.info | {"final_observation": last.observation}
+        return last._replace(observation=observation, state=state, info=info)
+
+    def advance(self, state: State, action: Array) -> Transition:
         moved, vm, terms, converged = self._act(state, action)
         # Without its cost for each step that is cut off, a failure would be a way out.
         terms["failure"] = ~converged * (self.steps - state.steps_done).astype(vm.dtype)
         reward = -sum(getattr(self.weights, name) * term for name, term in terms.items())
         truncated = converged & (moved.steps_done >= self.steps)
-        ended, last = ~converged | truncated, self.observation(moved, vm)
-        observation, state = jax.tree.map(partial(jnp.where, ended), self.reset(key), (last, moved))
-        info = terms | {"vm": vm, "final_observation": last}
-        return Transition(observation, state, jnp.asarray(reward), ~converged, truncated, info)
+        observation, info = self.observation(moved, vm), terms | {"vm": vm}
+        return Transition(observation, moved, jnp.asarray(reward), ~converged, truncated, info)
 
     def _act(self, state: State, action: Array) -> tuple[State, Array, dict[str, Array], Array]:
         (varied, reported), row = self.flow.request.layout, state.first_row + state.steps_done
         action = jnp.asarray(action, self.p.dtype)
-        sound = jnp.isfinite(action).all()
+        sound = jnp.isfinite(action).all() & (state.first_row >= 0)
         action = jnp.where(sound, action, 0)
         action = jnp.where(jnp.abs(action) > 1, jnp.sign(action), action)  # a whole slope at ±1
         taken = self.actuators.take(action, self.p[row], self.q[row], self.available[row])

@@ -1,6 +1,8 @@
 """The days that an environment draws from, and the inverters' part in them."""
 
+import operator
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -98,6 +100,7 @@ def timeline(
         first_rows = _first_rows(len(days), steps)
         return Timeline(*days.injections(), None, days.source_vm, first_rows, steps)
     if days is None:
+        seed = checked_seed(seed)
         size = _SYNTHETIC_DAYS * (steps or _STEPS_IN_A_DAY), 2 * len(net.ports)
         limits.check_dense("The synthetic days", size, "Pass fewer days of your own.")
         seeds = range(_SYNTHETIC_DAYS * seed, _SYNTHETIC_DAYS * (seed + 1))
@@ -121,6 +124,13 @@ def timeline(
         raise JaxdistError("A day holds NaN or infinity.")
     first_rows = length * np.arange(len(each))[:, None] + _first_rows(length, steps or length)
     return Timeline(p, q, sun, None, first_rows.ravel(), steps or length)
+
+
+def checked_seed(seed: object) -> int:
+    with suppress(TypeError):
+        if (number := operator.index(cast(int, seed))) >= 0:
+            return number
+    raise JaxdistError(f"A seed must be a whole number, 0 or more, and not {seed!r}.")
 
 
 def _first_rows(length: int, steps: int) -> np.ndarray:
@@ -169,10 +179,11 @@ def powers(
 
 
 def _each(placed: Placed, argument: str, given: ArrayLike) -> Float[np.ndarray, " inverters"]:
-    values, count = (
-        np.asarray(by_label(given, placed.names, "inverter", argument), float),
-        len(placed.names),
-    )
+    count = len(placed.names)
+    try:
+        values = np.asarray(by_label(given, placed.names, "inverter", argument), float)
+    except (TypeError, ValueError) as error:
+        raise JaxdistError(f"{argument} must be numbers: {error}") from error
     if (
         not count
         or values.shape not in ((), (count,))

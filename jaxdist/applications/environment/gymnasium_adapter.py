@@ -1,5 +1,9 @@
-"""The environment behind Gymnasium's interfaces, which keep state and use NumPy's arrays."""
+"""The environment behind Gymnasium's interfaces, which keep state and use NumPy's arrays.
 
+A vector behaves as Gymnasium's `SyncVectorEnv` of single environments does, seeds included.
+"""
+
+from collections.abc import Sequence
 from functools import partial
 
 import gymnasium
@@ -8,14 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Int
 
 from jaxdist.applications.environment.dynamics import LARGEST_OBSERVED, Dynamics, State, Transition
+from jaxdist.applications.environment.episodes import checked_seed
 from jaxdist.batching.packed import Packed
 from jaxdist.errors import JaxdistError
 
 Info = dict[str, np.ndarray]
 Options = dict[str, object] | None
+Generators = Sequence[np.random.Generator]  # one for each environment
+Seeds = int | Sequence[int | None] | None
+
+_GOES_ON = -1  # in place of the episode that an environment is to start
 
 
 class _Batch:
@@ -27,56 +36,71 @@ class _Batch:
             -LARGEST_OBSERVED, LARGEST_OBSERVED, (observed,)
         )
         self.action_space = gymnasium.spaces.Box(-1, 1, (actions,))
-        self.carried: tuple[PRNGKeyArray, State, Array, Array] | None = None
+        self.latest: tuple[Array, State] | None = None  # the observations and the states
+        self.ended = np.zeros(count, bool)
 
-    def reset(self, generator: np.random.Generator, options: Options) -> np.ndarray:
-        options, total = dict(options or {}), len(self.packed.value.first_rows)
-        episode = np.asarray(options.pop("episode", generator.integers(total, size=self.count)))
-        if (
-            options
-            or episode.shape not in ((), (self.count,))
-            or not np.isin(episode, range(total)).all()
-        ):
-            raise JaxdistError(f'The only option is "episode", a number from 0 to {total - 1}.')
-        key = jax.random.key(generator.integers(2**31))
-        observation, state = _reset(self.packed, key, np.full(self.count, episode, np.int32))
-        self.carried = key, state, observation, jnp.zeros(self.count, bool)
-        return np.array(observation, np.float32)
+    def reset(self, generators: Generators, options: Options, mask: np.ndarray) -> np.ndarray:
+        if self.latest is None and not mask.all():
+            raise gymnasium.error.ResetNeeded("Reset all environments before only some of them.")
+        chosen, drawn = self._chosen(options), self._drawn(generators, mask)
+        episodes = drawn if chosen is None else np.where(mask, chosen, drawn)
+        self.latest, self.ended = _reset(self.packed, episodes, self.latest), self.ended & ~mask
+        return np.array(self.latest[0], np.float32)
 
     def step(
-        self, actions: np.ndarray
+        self, generators: Generators, actions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Info]:
-        if self.carried is None:
+        if self.latest is None:
             raise gymnasium.error.ResetNeeded("Call reset before step.")
         if actions.shape != (self.count, *self.action_space.shape):
             raise JaxdistError(f"Each action needs the shape {self.action_space.shape}.")
-        self.carried, results = _step(self.packed, self.carried, actions)
-        return jax.tree.map(np.array, results)
+        new = _step(self.packed, self.latest[1], actions, self._drawn(generators, self.ended))
+        rewards, terminated, truncated, info = jax.tree.map(np.array, new[2:])
+        self.latest, self.ended = new[:2], terminated | truncated
+        return np.array(new.observation, np.float32), rewards, terminated, truncated, info
+
+    def _chosen(self, options: Options) -> np.ndarray | None:
+        if not options:
+            return None
+        episode, total = np.asarray(options.get("episode")), len(self.packed.value.first_rows)
+        if (
+            len(options) > 1
+            or episode.shape not in ((), (self.count,))
+            or not np.isin(episode, range(total)).all()
+        ):
+            raise JaxdistError(
+                f'The options are "episode", a number from 0 to {total - 1}, and in a vector '
+                '"reset_mask".'
+            )
+        return episode.astype(np.int32)
+
+    def _drawn(self, generators: Generators, mask: np.ndarray) -> Int[np.ndarray, " count"]:
+        episodes, total = np.full(self.count, _GOES_ON, np.int32), len(self.packed.value.first_rows)
+        for at in np.flatnonzero(mask):
+            episodes[at] = generators[at].integers(total)
+            generators[at].integers(2**31)  # so that a seed gives its episodes in every release
+        return episodes
 
 
 @jax.jit
-def _reset(packed: Packed[Dynamics], key: PRNGKeyArray, episodes: Array) -> tuple[Array, State]:
-    return jax.vmap(partial(packed.value.reset, key))(episodes)
+def _reset(
+    packed: Packed[Dynamics], episodes: Array, latest: tuple[Array, State] | None
+) -> tuple[Array, State]:
+    def one(episode: Array, old: tuple[Array, State] | None) -> tuple[Array, State]:
+        new = packed.value.reset(episode)
+        return jax.tree.map(partial(jnp.where, episode == _GOES_ON), old or new, new)
+
+    return jax.vmap(one)(episodes, latest)
 
 
 @jax.jit
-def _step(
-    packed: Packed[Dynamics], carried: tuple[PRNGKeyArray, State, Array, Array], actions: Array
-) -> tuple[tuple[PRNGKeyArray, State, Array, Array], tuple]:
-    def one(
-        key: PRNGKeyArray, state: State, first: Array, waited: Bool[Array, ""], action: Array
-    ) -> tuple:
-        new = packed.value.step(key, state, action)
-        idle = Transition(first, state, *jax.tree.map(jnp.zeros_like, new[2:]))
-        idle.info["final_observation"] = first
-        new = jax.tree.map(partial(jnp.where, waited), idle, new)
-        observation = new.info.pop("final_observation").astype(jnp.float32)
-        ended = new.terminated | new.truncated
-        return (new.state, new.observation, ended), (observation, *new[2:])
+def _step(packed: Packed[Dynamics], states: State, actions: Array, episodes: Array) -> Transition:
+    def one(state: State, action: Array, episode: Array) -> Transition:
+        new = packed.value.advance(state, action)
+        idle = Transition(*packed.value.reset(episode), *jax.tree.map(jnp.zeros_like, new[2:]))
+        return jax.tree.map(partial(jnp.where, episode == _GOES_ON), new, idle)
 
-    keys = jax.random.split(carried[0], len(actions) + 1)
-    kept, results = jax.vmap(one)(keys[1:], *carried[1:], actions)
-    return (keys[0], kept[0], kept[1], kept[2]), results
+    return jax.vmap(one)(states, actions, episodes)
 
 
 class Single(gymnasium.Env):
@@ -86,12 +110,12 @@ class Single(gymnasium.Env):
         self.action_space = self._batch.action_space
 
     def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[np.ndarray, Info]:
-        super().reset(seed=seed)
-        return self._batch.reset(self.np_random, options)[0], {}
+        super().reset(seed=None if seed is None else checked_seed(seed))
+        return self._batch.reset([self.np_random], options, np.ones(1, bool))[0], {}
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, Info]:
         observation, reward, terminated, truncated, info = self._batch.step(
-            np.asarray(action)[None]
+            [self.np_random], np.asarray(action)[None]
         )
         info = {name: values[0] for name, values in info.items()}
         return observation[0], float(reward[0]), bool(terminated[0]), bool(truncated[0]), info
@@ -110,17 +134,47 @@ class Vector(VectorEnv):
         self.single_action_space = self._batch.action_space
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
-        self._ended = np.zeros(num_envs, bool)
+        self._generators: list[np.random.Generator] = []
 
-    def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[np.ndarray, Info]:
-        super().reset(seed=seed)
-        self._ended = np.zeros(self.num_envs, bool)
-        return self._batch.reset(self.np_random, options), {}
+    def reset(self, *, seed: Seeds = None, options: Options = None) -> tuple[np.ndarray, Info]:
+        options = dict(options or {})
+        mask = self._checked_mask(options.pop("reset_mask", np.ones(self.num_envs, bool)))
+        seeds = self._seed_of_each(seed)
+        # Those that were never given a seed share the vector's own generator.
+        self._generators = self._generators or [self.np_random] * self.num_envs
+        for at in np.flatnonzero(mask):
+            if seeds[at] is not None:
+                self._generators[at] = np.random.default_rng(seeds[at])
+        return self._batch.reset(self._generators, options, mask), {}
 
     def step(
         self, actions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Info]:
-        observations, rewards, terminated, truncated, info = self._batch.step(np.asarray(actions))
-        info |= {f"_{name}": ~self._ended for name in info}  # which environments have that entry
-        self._ended = terminated | truncated
+        acts = ~self._batch.ended
+        observations, rewards, terminated, truncated, info = self._batch.step(
+            self._generators, np.asarray(actions)
+        )
+        info |= {f"_{name}": acts.copy() for name in info}  # which environments have that entry
         return observations, rewards, terminated, truncated, info
+
+    def _seed_of_each(self, seed: Seeds) -> Sequence[int | None]:
+        if seed is None:
+            return [None] * self.num_envs
+        if not np.iterable(seed):
+            super().reset(seed=(first := checked_seed(seed)))
+            return range(first, first + self.num_envs)
+        seeds = [None if each is None else checked_seed(each) for each in seed]
+        if len(seeds) != self.num_envs:
+            raise JaxdistError(
+                f"Give one seed, or one for each of the {self.num_envs} environments, and not "
+                f"{len(seeds)}."
+            )
+        return seeds
+
+    def _checked_mask(self, given: object) -> Bool[np.ndarray, " count"]:
+        mask = np.asarray(given)
+        if mask.dtype != bool or mask.shape != (self.num_envs,) or not mask.any():
+            raise JaxdistError(
+                f"reset_mask must be {self.num_envs} booleans, of which at least one is true."
+            )
+        return mask

@@ -85,7 +85,7 @@ class VoltVarEnv(eqx.Module):
         if not isinstance(net, Network) or not is_concrete(net) or net.p.ndim != 1:
             raise JaxdistError("VoltVarEnv takes one network from jd.load, outside jit and vmap.")
         check_band(vmin, vmax)
-        weighed = _weights(weights or {})
+        weighed = _weights({} if weights is None else weights)
         placed = episodes.place(
             net, episodes.default_places(net) if inverters is None else inverters
         )
@@ -176,19 +176,14 @@ class VoltVarEnv(eqx.Module):
 
         Args:
             key: The random key that draws the episode.
-            episode: Its number, to choose it instead.
+            episode: Its number, to choose it instead. Under `jit` or `vmap`, a number that no
+                episode has gives an observation of NaN, and the first step fails.
 
         Returns:
             The first observation, and the state to pass to `step`. Its layout is internal.
         """
-        if (
-            episode is not None
-            and is_concrete(episode)
-            and not 0 <= np.asarray(episode) < self.episodes
-        ):
-            raise JaxdistError(
-                f"There is no episode {episode}; they go from 0 to {self.episodes - 1}."
-            )
+        if episode is not None:
+            _check_episode(episode, self.episodes)
         return _reset(self.packed, key, episode)
 
     def step(
@@ -237,11 +232,25 @@ class VoltVarEnv(eqx.Module):
         )
 
 
+def _check_episode(episode: ArrayLike, count: int) -> None:
+    number = episode if isinstance(episode, jax.Array) else np.asarray(episode)
+    if number.shape or not np.issubdtype(number.dtype, np.integer):
+        raise JaxdistError(
+            f"episode must be one whole number, not {episode!r}. Use jax.vmap for several "
+            "environments."
+        )
+    if is_concrete(number) and not 0 <= int(number) < count:
+        raise JaxdistError(f"There is no episode {episode}; they go from 0 to {count - 1}.")
+
+
 def _weights(given: Mapping[str, float]) -> Weights:
+    if not isinstance(given, Mapping):
+        raise JaxdistError('weights must map terms of the reward to numbers, as in {"losses": 2}.')
     for name, weight in given.items():
         if name not in Weights._fields:
             raise unknown("term of the reward", name, Weights._fields)
-        if not (np.ndim(weight) == 0 and np.isfinite(weight) and weight >= 0):
+        is_number = np.ndim(weight) == 0 and np.asarray(weight).dtype.kind in "fiub"
+        if not (is_number and np.isfinite(weight) and weight >= 0):
             raise JaxdistError(f"The weight of {name} must be a number, and not negative.")
     return Weights(**given)
 
@@ -278,7 +287,7 @@ def _first_voltages(net: Network, days: episodes.Timeline, powers: episodes.Powe
 def _reset(
     packed: Packed[Dynamics], key: PRNGKeyArray, episode: Array | None
 ) -> tuple[Array, State]:
-    return packed.value.reset(key, episode)
+    return packed.value.reset(packed.value.drawn(key) if episode is None else episode)
 
 
 @jax.jit
