@@ -1,7 +1,8 @@
 """Two ways to carry a pytree of arrays from one compiled program to the next."""
 
+import copy
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, NamedTuple, Self, TypeVar
@@ -30,7 +31,8 @@ class _Piece(NamedTuple):
         if isinstance(whole, jax.core.Tracer):
             return lax.reshape(lax.slice(whole, [self.start], [stop]), self.shape)
         with jax.ensure_compile_time_eval():
-            return jax.device_put(np.asarray(whole)[self.start : stop].reshape(self.shape))
+            own = np.asarray(whole)[..., self.start : stop]
+            return jax.device_put(own.reshape(own.shape[:-1] + self.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +57,6 @@ class _Layout:
             and (self.structure, self.others, self.pieces)
             == (other.structure, other.others, other.pieces)
         )
-
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        """Without this process's hash."""
-        return _Layout, (self.structure, self.others, self.is_array, self.pieces)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -111,6 +109,16 @@ class Packed(Generic[Tree]):
         arrays = iter(own)
         places = zip(layout.others, layout.is_array, strict=True)
         return layout.structure.unflatten([next(arrays) if array else x for x, array in places])
+
+    def __reduce__(self) -> tuple[Callable[[Tree], "Packed[Tree]"], tuple[Tree]]:
+        """As the tree itself: a copy of its structure would hold copies of equinox's sentinels."""
+        joined = {x.array for x in self.layout.pieces or () if isinstance(x, _Piece)}
+        is_stack = any(self.arrays[index].ndim > 1 for index in joined)
+        return Packed.joined if joined and not is_stack else Packed.of, (self.value,)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Packed[Tree]":
+        """The layout is shared, so that a call finds its program as quickly."""
+        return Packed(copy.deepcopy(self.arrays, memo), self.layout)
 
     def tree_flatten(self) -> tuple[Sequence[Array], _Layout]:
         return self.arrays, self.layout

@@ -1,14 +1,16 @@
 """The questions that every kind of grid answers about itself."""
 
 import abc
+import warnings
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxdist.batching.arrays import xp
-from jaxdist.errors import FLOAT64_ADVICE, JaxdistError
+from jaxdist.errors import FLOAT64_ADVICE, JaxdistError, JaxdistWarning
 from jaxdist.network.labels import Labels, Names
 
 
@@ -99,6 +101,27 @@ class AbstractGrid(eqx.Module):
     @abc.abstractmethod
     def port_pairs(self, count: int) -> Int[Array, "2 ports"]:
         """`port_ends` for `count` ports, in a form that works on a traced grid."""
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"was_float64": _holds_float64(self)}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """JAX narrows the arrays that it unpickles while float64 is off, and says nothing."""
+        fields = dict(state)
+        was_float64 = fields.pop("was_float64", False)
+        vars(self).update(fields)
+        if was_float64 and not _holds_float64(self):
+            warnings.warn(
+                "A float64 network arrived in float32, with all that was built on it, because "
+                "float64 is off in this process. A spawned worker does not inherit jax.config: "
+                "set JAX_ENABLE_X64=1 in os.environ before you start it.",
+                JaxdistWarning,
+                stacklevel=2,
+            )
+
+
+def _holds_float64(grid: AbstractGrid) -> bool:
+    return any(eqx.is_array(x) and x.dtype == np.float64 for x in jax.tree.leaves(grid))
 
 
 def require_wide_matrix(impedance: Array) -> None:
