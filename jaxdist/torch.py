@@ -13,9 +13,11 @@ from jaxtyping import Array, ArrayLike, PyTree
 from jaxdist.batching.arrays import evaluating_on_host
 from jaxdist.batching.packed import Packed
 from jaxdist.batching.recent import Recent
-from jaxdist.batching.torch_bridge import Later, as_array, through_jax, torch
+from jaxdist.batching.torch_bridge import Hints, Later, register_container, through_jax, values_of
+from jaxdist.batching.torch_tensors import is_plain, torch, uncompiled
 from jaxdist.errors import FLOAT64_ADVICE, JaxdistError, JaxdistWarning
-from jaxdist.linear.prediction import AnyPredictor, call_with, magnitude
+from jaxdist.linear.prediction import Predictor, magnitude
+from jaxdist.models.arguments import predict_checked
 from jaxdist.network.network import Network
 from jaxdist.powerflow import inputs, solution
 from jaxdist.powerflow.prepared import Factored
@@ -49,10 +51,12 @@ class Solution(solution.Solution):
         return value.tensor if isinstance(value, Later) else value
 
     @property
+    @uncompiled
     def line_to_line(self) -> "Tensor":  # type: ignore[override]
         return through_jax(_line_to_line, Packed.of(()), self._voltages_only())
 
     @property
+    @uncompiled
     def unbalance(self) -> "Tensor":  # type: ignore[override]
         return through_jax(_unbalance, Packed.of(()), self._voltages_only())
 
@@ -62,10 +66,12 @@ class Solution(solution.Solution):
     def _voltages_only(self) -> solution.Solution:
         return solution.Solution(self.vm, self.va, *[None] * 8, self.labels)  # type: ignore[arg-type, call-arg]
 
+    fill_failed = uncompiled(solution.Solution.fill_failed)
+
     def _filled(self, name: str, value: ArrayLike) -> "Tensor | Later":  # type: ignore[override]
         def filled() -> "Tensor":
             results, converged = getattr(self, name), torch.as_tensor(self.converged)
-            fill = torch.as_tensor(value, dtype=results.dtype, device=results.device)
+            fill = torch.as_tensor(value, dtype=results.dtype).to(results.device)
             per_scenario = converged.shape + (1,) * (results.ndim - converged.ndim)
             return torch.where(converged.reshape(per_scenario), results, fill.expand(results.shape))
 
@@ -73,25 +79,29 @@ class Solution(solution.Solution):
 
     def _detached(self) -> solution.Solution:
         fields = {x.name: getattr(self, x.name) for x in dataclasses.fields(self)}
-        tensors = {name: x for name, x in fields.items() if isinstance(x, torch.Tensor)}
-        fields.update({name: x.numpy(force=True) for name, x in tensors.items()})
-        return solution.Solution(**fields)
+        return jax.tree.map(lambda x: x.numpy(force=True), solution.Solution(**fields))
 
     def to_pandas(self, quantity: str = "vm") -> "pandas.DataFrame":
         return self._detached().to_pandas(quantity)
 
     def __repr__(self) -> str:
+        if not (isinstance(self.vm, torch.Tensor) and is_plain(self.vm.detach())):
+            return f"Solution(vm={self.vm})"
         return repr(self._detached())
 
 
-def _line_to_line(_: object, given: solution.Solution, earlier: object) -> Array:
-    return given.line_to_line
+register_container(Solution)
 
 
-def _unbalance(_: object, given: solution.Solution, earlier: object) -> Array:
-    return given.unbalance
+def _line_to_line(_: object, given: solution.Solution, hints: Hints) -> tuple[Array, Hints]:
+    return given.line_to_line, ()
 
 
+def _unbalance(_: object, given: solution.Solution, hints: Hints) -> tuple[Array, Hints]:
+    return given.unbalance, ()
+
+
+@uncompiled
 def solve(
     net: Network,
     p: "Tensor | None" = None,
@@ -107,9 +117,10 @@ def solve(
 ) -> Solution:
     """Solve the exact power flow as `jd.solve` does, from and to tensors.
 
-    Derivatives of every order pass to each argument that is a tensor. It compiles once for each
-    shape of the arguments, and remembers the factors of the last two networks. In a large batch,
-    angles, flows and losses are computed when one of them is first read.
+    Derivatives of every order pass to each argument that is a tensor, by autograd or by
+    `torch.func`. It compiles once for each shape of the arguments, and remembers the factors of
+    the last two networks. In a large batch, angles, flows and losses are computed when one of them
+    is first read. Under `torch.compile` it breaks the graph.
 
     Args:
         net: The network. It sets the precision of the arithmetic.
@@ -118,8 +129,9 @@ def solve(
         controls, tolerance, max_iterations: As for `jd.solve`.
 
     Returns:
-        The solution, in float32 if the tensors or the network are. A scenario that fails is NaN
-        and has no effect on the others; call `fill_failed` before it enters a loss.
+        The solution, on the tensors' device, and in float32 if they or the network are. A scenario
+        that fails is NaN and has no effect on the others; call `fill_failed` before it enters a
+        loss.
     """
     settings = tuple(map(_as_dict, (taps, capacitors, source_vm)))
     p_seen, q_seen, generation_seen, seen = _arrays_for(net, (p, q, generation, settings))
@@ -146,8 +158,7 @@ def solve(
     is_large = math.prod(batch.shape) * len(net.nodes) >= _FEWEST_FOR_LATER and not controls
     later = (*_FLOWS, *["across_ports"] * net.is_multiphase) if is_large else ()
     fields = through_jax(_fields, flow, (*tensors[:2], *settings, tensors[2]), later)
-    del fields["state"]
-    inputs.warn_of_mistakes(net, batch.p, batch.q, fields["converged"].cpu().numpy())
+    inputs.warn_of_mistakes(net, batch.p, batch.q, values_of(fields["converged"]))
     names = setting_names(net, request.layout.reported)
     found = Solution(**fields | dict.fromkeys(later), labels=net.labels, setting_names=names)
     vars(found).update(fields)  # the constructor would read them
@@ -165,28 +176,48 @@ def _arrays_for(net: Network, given: PyTree) -> PyTree:
     kinds = {x.dtype for x in jax.tree.leaves(given) if isinstance(x, torch.Tensor)}
     if torch.float64 in kinds and isinstance(net, Network) and net.p.dtype != np.float64:
         advice = f"The tensors are float64, but {net.name} is float32, as the results will be."
-        warnings.warn(f"{advice} {FLOAT64_ADVICE}", JaxdistWarning, stacklevel=3)
-    return jax.tree.map(lambda x: as_array(x) if isinstance(x, torch.Tensor) else x, given)
+        warnings.warn(f"{advice} {FLOAT64_ADVICE}", JaxdistWarning, stacklevel=4)
+    return jax.tree.map(lambda x: values_of(x) if isinstance(x, torch.Tensor) else x, given)
 
 
-def _fields(flow: Factored, given: PyTree, earlier: dict[str, Array] | None) -> dict[str, Array]:
+def _fields(flow: Factored, given: PyTree, hints: Hints) -> tuple[dict[str, Array], Hints]:
     # From its start, a backward pass finds the solution again in one step.
-    start = None if earlier is None else Start(earlier["state"], None, earlier["converged"])
-    return flow.fields(flow.checked(*given)._replace(start=start))
+    start = Start(hints[0], None, hints[1]) if hints else None
+    fields = flow.fields(flow.checked(*given)._replace(start=start))
+    state = fields.pop("state")
+    return fields, (state, fields["converged"])
 
 
 class Model(torch.nn.Module):
     """A fitted model as a PyTorch module. Its own parameters stay as they were fitted.
 
     Args:
-        model: A `jd.Model`, or any JAX function of `p` and `q` that gives squared voltages.
+        model: A `jd.Model`, or any JAX function of `p` and `q` that gives squared voltages. It is
+            kept as the attribute `model`, which may be replaced.
     """
 
-    def __init__(self, model: AnyPredictor) -> None:
+    model: Predictor
+    _packed: Packed[Predictor]
+
+    def __init__(self, model: Predictor) -> None:
         super().__init__()
-        if not callable(model):
-            raise JaxdistError(f"jd.torch.Model takes a model, not {type(model).__name__}.")
-        self.model, self._packed = model, Packed.of(model)
+        self.model = model
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name == "model":
+            if not callable(value) or isinstance(value, torch.nn.Module | type):
+                raise JaxdistError(
+                    "jd.torch.Model takes a model such as jd.LinDistFlow(net), or a JAX function, "
+                    f"and not a {type(value).__module__}.{type(value).__name__}."
+                )
+            vars(self)["_packed"] = Packed.of(value)
+        super().__setattr__(name, value)  # type: ignore[arg-type]
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: x for name, x in super().__getstate__().items() if name != "_packed"}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(state | {"_packed": Packed.of(state["model"])})
 
     def forward(self, p: "Tensor", q: "Tensor", **settings: Unpack[Settings]) -> "Tensor":
         """Predict the squared voltage magnitudes.
@@ -212,6 +243,7 @@ class Model(torch.nn.Module):
         """
         return self._predict(_magnitudes, p, q, settings)
 
+    @uncompiled
     def _predict(self, function: Callable, p: "Tensor", q: "Tensor", given: Settings) -> "Tensor":
         settings = {kind: _as_dict(values) for kind, values in given.items()}
         if isinstance(net := getattr(self.model, "net", None), Network):
@@ -221,11 +253,9 @@ class Model(torch.nn.Module):
         return through_jax(function, self._packed, (p, q, settings))
 
 
-def _squared(model: AnyPredictor, given: tuple[Array, Array, Settings], earlier: object) -> Array:
-    return call_with(model, *given)
+def _squared(model: Predictor, given: PyTree, hints: Hints) -> tuple[Array, Hints]:
+    return predict_checked(model, *given), ()
 
 
-def _magnitudes(
-    model: AnyPredictor, given: tuple[Array, Array, Settings], earlier: object
-) -> Array:
-    return magnitude(call_with(model, *given))
+def _magnitudes(model: Predictor, given: PyTree, hints: Hints) -> tuple[Array, Hints]:
+    return magnitude(predict_checked(model, *given)), ()

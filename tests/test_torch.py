@@ -1,5 +1,7 @@
 """The PyTorch bridge, against PyTorch's own finite differences."""
 
+import copy
+import io
 import os
 from functools import partial
 
@@ -72,7 +74,7 @@ def test_a_failed_scenario_spoils_no_other(feeder, dtype):
 
 
 def test_contiguous_tensors_cross_with_no_copy():
-    from jaxdist.batching.torch_bridge import as_array
+    from jaxdist.batching.torch_tensors import as_array
 
     values = torch.ones(64, 33)
     assert as_array(values).ctypes.data == values.data_ptr()
@@ -139,3 +141,120 @@ def test_a_large_batch_computes_its_flows_when_they_are_read(feeder, dtype):
         p *= 0
     assert stale.p_from.dtype == dtype and stale.p_from[-1].isnan().all()
     np.testing.assert_allclose(stale.to_pandas("p_from")[:-1], exact.p_from[:-1], atol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def line():
+    """One line, whose voltage has a closed form."""
+    return jd.from_arrays(["s"], ["a"], r=0.05, x=0.1, p=[0, -0.4], q=[0, -0.2], buses=["s", "a"])
+
+
+def closed_form(p):
+    """The far voltage plus the losses of `line`, in PyTorch alone."""
+    half, load = 0.5 + 0.05 * p[..., 1] + 0.1 * -0.2, p[..., 1] ** 2 + 0.2**2
+    squared = half + torch.sqrt(half**2 - (0.05**2 + 0.1**2) * load)
+    return squared.sqrt() + 0.05 * load / squared
+
+
+def solved(line, p):
+    found = jd.torch.solve(line, p).fill_failed()
+    return found.vm[..., 1] + found.losses
+
+
+def loads(rows):
+    return tensor(np.outer(np.linspace(-1, 1, rows), [0, 1]))
+
+
+LARGE = 2**13  # rows of `line` from which the losses are computed when they are read
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_the_transformations_of_torch_func_compose(line):
+    func, p = torch.func, loads(3).detach()
+    for transformed, at in [
+        (func.grad, p[0]),
+        (lambda f: func.vmap(func.grad(f), in_dims=1), p.T),
+        (lambda f: func.jacrev(func.vmap(f)), p),
+        (lambda f: lambda p: func.jvp(f, (p,), (p,)), p[0]),
+        (func.hessian, p[0]),
+        (lambda f: func.jacfwd(func.jacfwd(f)), p[0]),
+    ]:
+        ours, exact = transformed(partial(solved, line))(at), transformed(closed_form)(at)
+        torch.testing.assert_close(ours, exact)
+    assert func.vmap(partial(jd.torch.solve, line))(p).converged.tolist() == [True] * 3
+    with pytest.raises(jd.JaxdistError, match="give it per unit"):
+        func.grad(lambda vm: jd.torch.solve(line, source_vm=vm).losses)(tensor(8))
+    with pytest.raises(jd.UnsupportedError, match="for constants"):
+        func.linearize(partial(solved, line), p[0])
+    with pytest.raises(jd.UnsupportedError, match="torch.func.jacrev"):
+        torch.autograd.functional.jacobian(partial(solved, line), p[0], vectorize=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("filled", [False, True])
+def test_the_mode_of_the_first_reading_changes_no_gradient(line, dtype, filled):
+    def in_grad(read):
+        return lambda: torch.func.grad(lambda weight: weight * read().sum())(torch.ones(()))
+
+    for mode in (torch.no_grad(), torch.inference_mode(), in_grad):
+        p = loads(LARGE)
+        found = jd.torch.solve(line, p.to(dtype))
+        found = found.fill_failed() if filled else found
+        mode(partial(getattr, found, "losses"))()
+        slopes = torch.autograd.grad((found.vm[:, 1] + found.losses).sum(), p)
+        exact = torch.autograd.grad(closed_form(p).sum(), p)
+        torch.testing.assert_close(slopes, exact, atol=1e-6, rtol=0)
+    with torch.inference_mode():
+        found = jd.torch.solve(line, p.to(dtype))
+    found = copy.deepcopy(found)
+    torch.testing.assert_close(found.vm[:, 1] + found.losses, closed_form(p).to(dtype))
+
+
+def test_it_breaks_the_graph_of_torch_compile(line):
+    layer = jd.torch.Model(jd.LinDistFlow(line))
+
+    def step(p):
+        loss = solved(line, 2 * p).sum() + layer(p, 0 * p).sum()
+        loss.backward()
+
+    p = loads(LARGE)
+    torch.compile(step, backend="eager")(p)
+    exact = closed_form(2 * p).sum() + 2 * 0.05 * p[:, 1].sum()
+    torch.testing.assert_close(p.grad, torch.autograd.grad(exact, p)[0])
+
+
+@pytest.mark.parametrize("rows", [3, LARGE])
+def test_results_and_gradients_return_to_the_device_of_the_inputs(line, rows):
+    from tests.other_device import DEVICE, OtherDevice
+
+    p, source_vm = loads(rows), tensor(1.0)  # one number may stay on the CPU
+    with OtherDevice():
+        there = p.detach().to(DEVICE).requires_grad_()
+        found = jd.torch.solve(line, there, source_vm=source_vm).fill_failed()
+        predicted = jd.torch.Model(jd.LinDistFlow(line))(there, there)
+        (found.vm[:, 1] + found.losses).sum().backward()
+        results = found.vm, found.losses, found.converged, predicted, there.grad
+        assert {x.device for x in results} == {DEVICE} and source_vm.grad.is_cpu
+        slopes = there.grad.cpu()
+    torch.testing.assert_close(slopes, torch.autograd.grad(closed_form(p).sum(), p)[0])
+
+
+def test_a_module_is_copied_saved_and_given_another_model(line):
+    def saved(module):
+        torch.save(module, file := io.BytesIO())
+        return torch.load(io.BytesIO(file.getvalue()), weights_only=False)
+
+    first, second = jd.LinDistFlow(line), jd.LinDistFlow(line.replace(r=2 * line.r))
+    layer, p = jd.torch.Model(first), loads(3).detach()
+    for copied in (copy.deepcopy, saved, copy.copy, copy.deepcopy):
+        other = copied(layer)
+        torch.testing.assert_close(other(p, 0 * p)[:, 1], 1 + 2 * 0.05 * p[:, 1])
+        other.model = second
+        torch.testing.assert_close(copied(other)(p, 0 * p)[:, 1], 1 + 2 * 0.1 * p[:, 1])
+        torch.testing.assert_close(other(p, 0 * p)[:, 1], 1 + 2 * 0.1 * p[:, 1])
+        torch.testing.assert_close(layer(p, 0 * p)[:, 1], 1 + 2 * 0.05 * p[:, 1])
+    for wrong in (None, other, jd.LinDistFlow):
+        with pytest.raises(jd.JaxdistError, match="takes a model"):
+            layer.model = wrong
+    with pytest.raises(jd.JaxdistError, match="does not take source_vm"):
+        jd.torch.Model(lambda p, q: p)(p, p, source_vm=1.0)
