@@ -76,7 +76,7 @@ class _Batch:
 
     def _drawn(self, generators: Generators, mask: np.ndarray) -> Int[np.ndarray, " count"]:
         episodes, total = np.full(self.count, _GOES_ON, np.int32), len(self.packed.value.first_rows)
-        for at in np.flatnonzero(mask):
+        for at in np.flatnonzero(mask).tolist():
             episodes[at] = generators[at].integers(total)
             generators[at].integers(2**31)  # so that a seed gives its episodes in every release
         return episodes
@@ -142,7 +142,7 @@ class Vector(VectorEnv):
         seeds = self._seed_of_each(seed)
         # Those that were never given a seed share the vector's own generator.
         self._generators = self._generators or [self.np_random] * self.num_envs
-        for at in np.flatnonzero(mask):
+        for at in np.flatnonzero(mask).tolist():
             if seeds[at] is not None:
                 self._generators[at] = np.random.default_rng(seeds[at])
         return self._batch.reset(self._generators, options, mask), {}
