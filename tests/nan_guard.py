@@ -7,8 +7,9 @@ NumPy and pandas take NaN on both sides for agreement, so two failed solutions w
 `==`, `np.allclose`, `np.array_equal`, `pytest.approx`, `eqx.tree_equal` and
 `torch.testing.assert_close` refuse NaN as they are.
 
-On a CPU, JAX's `max` and `min` skip NaN among 4,096 numbers or more, so `error.max() < 1e-6` would
-hold for a batch that has failed. In a test these methods give NaN; in jaxdist they stay JAX's own.
+In JAX 0.10.2 on a CPU, `max` and `min` skip NaN among 4,096 numbers or more, so
+`error.max() < 1e-6` would hold for a batch that has failed. In a test these methods give NaN; in
+jaxdist they stay JAX's own.
 """
 
 import functools
