@@ -22,7 +22,7 @@ from jaxdist.io.opendss.cross_check import differences_over_time
 from jaxdist.io.opendss.inverter_controls import available_kw, requested_kvar
 from jaxdist.io.opendss.metering import Metered, Record, record
 from jaxdist.io.opendss.ports import KINDS, refuse_grid_forming
-from jaxdist.io.opendss.ratings import present_season, seasonal_elements, seasons_at
+from jaxdist.io.opendss.ratings import seasonal_elements, seasons_at
 from jaxdist.io.opendss.reader import SUFFIXES, Settled, settled
 from jaxdist.io.opendss.script import running
 from jaxdist.io.tables.profiles import Profiles
@@ -102,7 +102,8 @@ def read_load_shapes(
         raise JaxdistError(f"Load shapes are read from a feeder's .dss file, and {path} is none.")
     with naming(path):
         with running(Path(path)) as (engine, _):
-            enabled = _started(engine).enabled
+            state = _started(engine)
+            enabled = state.enabled
             refuse_grid_forming(engine.ActiveCircuit, enabled, idle_too=True)
             devices = _devices(engine, enabled, net, mode)
             if not (shapes := {shape for device in devices for shape in device.shapes}):
@@ -114,7 +115,7 @@ def read_load_shapes(
             step = minutes / 60 if minutes else shortest
             count = steps or max(round(max(shape.duration for shape in shapes) / step), 1)
             hours = step * np.arange(1, count + 1)
-            doubts = _changing_ratings(engine, enabled, hours)
+            doubts = _changing_ratings(engine, state, hours)
             run = f"mode={mode} stepsize={3600 * step!r}s"
             columns = _recorded(engine, enabled, net, devices, f"{run} number={count}", count)
         times = _clock_times(hours)
@@ -130,10 +131,10 @@ def read_load_shapes(
     return dataclasses.replace(columns.profiles(times), warned_of=warn_of_frozen_controls(net))
 
 
-def _changing_ratings(engine: "IDSS", enabled: list[Entry], hours: np.ndarray) -> list[str]:
-    season = present_season(engine)
-    other = [hour for hour, x in zip(hours, seasons_at(engine, hours), strict=False) if x != season]
-    if not other or not (seasonal := seasonal_elements(engine.ActiveCircuit, enabled)):
+def _changing_ratings(engine: "IDSS", state: Settled, hours: np.ndarray) -> list[str]:
+    season, *later = seasons_at(engine, [state.hour, *hours]) or [0]
+    other = [hour for hour, found in zip(hours, later, strict=False) if found != season]
+    if not other or not (seasonal := seasonal_elements(engine.ActiveCircuit, state.enabled)):
         return []
     return [
         f"from hour {other[0]:g}, SeasonSignal gives {listing(seasonal, 4)} another rating, but "

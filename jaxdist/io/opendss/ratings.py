@@ -47,7 +47,7 @@ def read_ratings(engine: "IDSS", entries: list[Entry]) -> dict[str, Rating]:
     rated_codes = _codes_with(circuit, "linecode", {"normamps"})
     rated_codes |= _codes_with(circuit, "xfmrcode", {"kva", "normhkva"})
     codes = _Codes(rated_codes, _codes_with(circuit, "xfmrcode", {"normhkva"}))
-    season = present_season(engine)
+    season = _present_season(engine)
     return {
         entry.name: _seasonal_rating(circuit, entry, season) or _rating(circuit, entry, codes)
         for entry in entries
@@ -70,7 +70,7 @@ def seasons_at(engine: "IDSS", hours: Iterable[float]) -> list[int]:
     return np.trunc(np.interp(np.floor(list(hours)), x, y).round(9)).astype(int).tolist()
 
 
-def present_season(engine: "IDSS") -> int | None:
+def _present_season(engine: "IDSS") -> int | None:
     return next(iter(seasons_at(engine, [engine.ActiveCircuit.Solution.Hour])), None)
 
 
@@ -79,7 +79,7 @@ def seasonal_elements(circuit: "ICircuit", entries: list[Entry]) -> list[str]:
 
 
 def season_notes(engine: "IDSS", entries: list[Entry]) -> list[str]:
-    circuit, season = engine.ActiveCircuit, present_season(engine)
+    circuit, season = engine.ActiveCircuit, _present_season(engine)
     if season is None or not (seasonal := seasonal_elements(circuit, entries)):
         return []
     return [

@@ -120,6 +120,7 @@ class Settled(NamedTuple):
     cut_off: list[Entry]  # generation with no path to a source
     notes: list[str]
     schedules: tuple[Schedule, ...]
+    hour: int  # at which the script ends; a change of mode sets the engine's clock back
 
 
 def settled(engine: "IDSS") -> Settled:
@@ -127,7 +128,7 @@ def settled(engine: "IDSS") -> Settled:
     if engine.NumCircuits == 0:
         raise JaxdistError("it defines no circuit. Load the master file, with `New Circuit`.")
     circuit = engine.ActiveCircuit
-    entries = list_elements(circuit)
+    entries, hour = list_elements(circuit), circuit.Solution.Hour
     enabled = [entry for entry in entries if entry.enabled]
     _require_supported(enabled)
     refuse_grid_forming(circuit, enabled)
@@ -137,12 +138,14 @@ def settled(engine: "IDSS") -> Settled:
         orders = take_switch_orders(circuit, enabled)
         notes = solve_snapshot(engine, enabled)
     refuse_grid_forming(circuit, enabled)  # a control may have made storage discharge
-    return Settled(entries, enabled, cut_off, notes, read_schedules(circuit, enabled, orders))
+    schedules = read_schedules(circuit, enabled, orders)
+    return Settled(entries, enabled, cut_off, notes, schedules, hour)
 
 
 def _read_circuit(engine: "IDSS") -> _Circuit:
     """The order matters: the later steps alter the circuit."""
-    circuit, (entries, enabled, cut_off, notes, schedules) = engine.ActiveCircuit, settled(engine)
+    circuit = engine.ActiveCircuit
+    entries, enabled, cut_off, notes, schedules, hour = settled(engine)
     nodes = names(name.lower() for name in circuit.AllNodeNames)
     # The engine numbers nodes as it meets them, but lists them bus by bus.
     listed_position = opendss_elements.node_positions(circuit, nodes)
@@ -155,6 +158,7 @@ def _read_circuit(engine: "IDSS") -> _Circuit:
     devices = with_trial_voltages(engine, device_entries, devices)
     with solvable_at_zero_volts(circuit, cut_off):
         solutions = engine_solutions(circuit, device_entries)
+    circuit.Solution.Hour = hour  # for the season's ratings
     elements, nodes = opendss_elements.read_elements(engine, entries, nodes)
     table = _node_table(nodes, buses)
     volts = with_dead_bases(table.base_volts, table.bus, bases, elements, sources)

@@ -78,7 +78,8 @@ def with_dead_bases(
     feeding = feeding[feeding >= 0]
 
     def supplied(matrix: sparse.csr_array) -> Bool[np.ndarray, " nodes"]:
-        return reached(size, *matrix.nonzero(), feeding)
+        rows, columns = matrix.nonzero()
+        return reached(size, rows, columns, feeding)
 
     live = supplied(_matrix([e for e in elements if e.closed], size))
     doubtful = ~np.isin(node_bus, node_bus[live]) | (base_volts == 0)

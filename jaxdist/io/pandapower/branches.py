@@ -104,7 +104,7 @@ def _converted_branches(net: "pandapowerNet", case: Case, switching: Switching) 
     branch, names = case.branch, np.array(_branch_names(net, case), str)
     statuses = zip(names, branch[:, column.BR_STATUS], strict=True)
     closed = np.array([switching.closed.get(name, status > 0) for name, status in statuses], bool)
-    asymmetric = branch[:, [column.BR_R_ASYM, column.BR_X_ASYM]].any(axis=1)
+    asymmetric = (branch[:, column.BR_R_ASYM] != 0) | (branch[:, column.BR_X_ASYM] != 0)
     if (closed & asymmetric).any():
         raise UnsupportedError(
             f"{listing(names[closed & asymmetric])} differs by direction, which is not supported. "
