@@ -7,7 +7,7 @@ from pandapower.timeseries import DFData
 
 import jaxdist as jd
 from tests.helpers import CASES
-from tests.pandapower_cases import two_feeders
+from tests.pandapower_cases import faulted_feeder, two_feeders
 
 pytestmark = pytest.mark.filterwarnings("error::jaxdist.errors.JaxdistWarning")
 
@@ -55,3 +55,14 @@ def test_a_const_control_is_named_unless_a_table_stands_in(table, column, is_cov
         tables = {("load", "p_mw"): VALUES.rename(columns={0: 2})}
     with pytest.raises(jd.JaxdistWarning, match=f": controller 1 is a .* {table}.{column} over"):
         jd.read_profiles(tables, net)
+
+
+def test_a_saved_network_keeps_its_schedules_and_what_it_left_out(tmp_path):
+    grid = faulted_feeder()
+    ConstControl(grid, "load", "p_mw", [0], [0], DFData(VALUES))
+    jd.save(jd.load(grid), tmp_path / "net.npz")
+    net = jd.load(tmp_path / "net.npz")
+    with pytest.raises(jd.JaxdistWarning, match="controller 0 is a ConstControl"):
+        jd.read_profiles({("load", "q_mvar"): VALUES}, net)
+    with pytest.raises(jd.UnsupportedError, match="line 3 is left out"):
+        net.switch(close="line 3")

@@ -24,7 +24,7 @@ from jaxdist.network.controls import (
     Terminal,
 )
 from jaxdist.network.devices import FurtherDevices
-from jaxdist.network.labels import DeviceLabels, Labels, names
+from jaxdist.network.labels import DeviceLabels, Labels, Schedule, names
 from jaxdist.network.load_model import LoadModel
 from jaxdist.network.multiphase_data import MultiphaseData
 from jaxdist.network.network import Network, assemble
@@ -64,6 +64,7 @@ def encode_network(net: Network, folder: str = "network") -> tuple[Header, Array
         header["devices"] = {key: getattr(labels.devices, key) for key in (*_TEXTS, "scalings")}
     if net.further_devices is not None:
         arrays |= filed_under(f"{folder}/devices", fields_of(net.further_devices))
+    header["not_switchable"], header["schedules"] = dict(labels.not_switchable), labels.schedules
     header["tap_changers"], header["controls"] = labels.tap_changers, None
     if net.control_settings is not None:
         header["controls"], more = encode_controls(net.control_settings, f"{folder}/controls")
@@ -105,6 +106,8 @@ def decode_network(
         branch_km=arrays.get(f"{folder}/branch_km"),
         devices=_device_labels(devices, further) if devices else None,
         tap_changers=names(header.get("tap_changers", ())),
+        not_switchable=dict(header.get("not_switchable", {})),
+        schedules=tuple(Schedule(a, b, tuple(c)) for a, b, c in header.get("schedules", ())),
     )
     sizes = (len(labels.ports), len(labels.ports), len(labels.nodes), len(labels.branches))
     if [own[key].shape for key in _ARRAYS] != [(size,) for size in sizes]:
