@@ -154,6 +154,7 @@ def test_less_common_circuits_match_the_engine(extra, tmp_path):
 def test_missing_voltage_bases_are_inferred(tmp_path, feeder):
     net = load_text(tmp_path, FEATURES.read_text().split("Set VoltageBases")[0])
     live = np.abs(voltages(net)) > 0.5
+    assert live.mean() > 0.5
     np.testing.assert_allclose(net.base_kv[live], feeder("features").base_kv[live], rtol=2e-3)
 
 

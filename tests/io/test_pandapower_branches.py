@@ -32,7 +32,8 @@ def test_lines_and_transformers_are_loaded_as_in_runpp(trafo_loading):
 def test_each_of_three_windings_can_be_the_limit(loads):
     grid = cases.three_windings()
     grid.load.p_mw = loads
-    assert max(loading_percent(grid).values()) == pytest.approx(grid.res_trafo3w.loading_percent[0])
+    highest = np.max(list(loading_percent(grid).values()))
+    assert highest == pytest.approx(grid.res_trafo3w.loading_percent[0])
 
 
 def test_switches_and_impedances_keep_their_ratings():

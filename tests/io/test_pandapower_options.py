@@ -32,6 +32,7 @@ def test_options_change_the_result_as_in_runpp(options):
     pp.create_load(grid, far, 0.03, const_i_p_percent=50)
     pp.create_sgen(grid, 2, 0.02, 0.01, scaling=0.5, max_p_mw=0.01, max_q_mvar=0.002)
     before = jd.solve(jd.load(grid))
+    assert before.converged
     pp.set_user_pf_options(grid, **options)
     after = assert_matches_runpp(grid)
     assert not np.allclose([before.losses, before.va[3]], [after.losses, after.va[3]], 1e-7, 0)
