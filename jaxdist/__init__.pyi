@@ -83,6 +83,7 @@ from .network.switching import radial_configurations as radial_configurations
 from .optimize.tnc import TNC as TNC
 from .powerflow.prepared import PreparedSolver as PreparedSolver
 from .powerflow.prepared import prepare as prepare
+from .powerflow.reasons import Reason as Reason
 from .powerflow.solution import Solution as Solution
 from .powerflow.solve import solve as solve
 from .studies.comparison import Comparison as Comparison

@@ -1,6 +1,8 @@
 """Sizes past which jaxdist refuses, before it takes the memory."""
 
 import math
+from contextlib import suppress
+from pathlib import Path
 
 from jaxdist.errors import UnsupportedError
 
@@ -14,6 +16,21 @@ ELIMINATION_STEPS = 3 * 10**7
 DISPATCH_INVERTERS = 200
 DISPATCH_SLOPES = 2 * 10**7  # set-points times limits
 SWITCH_COMBINATIONS = 10**6
+SURELY_FITS = 2**29  # bytes; for less, nobody asks how much memory there is
+
+# Where Linux states a container's memory, in the second and the first version of cgroups.
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def host_memory() -> int:
+    """The bytes that this process could have at most, with the swap space."""
+    import psutil
+
+    most = psutil.virtual_memory().total
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            most = min(most, int(Path(path).read_bytes()))
+    return most + psutil.swap_memory().total
 
 
 def check_dense(what: str, shape: tuple[int, ...], advice: str) -> None:

@@ -103,3 +103,12 @@ def test_another_process_warns_if_float64_is_off_there(feeder, env, tmp_path):
     when_off, when_on, vm = run_python(code, tmp_path / "sent").split()
     assert (when_off, when_on) == ("111110", "000000")
     assert float(vm) == pytest.approx(float(jd.solve(net).vm[17]), abs=1e-12)
+
+
+def test_a_float64_solver_still_solves_where_float64_is_off(feeder):
+    net = feeder("ieee13")
+    sent, expected = pickle.dumps(jd.prepare(net)), np.asarray(jd.solve(net).vm)
+    with jax.enable_x64(False):
+        with pytest.warns(jd.JaxdistWarning, match="arrived in float32"):
+            arrived = pickle.loads(sent)
+        np.testing.assert_allclose(arrived().vm, expected, atol=1e-6)

@@ -67,6 +67,7 @@ def test_a_failed_scenario_spoils_no_other(feeder, dtype):
     p, q = tensor(np.outer([1, 40], net.p), dtype), tensor(net.q, dtype)
     found = jd.torch.solve(net, p, q)
     assert found.converged.tolist() == [True, False] and found.vm.dtype == dtype
+    assert (found.reason == jd.Reason.collapse).tolist() == [False, True]
     (found.fill_failed().vm ** 2).sum().backward()
     expected = jax.grad(lambda q: (jd.solve(net, net.p, q).vm ** 2).sum())(net.q)
     np.testing.assert_allclose(q.grad, expected, rtol=1e-5)

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxdist.batching.jax_internals import ShapedArray, max_dim
+from jaxdist.batching.promotion import usual_promotion
 from jaxdist.batching.schedule import Schedule, schedule
 
 Item = TypeVar("Item")
@@ -63,7 +64,8 @@ def running(name: Schedule | None, float64: bool) -> Iterator[None]:
     """What holds while a kernel is traced."""
     outside = within_a_kernel.set(True)
     try:
-        with schedule(name or "auto"), jax.enable_x64(True) if float64 else nullcontext():
+        precision = jax.enable_x64(True) if float64 else nullcontext()
+        with schedule(name or "auto"), precision, usual_promotion():
             yield
     finally:
         within_a_kernel.reset(outside)

@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial, wraps
+from threading import Event
 from typing import ParamSpec, TypeVar
 
 import equinox as eqx
@@ -30,8 +31,9 @@ from jaxdist.batching.arrays import (
 )
 from jaxdist.batching.chunks import FEWEST_IN_A_CHUNK, running
 from jaxdist.batching.devices import usable_cores
-from jaxdist.batching.jax_internals import QUICK_COMPILING, outside_transformations
+from jaxdist.batching.jax_internals import is_set, outside_transformations, quick_compiling
 from jaxdist.batching.packed import Packed
+from jaxdist.batching.promotion import promoting
 from jaxdist.batching.schedule import chosen_schedule, expected_schedule, schedule
 
 Arguments = ParamSpec("Arguments")
@@ -74,13 +76,14 @@ def is_concrete(tree: PyTree) -> bool:
 def is_eager(tree: PyTree) -> bool:
     """Whether this is an ordinary call on a CPU: outside any transformation, and not sharded."""
     return on_host() or (
-        _is_top_level(tree)
+        is_top_level(tree)
         and jax.default_backend() == "cpu"
         and all(x.sharding.num_devices == 1 for x in jax.tree.leaves(tree) if isinstance(x, Array))
     )
 
 
-def _is_top_level(tree: PyTree) -> bool:
+def is_top_level(tree: PyTree) -> bool:
+    """Whether this is an ordinary call, on any device."""
     return outside_transformations() and is_concrete(tree)
 
 
@@ -100,10 +103,11 @@ def staged(
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @cache
         def program(quick: bool) -> Callable[..., Result]:
-            options = QUICK_COMPILING if quick else None  # equinox hands them on to `jax.jit`
+            options = quick_compiling() if quick else None  # equinox hands them on to `jax.jit`
             return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
         @wraps(function)
+        @promoting
         def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
             given = arguments, options
             if not is_eager(given):
@@ -172,7 +176,7 @@ def _off_the_host(call: Callable[..., Result], *arguments: PyTree, **options: Py
 
 
 def _compiles_quickly(small: bool) -> bool:
-    return small or jax.config.values["jax_disable_most_optimizations"]
+    return small or is_set("jax_disable_most_optimizations")
 
 
 def block_size(nodes: int) -> int:
@@ -188,7 +192,7 @@ def _plain_program(function: Callable[..., Result], quick: bool) -> Callable[...
             return function(shared.value, batch)
 
     run.__name__ = function.__name__
-    return jax.jit(run, compiler_options=QUICK_COMPILING if quick else None)
+    return jax.jit(run, compiler_options=quick_compiling() if quick else None)
 
 
 def bound_program(
@@ -223,6 +227,7 @@ def take_rows(arrays: list[Array], rows: object) -> list[Array]:
     return [to_device(np.asarray(array)[rows]) for array in arrays]  # type: ignore[call-overload]
 
 
+@promoting
 def per_scenario(
     function: Callable[[Shared, tuple[Array, ...]], Result],
     shared: Shared,
@@ -287,10 +292,13 @@ def _joined(block_at: Callable[[int], Result], shape: tuple[int, ...], size: int
     total, (first, structure) = math.prod(shape), jax.tree.flatten(block_at(0))
     results = [_aligned_empty((total, *x.shape[1:]), x.dtype) for x in first]
     settings = jax.config.values["jax_enable_x64"], chosen_schedule()
+    stop = Event()
 
     def fill(starts: range) -> None:
         with jax.enable_x64(settings[0]), running(settings[1], float64=False):  # each thread's own
             for start in starts:
+                if stop.is_set():
+                    return
                 block = jax.tree.leaves(block_at(start)) if start else first
                 for result, values in zip(results, block, strict=True):
                     result[start : start + size] = np.asarray(values)[: total - start]
@@ -298,8 +306,14 @@ def _joined(block_at: Callable[[int], Result], shape: tuple[int, ...], size: int
     starts = range(0, total, size)
     threads = min(usable_cores(), len(starts) // _BLOCKS_PER_THREAD)
     if threads > 1:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(fill, (starts[offset::threads] for offset in range(threads))))
+        with ThreadPoolExecutor(threads - 1) as pool:
+            try:
+                others = [pool.submit(fill, starts[first::threads]) for first in range(1, threads)]
+                fill(starts[::threads])  # this thread sees Ctrl-C between its blocks
+                for other in others:
+                    other.result()
+            finally:
+                stop.set()
     else:
         fill(starts)
     shaped = [result.reshape(shape + result.shape[1:]) for result in results]

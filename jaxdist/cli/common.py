@@ -61,8 +61,10 @@ def start(
             check_writable(path, kind)
     import jax
 
+    from jaxdist.batching.jax_internals import tune
+
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_traceback_in_locations_limit", 0)
+    tune("jax_traceback_in_locations_limit", 0)
     keep_compilations()
     if plot:
         import matplotlib
@@ -82,9 +84,9 @@ def load(feeder: str, reactive_limits: bool) -> "Network":
 
 def expect_work(net: "Network", scenarios: int) -> None:
     """A small job takes longer to compile than to run, so then compile it without optimizing."""
-    import jax
+    from jaxdist.batching.jax_internals import tune
 
-    jax.config.update("jax_disable_most_optimizations", scenarios * len(net.nodes) < 200_000)
+    tune("jax_disable_most_optimizations", scenarios * len(net.nodes) < 200_000)
 
 
 def save_figure(figure: "Figure", path: Path) -> None:

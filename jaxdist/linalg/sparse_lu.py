@@ -72,6 +72,12 @@ class SparseLU(eqx.Module):
             lambda _, right: substitute(right, transposed=True),
         )
 
+    @property
+    def sign(self) -> Float[Array, " #scenarios"]:
+        """Of the matrix's determinant."""
+        a, b, c, d = (self.factors[: self.size, i, j] for i in range(2) for j in range(2))
+        return xp.sign(a * d - b * c).prod(axis=0)
+
     def solve_transposed(self, right: Pairs) -> Pairs:
         if on_host():
             return self.substitute(right, transposed=True)

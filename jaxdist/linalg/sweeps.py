@@ -72,6 +72,22 @@ def sweep_down(tree: Tree, walk: Walk, step: Step, tables: Tables, passed: int) 
     )
 
 
+def largest_up(tree: Tree, walk: Walk, step: Step, like: Table, passed: int) -> Row:
+    """`sweep_up` for steps that keep one value: its largest magnitude, and infinite for NaN."""
+
+    def size(values: Array) -> Array:
+        return xp.where(xp.isnan(values), xp.inf, abs(values))
+
+    def keep(most: tuple[Row], _: Array, values: Sequence[Array]) -> tuple[Row]:
+        return (xp.maximum(most[0], size(values[0])),)
+
+    none = (xp.zeros_like(like[0]),)
+    return by_schedule(
+        lambda: _depth_first(walk, step, passed, like, keep, none, upward=True)[0],
+        lambda: size(_by_levels(tree, step, passed, (like,), upward=True)[0]).max(axis=0),
+    )
+
+
 def add_down(
     tree: Tree, walk: Walk, own: Table, gain: Table, total: Table, wanted: Bool[Array, " scenarios"]
 ) -> tuple[Table, Row]:

@@ -1,8 +1,10 @@
 """The transformers and capacitors whose setting may differ from one scenario to the next."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
@@ -44,12 +46,36 @@ class Varied(NamedTuple):
         return Varied(taps, capacitors, self.sources or other.sources)
 
 
-def check_tap(name: object, tap: ArrayLike) -> None:
-    """Refuse a step number in place of a ratio, if the value can be seen here."""
-    if is_concrete(tap):
-        values, (lowest, highest) = np.asarray(tap), PLAUSIBLE_TAPS
-        for wrong in values[~((values >= lowest) & (values <= highest))][:1]:
-            raise JaxdistError(f"The tap of {name} is {wrong}; give it per unit, as in 1.0125.")
+def checked_tap(name: object, tap: ArrayLike) -> Array:
+    """Refuse a step number in place of a ratio."""
+    lowest, highest = PLAUSIBLE_TAPS
+    return checked_values(
+        tap,
+        lambda values: (values >= lowest) & (values <= highest),
+        lambda wrong: f"The tap of {name} is {wrong}; give it per unit, as in 1.0125.",
+    )
+
+
+def checked_values(
+    values: ArrayLike, allowed: Callable[[Array], Array], refusal: Callable[[float], str]
+) -> Array:
+    """Refuse the first value that is not allowed. A traced one becomes NaN, and fails its solve."""
+    if not is_concrete(values):
+        traced = jnp.asarray(values)
+        return jnp.where(allowed(traced), traced, jnp.nan)
+    seen = cast(Array, np.asarray(values))
+    for wrong in seen[~allowed(seen)][:1]:
+        raise JaxdistError(refusal(wrong.item()))
+    return cast(Array, values)
+
+
+def checked_source_vm(argument: str, vm: ArrayLike) -> Array:
+    """NaN is let through, and fails its own scenario."""
+    return checked_values(
+        vm,
+        lambda values: ~((values <= 0) | (values > 2)),
+        lambda wrong: f"{argument} is {wrong:g}; give it per unit, as in 1.02.",
+    )
 
 
 class AdjustablePins(eqx.Module):

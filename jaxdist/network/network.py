@@ -19,7 +19,7 @@ from jaxdist.batching.programs import ALWAYS, is_concrete, staged
 from jaxdist.errors import JaxdistError, UnsupportedError, listing
 from jaxdist.linalg.tree import host_array
 from jaxdist.network import inverter_curves
-from jaxdist.network.adjustable import check_tap
+from jaxdist.network.adjustable import checked_tap
 from jaxdist.network.admittance_matrix import admittance_matrix
 from jaxdist.network.balanced import BalancedGrid, analyse_balanced
 from jaxdist.network.balanced_data import BalancedData
@@ -311,8 +311,8 @@ class Network(eqx.Module):
                 f"{self.name} has none."
             )
         for name, tap in taps.items():
-            check_tap(name, tap)
-            values = values.at[self.labels.setting_row("transformer", name)].set(tap)
+            row = self.labels.setting_row("transformer", name)
+            values = values.at[row].set(checked_tap(name, tap))
         return eqx.tree_at(lambda net: net.grid.data, self, data.with_tap(values))
 
     def with_capacitors(self, states: Mapping[str, bool]) -> "Network":

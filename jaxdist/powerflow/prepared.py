@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxdist.batching.arrays import evaluating_on_host
 from jaxdist.batching.packed import Packed
 from jaxdist.batching.programs import is_eager
+from jaxdist.batching.promotion import promoting
 from jaxdist.errors import JaxdistError
 from jaxdist.network.adjustable import PLAUSIBLE_TAPS
 from jaxdist.network.controls import Controls
@@ -28,7 +29,7 @@ from jaxdist.powerflow.program import (
 )
 from jaxdist.powerflow.settings import ByName, Settings, SourceVm, given_settings
 from jaxdist.powerflow.solution import Solution
-from jaxdist.powerflow.solve import as_solution, checked_batch, checked_call
+from jaxdist.powerflow.solve import as_solution, checked_batch, checked_call, require_room_for_all
 from jaxdist.powerflow.solvers.base import Start
 
 
@@ -57,6 +58,20 @@ class Factored(eqx.Module):
         solver = shared_solver(circuit, request.layout.varied)
         return Factored(net, solver, circuit.controls, batch.settings, request)
 
+    def __getstate__(self) -> tuple[dict[str, object], np.dtype]:
+        return vars(self), self.net.p.dtype
+
+    def __setstate__(self, state: tuple[dict[str, object], np.dtype]) -> None:
+        """Where float64 is off, it arrives in float32, which needs other factors and tolerances."""
+        vars(self).update(state[0])
+        if self.net.p.dtype != state[1]:
+            request, usual = self.request, checked_call(self.net, None, None)[2].stopping
+            tolerance = max(request.stopping.tolerance, usual.tolerance)
+            vars(self).update(
+                solver=shared_solver(self.circuit, request.layout.varied),
+                request=request._replace(stopping=request.stopping._replace(tolerance=tolerance)),
+            )
+
     @property
     def circuit(self) -> Circuit:
         net = self.net
@@ -70,6 +85,7 @@ class Factored(eqx.Module):
         batch = Batch(*inputs.injections(self.net, p, q), self.settings | moved)
         return as_solution(self.net, self.request, self.fields(batch))
 
+    @promoting
     def checked(
         self,
         p: ArrayLike | None,
@@ -153,6 +169,7 @@ class PreparedSolver(eqx.Module):
             batch = jax.tree.map(np.asarray, batch)
             in_blocks = bool(batch.shape)
         if in_blocks:
+            require_room_for_all(flow.net, batch)
             fields = execute(flow.circuit, batch, flow.request, flow.solver)
             solution = as_solution(flow.net, flow.request, fields)
         else:

@@ -20,9 +20,11 @@ from jaxdist.batching.programs import (
     bound_program,
     in_blocks,
     is_eager,
+    is_top_level,
     run_on_host,
     staged,
 )
+from jaxdist.batching.promotion import promoting
 from jaxdist.batching.recent import Recent
 from jaxdist.batching.scenario_map import map_scenarios
 from jaxdist.network.adjustable import Varied
@@ -34,13 +36,15 @@ from jaxdist.powerflow.controls import settling
 from jaxdist.powerflow.controls.laws import Laws, Scenario
 from jaxdist.powerflow.controls.sensing import Entries
 from jaxdist.powerflow.phasors import across, safe_sqrt
+from jaxdist.powerflow.reasons import Reason
 from jaxdist.powerflow.settings import Layout, grid_settings, settings_of
 from jaxdist.powerflow.solution import Results
 from jaxdist.powerflow.solvers.balanced_zbus import ImpedanceSolver
-from jaxdist.powerflow.solvers.base import Problem, Solver, Start, Stopping, solve_batch
+from jaxdist.powerflow.solvers.base import Solver, Start, Stopping
 from jaxdist.powerflow.solvers.chord import ChordSolver
 from jaxdist.powerflow.solvers.compensation import EntryChanges
 from jaxdist.powerflow.solvers.distflow_newton import RadialSolver
+from jaxdist.powerflow.solvers.implicit import Problem, solve_batch
 from jaxdist.powerflow.solvers.multiphase_zbus import MultiphaseSolver
 from jaxdist.powerflow.solvers.polar_newton import MeshedSolver
 from jaxdist.powerflow.solvers.tap_changers import TapChangerSolver
@@ -139,10 +143,11 @@ def _solve(given: tuple[Factors, Circuit, Request], batch: Batch) -> dict[str, A
     return run_with(solver, circuit, batch, request)
 
 
+@promoting
 def shared_solver(circuit: Circuit, varied: Varied) -> Factors:
-    """`make_solver`. Eager calls remember the last few, since a network never changes."""
+    """`make_solver`. Ordinary calls remember the last few, since a network never changes."""
     circuit = circuit._replace(controls=None)
-    if not is_eager(circuit):
+    if not (on_host() or is_top_level(circuit)):
         return None if circuit.must_be_widened else make_solver(circuit, varied)
     make = partial(_eager_solver, circuit, varied)
     return make() if on_host() else _recent_solvers.get(circuit, varied, make)
@@ -164,6 +169,7 @@ def run(
     return run_with(solver, circuit, batch, request)
 
 
+@promoting
 def run_with(solver: Factors, circuit: Circuit, batch: Batch, request: Request) -> dict[str, Array]:
     """The wanted results by name, with the scenarios back in the caller's shape."""
     varied = request.layout.varied
@@ -191,24 +197,29 @@ def _shaped(fields: dict[str, Array], batch: Batch) -> dict[str, Array]:
 
 def _solved(solver: Solver, circuit: Circuit, now: Scenario, request: Request) -> dict[str, Array]:
     grid, (varied, reported), stopping = circuit.grid, request.layout, request.stopping
-    hunting = xp.zeros(now.p.shape[0], bool)
+    valid = xp.isfinite(now.settings).all(axis=1)
+    # Why a scenario failed before its last power flow, which then sees only NaN.
+    early = xp.where(valid, Reason.converged.code, Reason.invalid_setting.code)
     outage = grid.outage if isinstance(grid, BalancedGrid) else None
     if outage is not None:
         now = now._replace(p=xp.where(outage.dead, 0, now.p), q=xp.where(outage.dead, 0, now.q))
     if circuit.controls is not None:
+        now = now._replace(p=xp.where(valid[:, None], now.p, xp.nan))
         laws = make_laws(solver, circuit, varied)
         search = settling.settle_in_turn if request.in_turn else settling.settle
         rest = search(solver, laws, now, request.nodes, stopping)
         if request.in_turn:  # a step that failed keeps the settings of the one before
             now = now._replace(settings=rest.settings)
-        now, hunting = settling.at_rest(solver, laws, now, rest, stopping), rest.hunting
+        now = settling.at_rest(solver, laws, now, rest, stopping)
+        early = xp.where(valid, rest.reason, early)
     changes = now.settings - grid_settings(grid, varied) if varied.rows else None
     problem = Problem(solver, now.p, now.q, changes, lax.stop_gradient(now.start))
     results, outcome = solve_batch(problem, stopping=stopping)
     if outage is not None:
         results = results._replace(vm=results.vm * ~outage.dead, va=results.va * ~outage.dead)
     fields = results._asdict() | {"converged": outcome.converged, "iterations": outcome.iterations}
-    fields["loading"] = _loading(circuit, results)
+    reason = xp.where(early == Reason.converged.code, outcome.reason, early)
+    fields["reason_code"], fields["loading"] = reason, _loading(circuit, results)
     if isinstance(grid, MultiphaseGrid):
         fields["across_ports"] = across(results.vm, results.va, grid.data.port_nodes)
     if reported.rows:
@@ -217,7 +228,7 @@ def _solved(solver: Solver, circuit: Circuit, now: Scenario, request: Request) -
             now.settings[:, : len(varied.elements)]
         )
     if request.controlled:
-        fields |= {"p": now.p, "q": now.q, "hunting": hunting}
+        fields |= {"p": now.p, "q": now.q, "hunting": reason == Reason.hunting.code}
     wanted, fields["in_reverse"] = request.wanted or tuple(fields), now.in_reverse
     if request.with_state:
         flat = outcome.state.reshape(len(now.p), math.prod(outcome.state.shape[1:]))

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxdist.batching.arrays import to_device, xp
 from jaxdist.batching.programs import ALWAYS, is_concrete, staged
 from jaxdist.errors import JaxdistError, UnsupportedError
-from jaxdist.network.adjustable import Varied, check_tap
+from jaxdist.network.adjustable import Varied, checked_source_vm, checked_tap, checked_values
 from jaxdist.network.labels import Names, pandas_labels
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.network.multiphase_data import MultiphaseData
@@ -60,7 +60,8 @@ def given_settings(
                 values[row] = to_device(value, net.p.dtype)
             except (TypeError, ValueError) as error:
                 raise JaxdistError(f"{argument}[{name!r}] must be numbers: {error}") from error
-            (check_tap if kind == "transformer" else _check_state)(name, values[row])
+            check = checked_tap if kind == "transformer" else _checked_state
+            values[row] = check(name, values[row])
             rows[kind].append(row)
     varied = Varied(tuple(sorted(rows["transformer"])), tuple(sorted(rows["capacitor"])))
     if source_vm is None:
@@ -98,21 +99,28 @@ def _given_sources(net: Network, source_vm: SourceVm) -> dict[int, Array]:
 
 
 def _checked_magnitude(net: Network, argument: str, given: ArrayLike) -> Array:
-    """NaN is let through, and fails its own scenario."""
     try:
         vm = to_device(given, net.p.dtype)
     except (TypeError, ValueError) as error:
         raise JaxdistError(f"{argument} must be numbers: {error}") from error
-    if is_concrete(vm):
-        for wrong in np.asarray(vm)[(np.asarray(vm) <= 0) | (np.asarray(vm) > 2)][:1]:
-            raise JaxdistError(f"{argument} is {wrong:g}; give it per unit, as in 1.02.")
-    return vm
+    return checked_source_vm(argument, vm)
 
 
-def _check_state(name: object, state: Array) -> None:
-    # The margin leaves room for a finite difference at either end.
-    if is_concrete(state) and not (np.abs(np.asarray(state) - 0.5) <= 0.51).all():
-        raise JaxdistError(f"The state of capacitor {name} must be from 0 (off) to 1 (on).")
+def _checked_state(name: object, state: Array) -> Array:
+    return checked_values(
+        state,
+        lambda values: abs(values - 0.5) <= 0.51,  # with room for a finite difference at either end
+        lambda _: f"The state of capacitor {name} must be from 0 (off) to 1 (on).",
+    )
+
+
+def by_argument(net: Network, values: Mapping[int, Array]) -> dict[str, Array]:
+    """The values of `given_settings`, by the names that a caller knows."""
+    labels = net.labels
+    names = {row: f"taps[{name!r}]" for name, row in labels.transformers.items()}
+    names |= {row: f"capacitors[{name!r}]" for name, row in labels.capacitors.items()}
+    by_size = sorted(values.items(), key=lambda item: item[1].size)  # the sources share one name
+    return {names.get(row, "source_vm"): value for row, value in by_size}
 
 
 def layout(net: Network, varied: Varied) -> Layout:

@@ -7,11 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Int8
 
 from jaxdist.errors import JaxdistError, unknown
 from jaxdist.network.labels import Labels
 from jaxdist.powerflow import phasors
+from jaxdist.powerflow.reasons import Reasons
 
 if TYPE_CHECKING:
     import pandas
@@ -54,7 +55,9 @@ class Solution(eqx.Module):
         q_to: The reactive power into each branch at its to end, like `p_from`.
         current: The current magnitude at the from end, `(..., branches)`, per unit.
         losses: The active power lost in all branches together, `(...)`, per unit.
-        converged: Whether each scenario met the tolerance, `(...)`.
+        converged: Whether each scenario's solution was checked to balance the power, and to be the
+            operable one, `(...)`. Where it is false, `reason` says why.
+        reason_code: The number of each scenario's `jd.Reason`, `(...)`.
         iterations: The number of steps that each scenario took, `(...)`.
         current_squared: The square of `current`. Use it in a loss, since its derivatives of every
             order are right at zero flow too.
@@ -89,6 +92,12 @@ class Solution(eqx.Module):
     settings: Float[Array, "*batch settings"] | None = None
     setting_names: SettingNames = eqx.field(static=True, default=SettingNames())
     across_ports: Float[Array, "*batch ports"] | None = None
+    reason_code: Int8[Array, "*batch"] = None  # type: ignore[assignment]
+
+    @property
+    def reason(self) -> Reasons:
+        """Why each scenario failed, or `jd.Reason.converged`. It prints as a sentence."""
+        return Reasons(self.reason_code)
 
     @property
     def port_vm(self) -> Float[Array, "*batch ports"]:

@@ -1,6 +1,7 @@
 """The entry points of the exact power flow."""
 
 import warnings
+from functools import partial
 from typing import Unpack
 
 import jax
@@ -10,7 +11,8 @@ import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxdist.batching.arrays import to_device, xp
-from jaxdist.batching.programs import ALWAYS, ANY_SIZE, is_eager, run_on_host, staged
+from jaxdist.batching.programs import ALWAYS, ANY_SIZE, is_eager, is_top_level, run_on_host, staged
+from jaxdist.batching.promotion import promoting
 from jaxdist.errors import JaxdistError, JaxdistWarning, listing
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.controls import Controls
@@ -69,23 +71,29 @@ def solve(
         generation: For inverters from `net.with_inverters`, the part of `p` that they could
             generate, `(..., ports)`. Give it where a port also has load. By default it is all of
             `p` where that is positive.
-        tolerance: The voltage error to stop at, per unit. By default 1e-10. In float32 it is 1e-5
-            on a balanced radial network, and 1e-8 on any other.
-        max_iterations: The most steps that a scenario may take. By default 40 Newton steps, 100
-            with reactive limits, or 500 fixed-point steps if the network is multiphase. A balanced
-            network that is not radial first tries up to 40 cheaper steps, with a shared matrix.
+        tolerance: The voltage error to stop at, per unit. The equations' mismatch, as a voltage, is
+            checked to be at most 100 times this. By default 1e-10. In float32 it is 1e-5 on a
+            balanced radial network, and 1e-8 on any other.
+        max_iterations: The most steps of one iteration. By default 40 Newton steps, 100 with
+            reactive limits, or 500 fixed-point steps if the network is multiphase. A balanced
+            network that is not radial first tries up to 40 cheaper steps, with a shared matrix. A
+            heavy load is raised from zero in stages, and each stage is one iteration.
 
     Returns:
-        The voltages, flows and losses, with the scenarios' axes. A scenario that fails, or whose
-        controls hunt, gets `converged=False` and NaN, and has no effect on the others. Call
-        `Solution.fill_failed` before such results enter a loss.
+        The voltages, flows and losses of the operable solution, with the scenarios' axes. A
+        scenario that fails gets `converged=False`, a `reason` and NaN, and has no effect on the
+        others. Under `jit`, so does one whose setting is out of range. Call `Solution.fill_failed`
+        before such results enter a loss.
 
     Raises:
-        UnsupportedError: `controls` is true, and the file has a control that cannot act here.
+        UnsupportedError: `controls` is true, and the file has a control that cannot act here; or
+            the batch cannot fit in memory.
     """
     circuit, batch, request = checked_call(
         net, p, q, taps, capacitors, controls, generation, tolerance, max_iterations, source_vm
     )
+    if is_top_level(batch):
+        require_room_for_all(net, batch)
     solution = as_solution(net, request, execute(circuit, batch, request))
     inputs.warn_of_mistakes(net, batch.p, batch.q, solution.converged)
     return solution
@@ -121,6 +129,7 @@ def _columns(table: Array) -> list[Array]:
     return list(xp.moveaxis(table, -1, 0))
 
 
+@promoting
 def checked_call(
     net: Network,
     p: npt.ArrayLike | None,
@@ -151,7 +160,7 @@ def checked_call(
                 f"Protection ({listing(acting.protection, 3)}) never trips in jaxdist. Drop it "
                 "with net.without_controls to silence this.",
                 JaxdistWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
     acting = acting if acting is not None and acting.groups else None
     batch = checked_batch(net, acting, Batch(p, q, given), generation)
@@ -169,7 +178,7 @@ def checked_batch(
             raise JaxdistError("generation is for net.with_inverters, and needs controls=True.")
         batch = batch._replace(generation=inputs.per_port(net, "generation", generation))
     try:
-        _ = batch.shape
+        shape = batch.shape
     except ValueError:
         start = "" if batch.start is None else f" The start has {batch.start.usable.shape}."
         raise JaxdistError(
@@ -177,7 +186,21 @@ def checked_batch(
             f"{batch.q.shape[:-1]}.{start} Give each tap, capacitor and source_vm one number, or "
             "one for each scenario."
         ) from None
+    inputs.require_room(net, shape, len(net.nodes), partial(_shapes, net, batch))
     return batch
+
+
+def require_room_for_all(net: Network, batch: Batch) -> None:
+    """Outside `jit`, a solution holds every result, and not only those that are read."""
+    numbers = 2 * len(net.nodes) + 7 * len(net.branches)
+    inputs.require_room(net, batch.shape, numbers, partial(_shapes, net, batch))
+
+
+def _shapes(net: Network, batch: Batch) -> dict[str, tuple[int, ...]]:
+    start = None if batch.start is None else batch.start.usable
+    named = {"p": batch.p, "q": batch.q, "generation": batch.generation, "start": start}
+    named |= settings.by_argument(net, batch.settings)
+    return {name: values.shape for name, values in named.items() if values is not None}
 
 
 def _stopping(net: Network, tolerance: float | None, max_iterations: int | None) -> Stopping:

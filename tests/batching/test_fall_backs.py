@@ -56,14 +56,17 @@ remove("core", "eval_jaxpr", "max_dim")
 remove("extend.core", "Jaxpr")
 remove("interpreters.batching", "fancy_primitive_batchers")
 remove("interpreters.mlir", "LoweringRuleContext", "ShardingContext", "SPMDAxisContext")
-for setting in ("jax_threefry_partitionable", "jax_num_cpu_devices"):
-    del jax.config._value_holders[setting]
+for setting in (
+    "threefry_partitionable", "num_cpu_devices", "disable_most_optimizations",
+    "traceback_in_locations_limit",
+):
+    del jax.config._value_holders[f"jax_{setting}"]
 import jaxdist
 from jaxdist.batching.jax_internals import QUICK_COMPILING, quick_compiling
 jaxdist.use_all_cores(2)
+QUICK_COMPILING["xla_is_gone"] = True
 """,
         """
-QUICK_COMPILING["xla_is_gone"] = True
 assert quick_compiling().keys() == QUICK_COMPILING.keys() - {"xla_is_gone"}
 any_number = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n, 2"), float)
 close(jax.export.export(jax.jit(vm))(any_number).call(p[:3]), exact(p[:3]))
@@ -71,11 +74,14 @@ weights, key = jax.numpy.arange(1.0, 3), jax.random.key(0)
 cost = Closure(lambda x: weights @ x, jax.ShapeDtypeStruct((2,), float))
 close(equinox.filter_grad(lambda cost: cost(p[0]))(cost).captured[0], p[0])
 close(draw(jax.random.uniform, key, (2, 3), float), jax.random.uniform(key, (2, 3)))
+from jaxdist.cli.main import main
+sys.argv[1:] = ["solve", "case33bw"]
+main()
 """,
     )
     for part in ("xla_is_gone", "XLA's metadata", "max_dim", "eval_jaxpr"):
         assert log.count(f"{part} in JAX") == 1, log
-    assert "primitive" not in log
+    assert "primitive" not in log and "0.913" in log
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ COUNTING = """
 
 @pytest.mark.parametrize(
     ("arguments", "most"),
-    [(["fit", "case33bw"], 5), (["fit", DATA / "four_wire.dss", "--model", "FittedTangent"], 4)],
+    [(["fit", "case33bw"], 6), (["fit", DATA / "four_wire.dss", "--model", "FittedTangent"], 5)],
 )
 def test_the_main_job_compiles_a_few_programs(arguments, most):
     assert 0 < int(run_python(COUNTING, *arguments).splitlines()[-1]) <= most

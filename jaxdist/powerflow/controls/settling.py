@@ -11,12 +11,15 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, Int8
 
 from jaxdist.batching.scenario_map import map_scenarios
 from jaxdist.optimize import anderson
 from jaxdist.powerflow.controls.laws import Laws, Move, Outputs, Scenario, Voltages
-from jaxdist.powerflow.solvers.base import Problem, Solver, Stopping, solve_batch
+from jaxdist.powerflow.reasons import Reason
+from jaxdist.powerflow.solvers.base import Guess, Solver, Stopping
+from jaxdist.powerflow.solvers.continuation import find_operable
+from jaxdist.powerflow.solvers.implicit import Problem, solve_batch
 
 Tree = TypeVar("Tree")
 
@@ -34,13 +37,17 @@ class Rest(NamedTuple):
     settings: Array
     in_reverse: Array
     outputs: Array
-    found: Bool[Array, " scenarios"]
-    hunting: Bool[Array, " scenarios"]
+    reason: Int8[Array, " scenarios"]
+
+    @property
+    def found(self) -> Bool[Array, " scenarios"]:
+        return self.reason == Reason.converged.code
 
 
 class _Flow(NamedTuple):
-    state: Array
+    guess: Guess  # for the next power flow
     voltage: Voltages
+    reason: Int8[Array, " chunk"]
 
 
 class _Balance(NamedTuple):
@@ -114,14 +121,20 @@ def _settle_chunk(
         return _Rounds(positions, earlier, balance, active, hunting, count + 1)
 
     start, no = laws.start(given), jnp.zeros(chunk, bool)
-    state = solver.start_from(given.p, given.start)
-    flow = _Flow(state, jnp.zeros((nodes, chunk), jnp.result_type(given.p, 1j)))
+    guess = solver.guess_from(given.p, given.start) or Guess(solver.start(given.p), no)
+    voltage = jnp.zeros((nodes, chunk), jnp.result_type(given.p, 1j))
+    flow = _Flow(guess, voltage, jnp.full(chunk, Reason.converged.code))
     balance = _Balance(laws.first_outputs(given), flow, no, no)
     first = _Rounds(start, start, balance, ~no, no, jnp.int32(1))
     end = lax.while_loop(lambda rounds: rounds.active.any(), advance, first)
     found = end.balance.settled & ~end.hunting
     settings, in_reverse, *_ = jax.tree.map(partial(jnp.where, found), end.positions, start)
-    return Rest(settings, in_reverse, jnp.where(found, end.balance.outputs, 0), found, end.hunting)
+    # Where every power flow was solved, what a control asked for was not a number.
+    failure = end.balance.flow.reason
+    failure = jnp.where(failure == Reason.converged.code, Reason.invalid_setting.code, failure)
+    failure = jnp.where(end.hunting, Reason.hunting.code, failure)
+    reason = jnp.where(found, Reason.converged.code, failure)
+    return Rest(settings, in_reverse, jnp.where(found, end.balance.outputs, 0), reason)
 
 
 def _same(one: Move, other: Move) -> Bool[Array, " chunk"]:
@@ -142,16 +155,16 @@ def _balance(
         return solver.adjusted(laws.changes(scenario.settings)) if laws.varied.rows else solver
 
     def flow(
-        solver: Solver, now: Scenario, state: Array, stopping: Stopping
+        solver: Solver, now: Scenario, guess: Guess, stopping: Stopping
     ) -> tuple[_Flow, Array]:
-        found, converged, _ = solver.iterate(now.p, now.q, state, stopping)
-        voltage = solver.voltages(now.p, now.q, found)
-        return _Flow(jnp.where(converged, found, state), voltage), converged
+        found = find_operable(solver, now.p, now.q, guess, stopping)
+        voltage, converged = solver.voltages(now.p, now.q, found.state), found.converged
+        return _Flow(Guess(found.state, converged), voltage, found.reason), converged
 
     at_positions = adjusted(given)
     if not laws.has_outputs:
         loose = stopping._replace(tolerance=max(stopping.tolerance, _TOLERANCE_OF_A_ROUND))
-        found, converged = flow(at_positions, given, last.flow.state, loose)
+        found, converged = flow(at_positions, given, last.flow.guess, loose)
         return _Balance(last.outputs, found, converged, converged)
 
     is_double = given.p.dtype == jnp.float64
@@ -162,7 +175,7 @@ def _balance(
     def evaluate(outputs: Outputs, before: _Flow) -> tuple[Outputs, _Flow]:
         now = laws.applied(given, outputs)
         solver = adjusted(now) if laws.has_continuous_taps else at_positions
-        found, converged = flow(solver, now, before.state, tight)
+        found, converged = flow(solver, now, before.guess, tight)
         step = laws.wanted_outputs(given, outputs, found.voltage, level) - outputs
         return jnp.where(converged, step, jnp.nan), found
 

@@ -32,6 +32,7 @@ from jaxdist.powerflow.solvers.fixed_point import (
     Local,
     LocalSlopes,
     Response,
+    are_near,
     everywhere,
     find,
     find_linear,
@@ -39,7 +40,7 @@ from jaxdist.powerflow.solvers.fixed_point import (
     or_else,
     transpose,
 )
-from jaxdist.powerflow.solvers.polar_newton import MeshedSolver, rectangular
+from jaxdist.powerflow.solvers.polar_newton import MeshedSolver, polar, rectangular
 
 Map = Callable[[Pairs], Pairs]
 
@@ -109,10 +110,14 @@ class ImpedanceSolver(Solver):
         quick = find(self._currents(p, q), response, self.no_load, state, stopping, "fail")
 
         def with_newton() -> Outcome:
-            slow = self.newton.iterate(p, q, self.newton.start(p), stopping)
+            start = xp.where(self.free, polar(state), self.newton.start(p))
+            slow = self.newton.iterate(p, q, start, stopping)
             return slow._replace(state=rectangular(slow.state))
 
         return or_else(quick, with_newton)
+
+    def is_near(self, state: Pairs, anchor: Pairs, warm: Array) -> Bool[Array, " chunk"]:
+        return are_near(state, anchor)
 
     def residual(self, p: Injection, q: Injection, unknowns: Pairs) -> Pairs:
         """Currents, branch by branch: rounding across a tiny impedance cancels at its two ends."""

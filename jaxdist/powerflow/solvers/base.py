@@ -1,22 +1,16 @@
-"""What all exact solvers share: iteration per scenario, failure, and implicit derivatives.
-
-No derivative passes through the iterations. At a solution of F(x, θ) = 0, the implicit function
-theorem gives dx = -(∂F/∂x)⁻¹ (∂F/∂θ) dθ. See Blondel et al., "Efficient and Modular Implicit
-Differentiation".
-"""
+"""What all exact solvers share: their interface, and iteration scenario by scenario."""
 
 import abc
 from collections.abc import Callable
 from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from jaxdist.batching.scenario_map import Batch, Result, map_scenarios
-from jaxdist.batching.schedule import as_native_call, by_schedule, count, take
+from jaxdist.batching.schedule import ALL, as_native_call, by_schedule, count, take
 from jaxdist.powerflow.solution import Results
 
 Injection = Float[Array, "ports chunk"]
@@ -24,12 +18,16 @@ Injection = Float[Array, "ports chunk"]
 LinearSolver = Callable[[Callable[[Array], Array], Array], Array]
 Scratch = TypeVar("Scratch")
 
-# From voltages below this, per unit, Newton's method could end on a low-voltage solution.
-_LOWEST_START = 0.7
+# The most that one step of the continuation may move a voltage, over its new magnitude. From no
+# load this is the index of Kessel and Glavitsch, "Estimating the Voltage Stability of a Power
+# System". With one load it is below 1 at the operable solution, and above 1 at the other.
+FARTHEST = 0.5
+# Next to the nose each of Newton's steps is half of the last. Longer ones seek another solution.
+_SLOWEST_NEWTON = 0.7
 
 
 class Stopping(NamedTuple):
-    tolerance: float
+    tolerance: float  # within a solver, it may be an array with one for each scenario
     max_iterations: int
 
 
@@ -45,6 +43,13 @@ class Start(NamedTuple):
     vm: Array  # with no angles, the solver's own state, flattened
     va: Array | None
     usable: Array
+
+
+class Guess(NamedTuple):
+    """A `Start` as a solver's state."""
+
+    state: Array
+    usable: Bool[Array, " chunk"]
 
 
 class Completed(NamedTuple):
@@ -83,26 +88,45 @@ class Solver(eqx.Module):
 
     @abc.abstractmethod
     def start(self, p: Injection) -> Array:
-        """A first guess of the state. Derivatives at it must be finite with no injection."""
+        """The state at about no load. Derivatives at it must be finite with no injection."""
 
     @abc.abstractmethod
     def state_at(self, vm: Array, va: Array) -> Array:
         """The state that has these voltages `(nodes, chunk)`."""
 
-    def start_from(self, p: Injection, earlier: Start | None) -> Array:
+    def guess_from(self, p: Injection, earlier: Start | None) -> Guess | None:
         if earlier is None:
-            return self.start(p)
+            return None
         if earlier.va is None:
-            return jnp.where(earlier.usable, earlier.vm.reshape(self.start(p).shape), self.start(p))
-        usable = earlier.usable & self.may_start_at(earlier.vm)
-        return jnp.where(usable, self.state_at(earlier.vm, earlier.va), self.start(p))
+            return Guess(earlier.vm.reshape(self.start(p).shape), earlier.usable)
+        return Guess(self.state_at(earlier.vm, earlier.va), earlier.usable & self.takes_a_start)
 
-    def may_start_at(self, vm: Array) -> Bool[Array, " chunk"]:
-        return largest(vm - 1) < 1 - _LOWEST_START
+    @property
+    def takes_a_start(self) -> Bool[ArrayLike, ""]:
+        """False where solutions lie so close together that a start could choose among them."""
+        return True
 
     @abc.abstractmethod
     def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
-        """Find the state, from a guess of it. Never differentiated."""
+        """Find a solution, from a guess of it. Never differentiated.
+
+        It has converged only if the equations' mismatch was computed and is small, and the
+        solution is on the guess's side of the nose.
+        """
+
+    def flat_injections(self) -> tuple[Injection, Injection] | None:
+        """Those that hold the voltages at `start`, for a grid that may have no solution without.
+
+        None if the grid is a linear circuit at no load.
+        """
+        return None
+
+    @abc.abstractmethod
+    def is_near(self, state: Array, anchor: Array, warm: Array) -> Bool[Array, " chunk"]:
+        """Whether one step of the continuation may lead from `anchor` to `state`.
+
+        Where `warm`, the iteration began elsewhere than at `anchor`.
+        """
 
     def adjusted(self, changes: Float[Array, "settings chunk"]) -> "Solver":
         """The solver with each scenario's settings moved from the network's own; see `Varied`."""
@@ -131,43 +155,18 @@ class Solver(eqx.Module):
         """The voltages, flows and losses at these unknowns."""
 
 
-class Problem(NamedTuple):
-    """A solver and its injections: everything that a solution is differentiable in."""
-
-    solver: Solver
-    p: Array
-    q: Array
-    changes: Array | None = None  # for `Solver.adjusted`
-    start: Start | None = None
-
-
 class Iterate(NamedTuple, Generic[Scratch]):
     """What one step of an iteration gives. The next step gets `state` and `scratch`."""
 
     state: Array
-    step_size: Float[Array, " chunk"]
+    error: Float[Array, " chunk"]
     scratch: Scratch
 
 
 class _Progress(NamedTuple, Generic[Scratch]):
     outcome: Outcome
     active: Bool[Array, " chunk"]
-    last_step_size: Float[Array, " chunk"]
     scratch: Scratch
-
-
-class _GivenChunk(NamedTuple):
-    p: Injection
-    q: Injection
-    changes: Array | None
-    start: Start | None
-
-
-class _SolvedChunk(NamedTuple):
-    p: Injection
-    q: Injection
-    changes: Array | None
-    outcome: Outcome
 
 
 def iterate(
@@ -175,129 +174,54 @@ def iterate(
     start: Array,
     stopping: Stopping,
     scratch: Scratch,
-    *,
-    quadratic: bool = False,
 ) -> tuple[Outcome, Scratch]:
     """Repeat `step(state, scratch, active)` until every scenario has converged or failed.
 
     A finished scenario is frozen, so that its result does not depend on the others in its chunk.
-    One whose step is not finite has failed. With `quadratic` convergence the error that remains
-    is estimated from the last two steps, which saves the step that would only confirm it.
+    One whose error is not finite has failed.
     """
     chunk = start.shape[-1]
 
     def advance(progress: _Progress[Scratch]) -> _Progress[Scratch]:
-        (state, converged, iterations), active, last_size, scratch = progress
-        new, size, scratch = step(state, scratch, active)
-        error = size
-        if quadratic:
-            error = jnp.where(size < 0.01 * last_size, size * (size / last_size) ** 2, size)
+        (state, converged, iterations), active, scratch = progress
+        new, error, scratch = step(state, scratch, active)
         converged = converged | (active & (error <= stopping.tolerance))
         iterations = iterations + active
         outcome = Outcome(jnp.where(active, new, state), converged, iterations)
-        active &= ~converged & jnp.isfinite(size) & (iterations < stopping.max_iterations)
-        return _Progress(outcome, active, size, scratch)
+        active &= ~converged & jnp.isfinite(error) & (iterations < stopping.max_iterations)
+        return _Progress(outcome, active, scratch)
 
     outcome = Outcome(start, jnp.zeros(chunk, bool), jnp.zeros(chunk, jnp.int32))
-    progress = _Progress(outcome, jnp.ones(chunk, bool), jnp.zeros(chunk, start.dtype), scratch)
+    progress = _Progress(outcome, jnp.ones(chunk, bool), scratch)
     end = lax.while_loop(lambda progress: progress.active.any(), advance, progress)
     return end.outcome, end.scratch
+
+
+def contracts(size: Array, last_size: Array) -> Bool[Array, " chunk"]:
+    """Whether Newton's steps shrink as they do near a solution, or are lost in rounding."""
+    rounding = max(1e-6, 1000 * float(jnp.finfo(size.dtype).eps))
+    return size <= jnp.maximum(_SLOWEST_NEWTON * last_size, rounding)
 
 
 def largest(values: Array) -> Float[Array, " chunk"]:
     """The largest magnitude per scenario; infinite if any value is NaN."""
     table = values.reshape(-1, values.shape[-1])
-    none = jnp.zeros(table.shape[1], table.dtype)
+    return largest_of(lambda row: take(table, row), table)
 
-    def size(part: Array) -> Array:
-        return jnp.where(jnp.isnan(part), jnp.inf, jnp.abs(part))
+
+def largest_of(row_at: Callable[[Array], Array], like: Array) -> Float[Array, " chunk"]:
+    """`largest` of a table that is never stored, and is as long and as wide as `like`."""
+    none = jnp.zeros(like.shape[-1], like.dtype)
+
+    def size(row: Array) -> Array:
+        values = row_at(row)
+        return jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values))
 
     def visit(row: Array, most: Array) -> Array:
-        return jnp.maximum(most, size(take(table, row)))
+        return jnp.maximum(most, size(row))
 
     def row_by_row() -> Array:
         """On a CPU, XLA's own reduction wakes other threads, which takes longer than the work."""
-        return as_native_call(lambda zero: (count(zero, len(table), 1, visit, none),))[0]
+        return as_native_call(lambda zero: (count(zero, len(like), 1, visit, none),))[0]
 
-    return by_schedule(row_by_row, lambda: size(table).max(axis=0)) if len(table) else none
-
-
-@eqx.filter_custom_jvp
-def solve_batch(problem: Problem, *, stopping: Stopping) -> tuple[Results, Outcome]:
-    """Solve injections `(scenarios, ports)`."""
-
-    def kernel(solver: Solver, chunk: _GivenChunk) -> tuple[Results, Outcome]:
-        p, q, changes, start = chunk
-        solver = solver if changes is None else solver.adjusted(changes)
-        outcome = solver.iterate(p, q, solver.start_from(p, start), stopping)
-        results = solver.results(p, q, solver.complete(p, q, outcome.state).unknowns)
-        return _nan_if_failed(results, outcome.converged), outcome
-
-    return problem.solver.map(kernel, _GivenChunk(*problem[1:]))
-
-
-@solve_batch.def_jvp
-def _solve_batch_jvp(
-    primals: tuple[Problem], tangents: tuple[Problem], *, stopping: Stopping
-) -> tuple[tuple[Results, Outcome], tuple[Results, Outcome]]:
-    results, outcome = solve_batch(*primals, stopping=stopping)
-    from_results = primals[0].solver.magnitudes_fix_state
-    solved = lax.stop_gradient(outcome._replace(state=results.vm) if from_results else outcome)
-
-    def kernel(solver: Solver, chunk: _SolvedChunk) -> Results:
-        kept = chunk.outcome.state
-        state = solver.state_at(kept, jnp.zeros_like(kept)) if from_results else kept
-        return _results(solver, chunk._replace(outcome=chunk.outcome._replace(state=state)))
-
-    def results_at_solution(problem: Problem) -> Results:
-        return problem.solver.map(kernel, _SolvedChunk(*problem[1:4], solved))
-
-    _, changes = eqx.filter_jvp(results_at_solution, primals, tangents)
-    # The state is read only under stop_gradient, and flags and counts have no tangent.
-    no_change = jax.tree.map(jnp.zeros_like, eqx.filter(outcome, eqx.is_inexact_array))
-    return (results, outcome), (changes, no_change)
-
-
-def _results(solver: Solver, chunk: _SolvedChunk) -> Results:
-    """A failed scenario is swapped for a harmless one, so that no NaN enters a derivative."""
-    converged = chunk.outcome.converged
-    p, q = jnp.where(converged, chunk.p, 0), jnp.where(converged, chunk.q, 0)
-    if chunk.changes is not None:
-        solver = solver.adjusted(jnp.where(converged, chunk.changes, 0))
-    state = jnp.where(converged, chunk.outcome.state, lax.stop_gradient(solver.start(p)))
-    unknowns = _complete(Problem(solver, p, q), state).unknowns
-    return _nan_if_failed(solver.results(p, q, unknowns), converged)
-
-
-def _nan_if_failed(results: Results, converged: Bool[Array, " chunk"]) -> Results:
-    return jax.tree.map(lambda values: jnp.where(converged, values, jnp.nan), results)
-
-
-@eqx.filter_custom_jvp
-def _complete(problem: Problem, state: Array) -> Completed:
-    return problem.solver.complete(problem.p, problem.q, state)
-
-
-@_complete.def_jvp
-def _complete_jvp(
-    primals: tuple[Problem, Array], tangents: tuple[Problem, Array | None]
-) -> tuple[Completed, Completed]:
-    """The implicit function theorem. It calls `_complete` again, so it holds at every order."""
-    (problem, state), (problem_change, _) = primals, tangents
-    unknowns, reused = completed = _complete(problem, state)
-
-    def residual(problem: Problem, unknowns: Array) -> Array:
-        return problem.solver.residual(problem.p, problem.q, unknowns)
-
-    _, residual_change = eqx.filter_jvp(
-        lambda problem: residual(problem, unknowns), (problem,), (problem_change,)
-    )
-    right = jnp.zeros_like(unknowns) if residual_change is None else -residual_change
-
-    def product(change: Array) -> Array:
-        return jax.jvp(lambda at: residual(problem, at), (unknowns,), (change,))[1]
-
-    (solver, p, q, *_), fixed = lax.stop_gradient((problem, completed))
-    solve, transpose_solve = solver.linear_solvers(p, q, fixed.unknowns, fixed.reused)
-    change = lax.custom_linear_solve(product, right, solve, transpose_solve)
-    return completed, Completed(change, jax.tree.map(jnp.zeros_like, reused))
+    return by_schedule(row_by_row, lambda: size(ALL).max(axis=0)) if len(like) else none

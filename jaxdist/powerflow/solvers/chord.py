@@ -16,7 +16,7 @@ from jaxdist.network.balanced import MeshedTopology
 from jaxdist.network.balanced_data import BalancedData
 from jaxdist.powerflow.solvers.base import Injection, Iterate, Outcome, Stopping, iterate, largest
 from jaxdist.powerflow.solvers.fixed_point import MOST_STEPS, error_left, or_else
-from jaxdist.powerflow.solvers.polar_newton import MeshedSolver, rectangular
+from jaxdist.powerflow.solvers.polar_newton import MeshedSolver, polar, rectangular
 
 
 class ChordSolver(MeshedSolver):
@@ -60,7 +60,5 @@ class ChordSolver(MeshedSolver):
         few = stopping._replace(max_iterations=min(stopping.max_iterations, MOST_STEPS))
         start = rectangular(xp.where(fixed, given, state))
         quick, _ = iterate(advance, start, few, xp.full(p.shape[1], xp.inf, p.dtype))
-        e, f = quick.state.swapaxes(0, 1)
-        polar = rows(xp.arctan2(f, e), xp.log(e * e + f * f) / 2)
-        quick = quick._replace(state=xp.where(fixed, given, polar))
-        return or_else(quick, partial(MeshedSolver.iterate, self, p, q, self.start(p), stopping))
+        quick = quick._replace(state=xp.where(fixed, given, polar(quick.state)))
+        return or_else(quick, partial(MeshedSolver.iterate, self, p, q, state, stopping))

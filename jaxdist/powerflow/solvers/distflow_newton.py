@@ -10,6 +10,7 @@ With S = P + jQ the power that arrives at node i, and v its squared voltage:
 
 Going up the tree, each line's flow becomes an affine function of its parent's voltage. Going
 down gives the voltages. That is one Newton step, in O(n), with no division by an impedance.
+Its pivots are the lines' slopes, which are positive from no load up to the nose.
 """
 
 import dataclasses
@@ -19,7 +20,7 @@ from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdist.batching.arrays import lax, xp
 from jaxdist.batching.schedule import ALL, take
@@ -29,6 +30,7 @@ from jaxdist.network.balanced_data import BalancedData, zip_factor
 from jaxdist.powerflow.phasors import square_root
 from jaxdist.powerflow.solution import Results, wrapped
 from jaxdist.powerflow.solvers.base import (
+    FARTHEST,
     Completed,
     Injection,
     Iterate,
@@ -36,7 +38,9 @@ from jaxdist.powerflow.solvers.base import (
     Outcome,
     Solver,
     Stopping,
+    contracts,
     iterate,
+    largest_of,
 )
 from jaxdist.powerflow.solvers.equivalent_lines import (
     EndCurrent,
@@ -47,6 +51,8 @@ from jaxdist.powerflow.solvers.equivalent_lines import (
 
 Column = Float[Array, "n 1"]
 Unknowns = Float[Array, "3 n chunk"]  # v, P, Q
+
+_ROUNDING = 16  # times the precision: what is left of an exact solution's mismatch
 
 
 class _Shunt(NamedTuple):
@@ -89,6 +95,16 @@ class _Work(NamedTuple):
 
     v: Array
     steps: sweeps.Tables  # v's own step, and its gain from the parent's
+    size: Array  # of the last step
+
+
+def _error_left(size: Array, last_size: Array) -> Array:
+    """Where steps shrink quadratically, a lighter sweep than the next one confirms the solution."""
+    is_quadratic = xp.isfinite(last_size) & (size < 0.01 * last_size)
+    error = xp.where(is_quadratic, size * (size / last_size) ** 2, size)
+    # Next to the nose, rounding can keep the steps above the tolerance. The check then decides.
+    error = xp.where(size < last_size, error, 0)
+    return xp.where(contracts(size, last_size), error, xp.inf)
 
 
 class RadialSolver(Solver):
@@ -182,19 +198,44 @@ class RadialSolver(Solver):
             def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
                 line = self._line(i, below, p, q, last.v)
                 P, Q, dP, dQ = line.sent
-                a = take(self.a, i)
-                offered_v = a * take(last.v, take(tree.parent, i)) + take(self.source_v, i)
-                mismatch = xp.where(take(last.v, i) > 0, offered_v - line.needed_v, xp.nan)
-                step, gain = mismatch / line.slope, a / line.slope
+                before_nose = (take(last.v, i) > 0) & (line.slope > 0)
+                mismatch = xp.where(before_nose, self._offered_v(i, last.v) - line.needed_v, xp.nan)
+                step, gain = mismatch / line.slope, take(self.a, i) / line.slope
                 return P + dP * step, Q + dQ * step, dP * gain, dQ * gain, step, gain
 
             step, gain = sweeps.sweep_up(tree, walk, up, last.steps, passed=4)
             v, size = sweeps.add_down(tree, walk, step, gain, last.v, active)
-            return Iterate(none, size, _Work(v, (step, gain)))
+            return Iterate(none, _error_left(size, last.size), _Work(v, (step, gain), size))
 
-        first = _Work(state, sweeps.empty_tables(2, p))
-        outcome, last = iterate(newton, state[0], stopping, first, quadratic=True)
-        return outcome._replace(state=last.v)
+        first = _Work(state, sweeps.empty_tables(2, p), xp.full(p.shape[1], xp.inf, p.dtype))
+        outcome, last = iterate(newton, state[0], stopping, first)
+        allowed = xp.maximum(stopping.tolerance, _ROUNDING * float(xp.finfo(p.dtype).eps))
+        balanced = self._largest_mismatch(p, q, last.v) <= allowed
+        return Outcome(last.v, outcome.converged & balanced, outcome.iterations)
+
+    def _offered_v(self, i: Array, v: Array) -> Array:
+        parent = take(self.topology.tree.parent, i)
+        return take(self.a, i) * take(v, parent) + take(self.source_v, i)
+
+    def _largest_mismatch(self, p: Array, q: Array, v: Array) -> Float[Array, " chunk"]:
+        """Of any line's voltage law, relative to its voltage, with the flows that balance v."""
+
+        def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
+            none = xp.zeros_like(below[0])
+            line = self._line(i, (*below, none, none), p, q, v)
+            return line.sent.P, line.sent.Q, (self._offered_v(i, v) - line.needed_v) / take(v, i)
+
+        return sweeps.largest_up(self.topology.tree, self.topology.walk, up, v, passed=2) / 2
+
+    def is_near(self, state: Array, anchor: Array, warm: Array) -> Bool[Array, " chunk"]:
+        """By the magnitudes alone. Too large an angle across a line makes its slope negative."""
+        lowest, highest = (1 + FARTHEST) ** -2, (1 - FARTHEST / 2) ** -2
+
+        def outside(i: Array) -> Array:
+            new, old = take(state, i), take(anchor, i)
+            return xp.maximum(xp.maximum(lowest * old - new, new - highest * old), 0)
+
+        return largest_of(outside, state) == 0
 
     def flows_of(
         self, i: Array, below: Sequence[Array], p: Array, q: Array, v: Array

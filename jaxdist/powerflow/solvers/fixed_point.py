@@ -17,7 +17,15 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxdist.batching.schedule import ALL, as_native_call, by_schedule, count, put, rows, take
 from jaxdist.linalg.ladder import Parts, PortResponse
 from jaxdist.linalg.sparse_lu import Pairs
-from jaxdist.powerflow.solvers.base import Iterate, Outcome, Stopping, iterate, largest
+from jaxdist.powerflow.solvers.base import (
+    FARTHEST,
+    Iterate,
+    Outcome,
+    Stopping,
+    iterate,
+    largest,
+    largest_of,
+)
 
 # local(port, real part, imaginary part), for one port or a vector of them; see `schedule.take`
 Local = Callable[[Array, Array, Array], Parts]
@@ -28,6 +36,8 @@ PerScenario = Float[Array, " chunk"]
 MOST_STEPS = 40
 _SLOW, _TOO_SLOW = 0.7, 0.8  # ratios of one step to the last
 _SHORTENING, _SHORTEST = 0.7, 0.05
+_PATIENCE = 20  # steps with no new shortest one, after which the iteration has failed
+_NEUTRAL = 0.05  # a voltage below this, per unit, may move as far as one of this size
 
 
 class Response(NamedTuple):
@@ -67,6 +77,8 @@ class _Work(NamedTuple):
 class _History(NamedTuple):
     work: _Work
     slow_steps: Int[Array, " chunk"]  # in a row
+    shortest: PerScenario  # step since the damping last grew
+    since_shortest: Int[Array, " chunk"]
     started: Bool[Array, ""]
 
 
@@ -98,7 +110,8 @@ def find(
     """Iterate. With "damp", the steps of a scenario that swings back and forth are shortened.
 
     No step is ever lengthened: extrapolation could settle on an unstable, low-voltage solution.
-    With "fail", a scenario whose steps stop shrinking is left to another method.
+    With "fail", a scenario whose steps stop shrinking is left to another method. Each step is the
+    mismatch of the equations, as a voltage, so the last one checks them.
     """
     ports, _, chunk = start.shape
     if ports == 0:
@@ -115,7 +128,11 @@ def find(
             error = (error_if_damped if damped else error_left)(work.size, last_size, stopping)
             size = jnp.where(last.started, work.size, jnp.inf)
             slow_steps = jnp.where(active & (size > _SLOW * last_size), last.slow_steps + 1, 0)
-            now = _History(work._replace(size=size), slow_steps, jnp.array(True))
+            gains = (size < last.shortest) | (work.length < last.work.length)
+            shortest = jnp.where(gains, size, last.shortest)
+            since = jnp.where(gains, 0, last.since_shortest + 1)
+            error = jnp.where(since > _PATIENCE, jnp.inf, error)
+            now = _History(work._replace(size=size), slow_steps, shortest, since, jnp.array(True))
             return Iterate(none, jnp.where(last.started, error, jnp.finfo(ones.dtype).max), now)
 
         blank = jnp.zeros_like(start[:, 0]), jnp.zeros_like(start[:, 0])
@@ -126,7 +143,8 @@ def find(
         )
         work = _Work(tables, blank if damped else None, length=ones, size=jnp.inf * ones)
         most = stopping.max_iterations if damped else min(stopping.max_iterations, MOST_STEPS)
-        first = _History(work, jnp.zeros(chunk, jnp.int32), jnp.array(False))
+        none = jnp.zeros(chunk, jnp.int32)
+        first = _History(work, none, work.size, none, jnp.array(False))
         outcome, last = iterate(step, ones, Stopping(stopping.tolerance, most + 1), first)
         return Outcome(rows(*last.work.tables.x), outcome.converged, outcome.iterations - 1)
 
@@ -229,6 +247,21 @@ def error_left(size: PerScenario, last_size: PerScenario, stopping: Stopping) ->
     known = jnp.isfinite(last_size) & (size > 1e-3 * stopping.tolerance)
     ratio = jnp.where(known, size / last_size, 0.5)
     return jnp.where(ratio < _TOO_SLOW, size * jnp.maximum(ratio, 0.1) / (1 - ratio), jnp.inf)
+
+
+def are_near(
+    voltage: Pairs, anchor: Pairs, counts: Callable[[Array, Array], Array] | None = None
+) -> Bool[Array, " chunk"]:
+    """`Solver.is_near` for phasors. `counts(port, squared magnitude)` may leave ports out."""
+
+    def excess(port: Array) -> Array:
+        x, y = take(voltage, port, 0), take(voltage, port, 1)
+        squared = x * x + y * y
+        moved = (x - take(anchor, port, 0)) ** 2 + (y - take(anchor, port, 1)) ** 2
+        beyond = jnp.maximum(moved - FARTHEST**2 * jnp.maximum(squared, _NEUTRAL**2), 0)
+        return beyond if counts is None else beyond * counts(port, squared).astype(x.dtype)
+
+    return largest_of(excess, voltage) == 0
 
 
 def or_else(quick: Outcome, surer: Callable[[], Outcome]) -> Outcome:

@@ -38,12 +38,12 @@ from jaxdist.powerflow.solvers.base import (
     Outcome,
     Solver,
     Stopping,
-    largest,
 )
 from jaxdist.powerflow.solvers.compensation import Compensation, Sources, at_source_voltage
 from jaxdist.powerflow.solvers.fixed_point import (
     Local,
     Response,
+    are_near,
     everywhere,
     find,
     find_linear,
@@ -64,6 +64,7 @@ _WIDE_BAND = 0.8  # a load whose band reaches below this voltage seldom leaves i
 _COLLAPSED = 0.6  # a load that sags only below this has solutions there, which y0 helps to reach
 # On an accelerator, up to here one dense table of the ports' response stands in for the sweeps.
 _TABULATED_PORTS = 128
+_NEAR_ZERO, _OUT_OF_REACH = 1e-6, 25  # squared voltages
 _DERIVATIVE_STOPPING = Stopping(tolerance=1e-10, max_iterations=2000)
 
 
@@ -88,13 +89,13 @@ def _factor(
     return SparseLU(plan, as_blocks(slots.at[:size].add(grid.dead)), size, series)
 
 
+def _at_an_end(grid: MultiphaseGrid, marked: Bool[Array, " nodes"]) -> Bool[Array, " ports"]:
+    return marked.at[grid.data.port_nodes].get(mode="fill", fill_value=False).any(axis=0)
+
+
 def _admittance_in_matrix(grid: MultiphaseGrid, p: Array, q: Array) -> Complex[Array, " ports"]:
     """y0. The solution does not depend on it, but the number of steps does."""
-    load, size = grid.data.load, len(grid.dead)
-
-    def at_an_end(marked: Array) -> Array:
-        return marked.at[grid.data.port_nodes].get(mode="fill", fill_value=False).any(axis=0)
-
+    load, size, at_an_end = grid.data.load, len(grid.dead), partial(_at_an_end, grid)
     # The current of a constant power follows the voltage's conjugate, which no admittance does.
     constant = (load.zip[:2] == 0).all(axis=(0, 1)) & (load.minimum < _WIDE_BAND)
     constant &= True if load.exponent is None else (load.exponent == 0).all(axis=0)
@@ -103,6 +104,26 @@ def _admittance_in_matrix(grid: MultiphaseGrid, p: Array, q: Array) -> Complex[A
     # Ports keep some admittance where nothing else ties a node down.
     nominal, floating = lax.complex(-p, q) / load.rated**2, at_an_end(grid.floating)
     return xp.where(floating, xp.where(nominal == 0, 1e-3, nominal), share * nominal)
+
+
+def _lowest_judged(grid: MultiphaseGrid) -> Column:
+    """The squared voltage from which a port limits a step of the continuation.
+
+    Below a narrow band, a load draws less current the lower its voltage is, and so has no nose.
+    A node that only loads tie down has no voltage at no load to be compared with.
+    """
+    load = lax.stop_gradient(grid.data.load)
+    lowest = xp.where(load.minimum < _WIDE_BAND, 0, load.minimum * load.rated) ** 2
+    return xp.where(_at_an_end(grid, grid.floating), xp.inf, lowest)[:, None]
+
+
+def _jumps(load: PortLoads) -> Bool[Array, ""]:
+    """Whether a load's power jumps at an edge of its band, so that both sides may solve."""
+    load = lax.stop_gradient(load)
+    edges = xp.hstack([load.low if load.minimum is None else load.minimum, load.maximum])
+    below, above = (xp.stack(load.admittance(edges * (1 + side))) for side in (-1e-9, 1e-9))
+    in_reach = (edges > _NEAR_ZERO) & (edges < _OUT_OF_REACH)
+    return (in_reach & (xp.abs(above - below) * edges > 1e-6)).any()
 
 
 class _ResponseTables(NamedTuple):
@@ -119,6 +140,8 @@ class MultiphaseSolver(Solver):
     pins: Pins
     ends: tuple[UInt32[Array, " ports"], ...]  # unsigned, so that JAX emits no code to wrap them
     load: PortLoads
+    load_jumps: Bool[Array, ""]
+    lowest_judged: Column
     y0: tuple[Column, Column]  # real and imaginary
     open_circuit: Float[Array, "nodes 2 #chunk"]
     open_ports: Float[Array, "ports 2 #chunk"]  # the same across the ports
@@ -143,6 +166,7 @@ class MultiphaseSolver(Solver):
             data.load.by_port(grid.load_terms),
             (y0.real[:, None], y0.imag[:, None]),
         )
+        self.load_jumps, self.lowest_judged = _jumps(self.load), _lowest_judged(grid)
         plan = (grid.ladders and grid.ladders.plan) or grid.elimination
         self.factors = factors = _factor(grid, plan, entries, self.series, y0)
         currents = data.source_currents()[:, None]
@@ -236,8 +260,15 @@ class MultiphaseSolver(Solver):
     def state_at(self, vm: Array, va: Array) -> Pairs:
         return across_ports(self.ends, rows(vm * xp.cos(va), vm * xp.sin(va)))
 
-    def may_start_at(self, vm: Array) -> Bool[Array, " chunk"]:
-        return xp.isfinite(largest(vm))  # a low-voltage solution repels a fixed point
+    @property
+    def takes_a_start(self) -> Bool[Array, ""]:
+        return ~self.load_jumps
+
+    def is_near(self, state: Pairs, anchor: Pairs, warm: Array) -> Bool[Array, " chunk"]:
+        def counts(port: Array, squared: Array) -> Array:
+            return warm | (squared >= take(self.lowest_judged, port))
+
+        return are_near(state, anchor, counts)
 
     def iterate(self, p: Injection, q: Injection, state: Pairs, stopping: Stopping) -> Outcome:
         # The results take one more step from the state, so it need not be as exact as they are.

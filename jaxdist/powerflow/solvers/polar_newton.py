@@ -7,13 +7,14 @@ See Tinney and Hart, "Power Flow Solution by Newton's Method". With u = |u| exp(
 by a sparse LU. A bus that holds its voltage gives up its row of reactive power.
 """
 
+import math
 from typing import NamedTuple, Self
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdist.batching.arrays import lax, xp
-from jaxdist.batching.schedule import rows
+from jaxdist.batching.schedule import rows, take
 from jaxdist.linalg.elimination import Elimination
 from jaxdist.linalg.sparse_lu import SparseLU, as_complex, as_pairs, block
 from jaxdist.network.balanced import MeshedTopology
@@ -21,14 +22,17 @@ from jaxdist.network.balanced_data import BalancedData, ZipFactor, zip_factor
 from jaxdist.network.grid import require_wide_matrix
 from jaxdist.powerflow.solution import Results, wrapped
 from jaxdist.powerflow.solvers.base import (
+    FARTHEST,
     Injection,
     Iterate,
     LinearSolvers,
     Outcome,
     Solver,
     Stopping,
+    contracts,
     iterate,
     largest,
+    largest_of,
 )
 from jaxdist.powerflow.solvers.equivalent_lines import (
     balanced_results,
@@ -41,6 +45,7 @@ State = Float[Array, "nodes 2 chunk"]  # angle, and log of the magnitude
 # A branch with no impedance gets this share of the median one. The voltage error that adds and
 # the rounding noise in its flow are then both near 1e-7 of a typical branch's drop and flow.
 _SHORT = 1e-7
+_WIDEST_TURN = math.pi / 4  # across a branch in one step of the continuation: half way to its limit
 
 
 class Admittance(eqx.Module):
@@ -111,9 +116,14 @@ def fixed_unknowns(data: BalancedData, size: int) -> tuple[Bool[Array, "nodes 2"
     return fixed, given
 
 
-def rectangular(polar: State) -> Float[Array, "nodes 2 chunk"]:
+def rectangular(state: State) -> Float[Array, "nodes 2 chunk"]:
     """The voltages as (real, imaginary) pairs."""
-    return rows(xp.cos(polar[:, 0]), xp.sin(polar[:, 0])) * xp.exp(polar[:, 1:])
+    return rows(xp.cos(state[:, 0]), xp.sin(state[:, 0])) * xp.exp(state[:, 1:])
+
+
+def polar(voltage: Float[Array, "nodes 2 chunk"]) -> State:
+    real, imaginary = voltage.swapaxes(0, 1)
+    return rows(xp.arctan2(imaginary, real), xp.log(real**2 + imaginary**2) / 2)
 
 
 def pin(plan: Elimination, matrix: Array, fixed: Bool[Array, "nodes 2 #chunk"]) -> SparseLU:
@@ -133,6 +143,14 @@ class _Holding(NamedTuple):
 
     fixed: Bool[Array, "nodes 2 #chunk"]
     generated: Float[Array, "nodes 2 #chunk"]
+
+
+class _Steps(NamedTuple):
+    """What one of Newton's steps leaves for the next."""
+
+    holding: _Holding
+    size: Float[Array, " chunk"]  # infinite if the next step need not be shorter
+    sign: Float[Array, " chunk"]  # of the Jacobian's determinant; 0 before the first step
 
 
 class MeshedSolver(Solver):
@@ -238,29 +256,56 @@ class MeshedSolver(Solver):
     def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
         data, holding = self.admittance.data, self._all_holding()
 
-        def newton(state: State, holding: _Holding, _: Array) -> Iterate[_Holding]:
-            equations = self._equations(p, q, state, holding)
-            step = self.jacobian_at(p, q, state, holding).solve(equations)
-            size = largest(step)
-            # A step of radians leaves the branch of solutions that the grid can operate on.
+        def newton(state: State, last: _Steps, _: Array) -> Iterate[_Steps]:
+            holding = last.holding
+            jacobian = self.jacobian_at(p, q, state, holding)
+            step = jacobian.solve(self._equations(p, q, state, holding))
+            size, sign = largest(step), jacobian.sign
+            # A step of radians leaves the branch of solutions that the grid can operate on, and
+            # the determinant changes its sign at the nose.
             new = state - step / xp.maximum(size, 1)
-            size = xp.where(size < 20, size, xp.inf)
+            steady = (size < 20) & contracts(size, last.size) & (sign * last.sign >= 0)
+            error = xp.where(steady, size, xp.inf)
+            now = _Steps(holding, xp.where(size < 1, size, xp.inf), sign)
             if data.held is None or data.held_q is None:
-                return Iterate(new, size, holding)
+                return Iterate(new, error, now)
             # As in MATPOWER: once solved, every generator past a limit stays at it for good.
             generated = self._mismatch(p, q, new)[data.held, 1]
             limit = xp.clip(generated, data.held_q[:, :1], data.held_q[:, 1:])
-            solved = size <= max(stopping.tolerance, 1e-6)
+            solved = error <= xp.maximum(stopping.tolerance, 1e-6)
             past = solved & holding.fixed[data.held, 1] & (xp.abs(generated - limit) > 1e-9)
-            return Iterate(
-                new, xp.where(past.any(axis=0), 1, size), self._releasing(holding, past, limit)
-            )
+            anew = past.any(axis=0)
+            now = _Steps(self._releasing(holding, past, limit), xp.where(anew, xp.inf, size), sign)
+            return Iterate(new, xp.where(anew, 1, error), now)
 
         if data.held_q is not None:  # the loop's carry must have its full shape from the start
-            state = self.start(p)  # the limits that bind must not depend on the guess
             none = xp.zeros((len(data.held_q), p.shape[1]), bool)
             holding = self._releasing(holding, none, xp.zeros(()))
-        return iterate(newton, state, stopping, holding)[0]
+        zeros = xp.zeros(p.shape[1], p.dtype)
+        return iterate(newton, state, stopping, _Steps(holding, zeros + xp.inf, zeros))[0]
+
+    @property
+    def takes_a_start(self) -> bool:
+        return self.admittance.data.held_q is None  # the limits that bind must not depend on it
+
+    def flat_injections(self) -> tuple[Injection, Injection] | None:
+        if self.admittance.data.held is None:
+            return None
+        drawn = self._at_nodes(self.guess[..., None]).drawn
+        return drawn.real, xp.where(self.fixed[:, 1:], 0, drawn.imag)
+
+    def is_near(self, state: State, anchor: State, warm: Array) -> Bool[Array, " chunk"]:
+        """Held voltages carry power over many lines, so the angles count line by line."""
+        data, change = self.admittance.data, state - anchor
+        turned, closed = wrapped(change[:, 0]), data.closed[:, None].astype(state.dtype)
+
+        def across(branch: Array) -> Array:
+            near, far = (take(turned, take(end, branch)) for end in (data.from_node, data.to_node))
+            return take(closed, branch) * (near - far)
+
+        angle = largest_of(across, xp.zeros((len(closed), state.shape[-1]), state.dtype))
+        log = largest_of(lambda node: take(change, node, 1), state)
+        return (angle <= _WIDEST_TURN) & (log <= math.log1p(FARTHEST))
 
     def linear_solvers(
         self, p: Injection, q: Injection, unknowns: State, reused: tuple[Array, ...]

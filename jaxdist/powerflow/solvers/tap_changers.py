@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdist.batching.schedule import schedule
 from jaxdist.network.balanced import BalancedGrid, RadialTopology
@@ -69,7 +69,20 @@ class TapChangerSolver(Solver):
         return self._newton(self.grid.data).state_at(vm, va)
 
     def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
-        return self._each(lambda solver, *point: solver.iterate(*point, stopping), p, q, state)
+        def one(solver: Solver, p: Array, q: Array, state: Array, tolerance: float) -> Outcome:
+            return solver.iterate(p, q, state, stopping._replace(tolerance=tolerance))
+
+        return self._each(one, p, q, state, stopping.tolerance)
+
+    @property
+    def takes_a_start(self) -> bool:
+        return not self.grid.has_reactive_limits
+
+    def flat_injections(self) -> tuple[Injection, Injection] | None:
+        return self._newton(self.grid.data).flat_injections()
+
+    def is_near(self, state: Array, anchor: Array, warm: Array) -> Bool[Array, " chunk"]:
+        return self._newton(self.grid.data).is_near(state, anchor, warm)
 
     def complete(self, p: Injection, q: Injection, state: Array) -> Completed:
         return self._each(lambda solver, *point: solver.complete(*point), p, q, state)
