@@ -1,4 +1,4 @@
-"""Two ways to carry a pytree of arrays from one compiled program to the next."""
+"""A pytree of arrays as one flat node, which is quick to pass to a compiled program."""
 
 import copy
 import math
@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import lax
 from jax.tree_util import PyTreeDef
-from jaxtyping import Array, UInt32
+from jaxtyping import Array
 
 from jaxdist.batching.jax_internals import outside_transformations
 
@@ -126,39 +126,3 @@ class Packed(Generic[Tree]):
     @classmethod
     def tree_unflatten(cls, layout: _Layout, arrays: Sequence[Array]) -> Self:
         return cls(arrays, layout)
-
-
-class _Words(eqx.Module):
-    """The bits of an array of float64, or of complex128."""
-
-    words: UInt32[Array, "*shape parts 2"]
-
-    def restored(self) -> Array:
-        parts = lax.bitcast_convert_type(self.words, np.float64)
-        return parts[..., 0] if parts.shape[-1] == 1 else lax.complex(parts[..., 0], parts[..., 1])
-
-
-class InWords(eqx.Module, Generic[Tree]):
-    """A float64 pytree, kept bit for bit while JAX has float64 turned off. It has no derivative."""
-
-    tree: Tree
-
-    def __init__(self, tree: Tree) -> None:
-        def as_words(leaf: object) -> object:
-            if not eqx.is_array(leaf):
-                return leaf
-            values = np.array(leaf, order="C")
-            if values.dtype not in (np.float64, np.complex128):
-                return jax.device_put(values)
-            words = values.ravel().view(np.uint32).reshape(*values.shape, values.itemsize // 8, 2)
-            return _Words(jax.device_put(words))
-
-        self.tree = jax.tree.map(as_words, tree)
-
-    def restored(self) -> Tree:
-        """Call it where float64 is on."""
-        return jax.tree.map(
-            lambda x: x.restored() if isinstance(x, _Words) else x,
-            self.tree,
-            is_leaf=lambda x: isinstance(x, _Words),
-        )

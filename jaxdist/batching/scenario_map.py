@@ -43,7 +43,7 @@ from jaxdist.batching.jax_internals import (
     zero_tangent,
 )
 from jaxdist.batching.schedule import Schedule, chosen_schedule, expected_schedule
-from jaxdist.batching.vmap_rules import are_columns, over_members
+from jaxdist.batching.vmap_members import are_columns, over_members
 
 Shared = TypeVar("Shared")
 Batch = TypeVar("Batch")

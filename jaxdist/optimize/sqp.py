@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxdist.batching.arrays import lax, on_host, xp
 from jaxdist.batching.programs import in_jax
-from jaxdist.batching.vmap_rules import in_groups
+from jaxdist.batching.vmap_groups import in_groups
 from jaxdist.linalg.small_matrices import most_in_one_call, solve_in_turn
 from jaxdist.optimize.sqp_step import (
     Cuts,

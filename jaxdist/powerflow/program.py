@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 
 from jaxdist.batching.arrays import as_float32, as_float64, evaluating_on_host, lax, on_host, xp
 from jaxdist.batching.devices import over_cores
-from jaxdist.batching.packed import InWords
 from jaxdist.batching.programs import (
     MOST_FOR_QUICK_CALLS,
     VOLTAGES_WORTH_A_PROGRAM,
@@ -27,6 +26,7 @@ from jaxdist.batching.programs import (
 from jaxdist.batching.promotion import promoting
 from jaxdist.batching.recent import Recent
 from jaxdist.batching.scenario_map import map_scenarios
+from jaxdist.batching.words import InWords
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.balanced import BalancedGrid, RadialTopology
 from jaxdist.network.controls import Controls

@@ -1,28 +1,16 @@
-"""What `vmap` does where its axis is not the scenarios: over networks, and in small groups."""
+"""What `vmap` does to a kernel where its axis is not the scenarios, as over networks."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxdist.batching.chunks import (
-    Kernel,
-    Run,
-    merge,
-    pick,
-    result_shapes,
-    run_in_chunks,
-)
+from jaxdist.batching.chunks import Kernel, Run, merge, pick, result_shapes, run_in_chunks
 from jaxdist.batching.schedule import chosen_schedule
-
-Argument = TypeVar("Argument")
-Result = TypeVar("Result")
 
 
 def are_columns(arrays: Sequence[jax.ShapeDtypeStruct]) -> bool:
@@ -94,32 +82,3 @@ def over_members(
         fewest=math.ceil(kernel.fewest / scenarios) if folds else 1,
         run_wide=None,
     )
-
-
-def in_groups(function: Callable[[Argument], Result], argument: Argument, most: int) -> Result:
-    """`function(argument)`. It has no reverse derivative, so give the caller a rule of its own."""
-    arrays, static = eqx.partition(argument, eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
-
-    @jax.jit
-    def plain(*leaves: Array) -> Result:
-        return function(eqx.combine(jax.tree.unflatten(structure, leaves), static))
-
-    grouped = jax.custom_batching.custom_vmap(plain)
-
-    @grouped.def_vmap
-    def _(total: int, batched: list[bool], *leaves: Array) -> tuple[Result, Result]:
-        groups = max(-(-total // most), 1)
-        size = -(-total // groups)
-
-        def group(rows: Array) -> Result:
-            taken = [x[rows] if own else x for x, own in zip(leaves, batched, strict=True)]
-            return jax.vmap(plain, [0 if own else None for own in batched])(*taken)
-
-        # The last member repeats to fill the last group.
-        rows = jnp.minimum(jnp.arange(groups * size), total - 1).reshape(groups, size)
-        found = lax.map(group, rows)
-        whole = jax.tree.map(lambda x: x.reshape(groups * size, *x.shape[2:])[:total], found)
-        return whole, jax.tree.map(lambda _: True, whole)
-
-    return grouped(*leaves)
