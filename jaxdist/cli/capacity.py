@@ -8,27 +8,21 @@ import typer
 import jaxdist as jd
 from jaxdist.cli import common
 from jaxdist.cli.common import Feeder, Json, Plot, Vmax, Vmin, print_json, print_table
-from jaxdist.cli.options import (
+from jaxdist.cli.controls import Controls, hint_of_frozen
+from jaxdist.cli.hosting_limits import (
     Allowance,
-    Columns,
     Connection,
     ConnectionOption,
-    Controls,
-    Gaps,
-    Interval,
-    Meters,
-    Profiles,
-    Shapes,
-    Sheet,
-    SourceVm,
-    Timezone,
-    Totals,
-    Unit,
-    hint_of_frozen,
     limit_causes,
     print_broken,
+)
+from jaxdist.cli.tables import (
+    Profiles,
+    Shapes,
+    TableOptions,
+    files_in,
     read_steps,
-    table_options,
+    with_table_options,
 )
 from jaxdist.errors import JaxdistError
 from jaxdist.io.outputs import Format
@@ -36,23 +30,17 @@ from jaxdist.io.outputs import Format
 _LONGEST_TABLE = 300
 
 
+@with_table_options()
 def capacity(
     feeder: Feeder,
+    *,
     sites: Annotated[
         str | None, typer.Option(help="Buses, separated by commas. Default: all.")
     ] = None,
     load: Annotated[float, typer.Option(min=0, help="Multiply every load by this.")] = 1.0,
     profiles: Profiles = None,
     shapes: Shapes = None,
-    unit: Unit = None,
-    columns: Columns = None,
-    interval: Interval = None,
-    sheet: Sheet = None,
-    totals: Totals = False,
-    meters: Meters = None,
-    gaps: Gaps = None,
-    timezone: Timezone = None,
-    source_vm: SourceVm = None,
+    options: TableOptions,
     controls: Controls = False,
     connection: ConnectionOption = Connection.all_phases,
     allowance: Allowance = 5e-5,
@@ -69,10 +57,7 @@ def capacity(
     """Find how much generation each bus can host on its own."""
     if (profiles or shapes) and load != 1:
         raise JaxdistError("Give only one of --load, --profiles and --shapes.")
-    options = table_options(
-        profiles, unit, columns, interval, sheet, totals, meters, gaps, timezone, source_vm
-    )
-    common.start(plot, (out, Format.CSV), inputs=[feeder, profiles, meters, source_vm])
+    common.start(plot, (out, Format.CSV), inputs=[feeder, profiles, *files_in(options)])
     from jaxdist.applications.hosting.per_bus import injections_at_capacity
     from jaxdist.io.tables.delimited import csv_line, write_lines
 

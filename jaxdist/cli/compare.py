@@ -21,22 +21,10 @@ from jaxdist.cli.common import (
     print_json,
     print_table,
 )
-from jaxdist.cli.options import (
-    Columns,
-    Controls,
-    Gaps,
-    Interval,
-    Meters,
-    Profiles,
-    Sheet,
-    SourceVm,
-    Timezone,
-    Totals,
-    Unit,
-    model_class,
-    table_options,
-)
+from jaxdist.cli.controls import Controls
+from jaxdist.cli.model_choice import model_class
 from jaxdist.cli.status import doing
+from jaxdist.cli.tables import Profiles, TableOptions, files_in, with_table_options
 from jaxdist.cli.training_data import PvKva, PvSites, ScenarioKind
 from jaxdist.errors import unknown
 
@@ -44,8 +32,10 @@ if TYPE_CHECKING:
     from jaxdist.studies.comparison import Entrant
 
 
+@with_table_options()
 def compare(
     feeder: Feeder,
+    *,
     train: Train = 1000,
     test: Test = 2000,
     model: Annotated[
@@ -58,15 +48,7 @@ def compare(
     sites: PvSites = None,
     rating_kva: PvKva = None,
     profiles: Profiles = None,
-    unit: Unit = None,
-    columns: Columns = None,
-    interval: Interval = None,
-    sheet: Sheet = None,
-    totals: Totals = False,
-    meters: Meters = None,
-    gaps: Gaps = None,
-    timezone: Timezone = None,
-    source_vm: SourceVm = None,
+    options: TableOptions,
     reactive_limits: ReactiveLimits = False,
     controls: Controls = False,
     rank_by: Annotated[
@@ -84,10 +66,7 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Rank every model on one feeder."""
-    options = table_options(
-        profiles, unit, columns, interval, sheet, totals, meters, gaps, timezone, source_vm
-    )
-    common.start(plot, inputs=[feeder, profiles, meters, source_vm])
+    common.start(plot, inputs=[feeder, profiles, *files_in(options)])
     net, kinds = (
         common.load(feeder, reactive_limits),
         training_data.builders(sites, rating_kva, controls),

@@ -9,22 +9,14 @@ import typer
 import jaxdist as jd
 from jaxdist.cli import common
 from jaxdist.cli.common import Feeder, Json, Plot, Vmax, Vmin, print_json, print_table
-from jaxdist.cli.options import (
-    Columns,
-    Controls,
-    Gaps,
-    Interval,
-    Meters,
+from jaxdist.cli.controls import Controls, hint_of_frozen
+from jaxdist.cli.tables import (
     Profiles,
     Shapes,
-    Sheet,
-    SourceVm,
-    Timezone,
-    Totals,
-    Unit,
-    hint_of_frozen,
+    TableOptions,
+    files_in,
     read_steps,
-    table_options,
+    with_table_options,
 )
 from jaxdist.errors import JaxdistError, listing
 from jaxdist.io.outputs import Format
@@ -32,19 +24,13 @@ from jaxdist.io.outputs import Format
 _LONGEST_TABLE = 100
 
 
+@with_table_options()
 def dispatch(
     feeder: Feeder,
+    *,
     profiles: Profiles = None,
     shapes: Shapes = None,
-    unit: Unit = None,
-    columns: Columns = None,
-    interval: Interval = None,
-    sheet: Sheet = None,
-    totals: Totals = False,
-    meters: Meters = None,
-    gaps: Gaps = None,
-    timezone: Timezone = None,
-    source_vm: SourceVm = None,
+    options: TableOptions,
     sites: Annotated[
         str | None,
         typer.Option(help="Buses, devices or ports with inverters. Default: all that export."),
@@ -70,10 +56,7 @@ def dispatch(
     as_json: Json = False,
 ) -> None:
     """Find the curtailment and reactive power that hold the limits at each time step."""
-    options = table_options(
-        profiles, unit, columns, interval, sheet, totals, meters, gaps, timezone, source_vm
-    )
-    common.start(plot, (out, Format.CSV), inputs=[feeder, profiles, model, meters, source_vm])
+    common.start(plot, (out, Format.CSV), inputs=[feeder, profiles, model, *files_in(options)])
 
     from jaxdist.io.tables.delimited import numeric_lines, write_lines
 

@@ -9,19 +9,8 @@ import typer
 import jaxdist as jd
 from jaxdist.cli import common
 from jaxdist.cli.common import Feeder, Json, Plot, print_json, print_table
-from jaxdist.cli.options import (
-    Columns,
-    Gaps,
-    Interval,
-    Meters,
-    Sheet,
-    SourceVm,
-    Timezone,
-    Totals,
-    Unit,
-    table_options,
-)
 from jaxdist.cli.status import doing
+from jaxdist.cli.tables import TableOptions, files_in, with_table_options
 from jaxdist.errors import listing
 from jaxdist.io.outputs import Format, format_by_suffix
 
@@ -39,30 +28,21 @@ _SUMMARY = (
 _TABLES = ("phases", "lines", "meters", "sources")
 
 
+@with_table_options(first="meters")
 def estimate(
     feeder: Feeder,
+    *,
     measurements: Annotated[Path, typer.Option(help="A table of metered powers and voltages.")],
-    meters: Meters = None,
-    gaps: Gaps = None,
-    timezone: Timezone = None,
-    source_vm: SourceVm = None,
-    unit: Unit = None,
-    columns: Columns = None,
-    interval: Interval = None,
-    sheet: Sheet = None,
-    totals: Totals = False,
+    options: TableOptions,
     out: Annotated[Path | None, typer.Option(help="Save the network to this .npz file.")] = None,
     changes: Annotated[Path | None, typer.Option(help="List the changes in this CSV file.")] = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """Correct a feeder's impedances and phases from its meters."""
-    options = table_options(
-        measurements, unit, columns, interval, sheet, totals, meters, gaps, timezone, source_vm
-    )
     wanted = (out, Format.NPZ), (changes, Format.CSV)
     outputs = [(path, format_by_suffix(path, [kind])) for path, kind in wanted if path]
-    common.start(plot, *outputs, inputs=[feeder, measurements, meters, source_vm])
+    common.start(plot, *outputs, inputs=[feeder, measurements, *files_in(options)])
     net = common.load(feeder, reactive_limits=False)
     doing(f"Reading {measurements.name}")
     data = jd.read_measurements(measurements, net, **options)

@@ -22,23 +22,10 @@ from jaxdist.cli.common import (
     print_json,
     print_table,
 )
-from jaxdist.cli.options import (
-    Columns,
-    Controls,
-    Gaps,
-    Interval,
-    Meters,
-    Profiles,
-    Sheet,
-    SourceVm,
-    Timezone,
-    Totals,
-    Unit,
-    default_class,
-    model_class,
-    table_options,
-)
+from jaxdist.cli.controls import Controls
+from jaxdist.cli.model_choice import default_class, model_class
 from jaxdist.cli.status import doing
+from jaxdist.cli.tables import Profiles, TableOptions, files_in, with_table_options
 from jaxdist.cli.training_data import PvKva, PvSites, ScenarioKind
 from jaxdist.errors import listing
 from jaxdist.io.outputs import Format
@@ -55,8 +42,10 @@ class Loss(StrEnum):
     worst = "worst"
 
 
+@with_table_options()
 def fit(
     feeder: Feeder,
+    *,
     train: Train = 200,
     test: Test = 1000,
     model: Annotated[
@@ -75,15 +64,7 @@ def fit(
     measurements: Annotated[
         Path | None, typer.Option(help="A profile that also has metered voltages.")
     ] = None,
-    unit: Unit = None,
-    columns: Columns = None,
-    interval: Interval = None,
-    sheet: Sheet = None,
-    totals: Totals = False,
-    meters: Meters = None,
-    gaps: Gaps = None,
-    timezone: Timezone = None,
-    source_vm: SourceVm = None,
+    options: TableOptions,
     reactive_limits: ReactiveLimits = False,
     controls: Controls = False,
     settings: Annotated[
@@ -98,19 +79,7 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """Fit a model, and test it on other scenarios."""
-    options = table_options(
-        profiles or measurements,
-        unit,
-        columns,
-        interval,
-        sheet,
-        totals,
-        meters,
-        gaps,
-        timezone,
-        source_vm,
-    )
-    inputs = [feeder, profiles, measurements, meters, source_vm]
+    inputs = [feeder, profiles, measurements, *files_in(options)]
     common.start(plot, (out, Format.NPZ), inputs=inputs)
     net, kinds = (
         common.load(feeder, reactive_limits),

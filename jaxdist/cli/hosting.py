@@ -13,27 +13,21 @@ import typer
 import jaxdist as jd
 from jaxdist.cli import common
 from jaxdist.cli.common import Feeder, Json, Plot, Sites, Vmax, Vmin, print_json, print_table
-from jaxdist.cli.options import (
+from jaxdist.cli.controls import Controls, hint_of_frozen
+from jaxdist.cli.hosting_limits import (
     Allowance,
-    Columns,
     Connection,
     ConnectionOption,
-    Controls,
-    Gaps,
-    Interval,
-    Meters,
-    Profiles,
-    Shapes,
-    Sheet,
-    SourceVm,
-    Timezone,
-    Totals,
-    Unit,
-    hint_of_frozen,
     limit_causes,
     print_broken,
+)
+from jaxdist.cli.tables import (
+    Profiles,
+    Shapes,
+    TableOptions,
+    files_in,
     read_steps,
-    table_options,
+    with_table_options,
 )
 from jaxdist.errors import JaxdistError, listing
 from jaxdist.io.outputs import Format
@@ -66,8 +60,10 @@ class _HostingSummary(NamedTuple):
     overload_kva: float
 
 
+@with_table_options()
 def hosting(
     feeder: Feeder,
+    *,
     sites: Sites = None,
     rating_kva: Annotated[float, typer.Option(help="Inverter rating at each site.")] = 600.0,
     power_factor: Annotated[float, typer.Option(help="Peak output over the rating.")] = 0.98,
@@ -81,15 +77,7 @@ def hosting(
     load: Annotated[float, typer.Option(min=0, help="Multiply every load by this.")] = 1.0,
     profiles: Profiles = None,
     shapes: Shapes = None,
-    unit: Unit = None,
-    columns: Columns = None,
-    interval: Interval = None,
-    sheet: Sheet = None,
-    totals: Totals = False,
-    meters: Meters = None,
-    gaps: Gaps = None,
-    timezone: Timezone = None,
-    source_vm: SourceVm = None,
+    options: TableOptions,
     connection: ConnectionOption = Connection.all_phases,
     allowance: Allowance = 5e-5,
     controls: Controls = False,
@@ -101,10 +89,7 @@ def hosting(
     """Find how much generation a set of sites can host together."""
     if (profiles or shapes) and load != 1:
         raise JaxdistError("Give only one of --load, --profiles and --shapes.")
-    options = table_options(
-        profiles, unit, columns, interval, sheet, totals, meters, gaps, timezone, source_vm
-    )
-    common.start(plot, (out, Format.CSV), inputs=[feeder, profiles, meters, source_vm])
+    common.start(plot, (out, Format.CSV), inputs=[feeder, profiles, *files_in(options)])
     from jaxdist.io.tables.delimited import csv_line, write_lines
 
     net = common.load(feeder, reactive_limits)

@@ -8,41 +8,27 @@ import typer
 import jaxdist as jd
 from jaxdist.cli import common, reports
 from jaxdist.cli.common import Feeder, Json, Plot, ReactiveLimits, Vmax, Vmin
-from jaxdist.cli.options import (
-    Columns,
-    Controls,
-    Gaps,
-    Interval,
-    Meters,
+from jaxdist.cli.controls import Controls, hint_of_frozen
+from jaxdist.cli.tables import (
     Profiles,
     Shapes,
-    Sheet,
-    SourceVm,
-    Timezone,
-    Totals,
-    Unit,
-    hint_of_frozen,
+    TableOptions,
+    files_in,
     read_steps,
-    table_options,
+    with_table_options,
 )
 from jaxdist.errors import JaxdistError
 from jaxdist.io.outputs import Format
 
 
+@with_table_options()
 def solve(
     feeder: Feeder,
+    *,
     scale: Annotated[float, typer.Option(help="Multiply every injection by this.")] = 1.0,
     profiles: Profiles = None,
     shapes: Shapes = None,
-    unit: Unit = None,
-    columns: Columns = None,
-    interval: Interval = None,
-    sheet: Sheet = None,
-    totals: Totals = False,
-    meters: Meters = None,
-    gaps: Gaps = None,
-    timezone: Timezone = None,
-    source_vm: SourceVm = None,
+    options: TableOptions,
     reactive_limits: ReactiveLimits = False,
     controls: Controls = False,
     outage: Annotated[
@@ -64,10 +50,7 @@ def solve(
     """Solve the exact power flow, once or over time."""
     if (profiles or shapes) and scale != 1:
         raise JaxdistError("--scale is for one solve; leave it out with --profiles or --shapes.")
-    options = table_options(
-        profiles, unit, columns, interval, sheet, totals, meters, gaps, timezone, source_vm
-    )
-    common.start(plot, (out, Format.CSV), inputs=[feeder, profiles, meters, source_vm])
+    common.start(plot, (out, Format.CSV), inputs=[feeder, profiles, *files_in(options)])
     from jaxdist.powerflow.voltage_limits import check_band
 
     check_band(vmin, vmax)
@@ -101,17 +84,19 @@ def solve(
 def _solve_once(net: "jd.Network", scale: float, controls: bool) -> "jd.Solution":
     import numpy as np
 
-    from jaxdist.powerflow.inputs import why_failed
+    from jaxdist.powerflow.inputs import unit_advice
 
     common.expect_work(net, 1)
-    net = net.replace(p=scale * np.asarray(net.p), q=scale * np.asarray(net.q))
-    solution = jd.solve(net, controls=controls)
+    p, q = scale * np.asarray(net.p), scale * np.asarray(net.q)
+    scaled = net.replace(p=p, q=q)
+    solution = jd.solve(scaled, controls=controls)
     if solution.hunting:
         raise JaxdistError("The controls hunt: they never come to rest. Widen their bands.")
     if not solution.converged:
-        raise JaxdistError(f"The power flow did not converge. {why_failed(net, net.p, net.q)}")
+        cause = f"{solution.reason} {unit_advice(net, p, q)}".rstrip()
+        raise JaxdistError(f"The power flow did not converge. {cause}")
     if not controls:
-        hint_of_frozen(net, net.p, net.q, solution)
+        hint_of_frozen(scaled, p, q, solution)
     return solution
 
 
@@ -120,16 +105,19 @@ def _solve_steps(
 ) -> "jd.TimeSeries":
     import numpy as np
 
-    from jaxdist.powerflow.inputs import why_failed
+    from jaxdist.io.tables.profiles import source_at
+    from jaxdist.powerflow.inputs import unit_advice
 
     long = len(steps) * len(net.nodes) > 10**6
     series = jd.solve_profiles(
         net, steps, vmin=band[0], vmax=band[1], controls=controls, progress=long
     )
     if not series.converged.any():
-        cause = why_failed(net, *steps.injections(slice(100)))
-        if series.hunting is not None and series.hunting.any():
-            cause = "The controls hunt: they never come to rest."
+        p, q = (steps if controls else steps.frozen).injections(slice(100))
+        first = jd.solve(
+            net, p[0], q[0], controls=controls, source_vm=source_at(steps.source_vm, 0)
+        )
+        cause = unit_advice(net, p, q) or f"At {steps.times[0]}: {first.reason}"
         raise JaxdistError(f"None of the {len(steps):,} steps converged. {cause}")
     if not controls:
         extremes = np.argsort(series.vm.mean(axis=1))[: series.converged.sum()]

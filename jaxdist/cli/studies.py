@@ -19,7 +19,7 @@ from jaxdist.cli.common import (
     print_json,
     print_table,
 )
-from jaxdist.cli.options import default_class
+from jaxdist.cli.model_choice import default_class
 from jaxdist.cli.status import doing
 from jaxdist.errors import JaxdistError
 from jaxdist.io.outputs import EXPORTS, format_by_suffix

@@ -10,7 +10,8 @@ import typer
 
 import jaxdist as jd
 from jaxdist.cli import common
-from jaxdist.cli.options import TableOptions, hint_of_frozen
+from jaxdist.cli.controls import hint_of_frozen
+from jaxdist.cli.tables import TableOptions
 from jaxdist.errors import JaxdistError
 
 

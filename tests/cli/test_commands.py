@@ -4,15 +4,17 @@ import os
 import re
 import subprocess
 import sys
+from typing import get_args
 
 import jax
 import numpy as np
 import pytest
 
 import jaxdist as jd
-from jaxdist.cli import common
+from jaxdist.cli import common, tables
 from jaxdist.cli.main import run
 from jaxdist.io.outputs import Format, check_replaceable, format_by_suffix
+from jaxdist.io.tables.gaps import Gaps
 from tests.helpers import DATA, run_python
 
 
@@ -200,7 +202,8 @@ def test_hosting_and_volt_var(command):
     ("arguments", "message"),
     [
         ("fit case33", "Did you mean case33bw"),
-        ("solve case33bw --scale 9 --json", "did not converge"),
+        ("solve case33bw --scale 9 --json", f"did not converge. {jd.Reason.collapse}"),
+        ("solve case33bw --scale 1000", "They must be per unit"),
         ("solve case33bw --vmin 95", "per unit"),
         ("fit case33bw --out nowhere/m.npz", "no folder nowhere"),
         ("solve case33bw --plot a.xyz", "must end in"),
@@ -209,6 +212,7 @@ def test_hosting_and_volt_var(command):
         ("fit case33bw --model gone.py:Mine", "Cannot import gone.py"),
         ("compare case33bw --rank-by dermax", "Did you mean der_max"),
         ("solve case33bw --unit kW", "--profiles"),
+        ("fit case33bw --gaps refuse", "--gaps describes a table"),
         ("topologies case69", "--switches"),
         ("solve case33bw --profiles loads.csv --out loads.csv", "also an input"),
     ],
@@ -218,6 +222,21 @@ def test_mistakes_give_one_message(arguments, message, command, tmp_path):
     (tmp_path / "loads.csv").write_text("all\n1\n")
     text = command(*arguments.split(), status=1)
     assert text.startswith("Error: ") and message in text and text.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("load", "cause"), [(9, f"At 12:00: {jd.Reason.collapse}"), (1000, "They must be per unit")]
+)
+def test_a_series_with_no_solution_says_why(load, cause, command, tmp_path):
+    (tmp_path / "day.csv").write_text(f"time,all multiplier\n12:00,{load}\n18:00,{load}\n")
+    assert cause in command("solve", "case33bw", "--profiles", "day.csv", status=1)
+
+
+@pytest.mark.quick
+def test_the_table_flags_are_the_readers_keywords():
+    for reader in (jd.read_profiles, jd.read_measurements):
+        assert list(tables.TableOptions.__annotations__) == list(reader.__kwdefaults__)
+    assert tuple(tables.Gaps) == get_args(Gaps)
 
 
 def test_an_overload_over_time_is_told_everywhere(command, tmp_path):
