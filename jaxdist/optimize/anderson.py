@@ -30,7 +30,7 @@ _FIRST_DAMPING, _LEAST_DAMPING = 0.7, 0.01
 _PATIENCE = 3  # rejected steps in a row, after which the memory is cleared
 
 
-class Point(NamedTuple, Generic[Extra]):
+class FixedPointGuess(NamedTuple, Generic[Extra]):
     """A guess, the step that the plain iteration would take from it, and by-products of that."""
 
     x: Vectors
@@ -43,8 +43,8 @@ class Point(NamedTuple, Generic[Extra]):
         return jnp.where(jnp.isnan(self.step), jnp.inf, jnp.abs(self.step)).max(axis=0)
 
 
-class _Search(NamedTuple, Generic[Extra]):
-    best: Point[Extra]
+class _AndersonState(NamedTuple, Generic[Extra]):
+    best: FixedPointGuess[Extra]
     moves: Float[Array, "memory unknowns scenarios"]
     step_changes: Float[Array, "memory unknowns scenarios"]
     damping: Float[Array, " scenarios"]
@@ -59,19 +59,19 @@ def find_fixed_point(
     extra: Extra,
     tolerance: float,
     most_steps: int,
-) -> Point[Extra]:
+) -> FixedPointGuess[Extra]:
     """Find where the step that `evaluate(x, extra)` returns is zero.
 
     `extra` holds arrays with the scenarios last, which pass from one accepted point to the next.
     The result's `error` says whether the search succeeded.
     """
 
-    def advance(search: _Search[Extra]) -> _Search[Extra]:
+    def advance(search: _AndersonState[Extra]) -> _AndersonState[Extra]:
         best, moves, step_changes, damping, rejections, active, count = search
         weights = _least_squares(step_changes, best.step)[:, None]
         x = best.x + damping * best.step - (weights * (moves + damping * step_changes)).sum(axis=0)
         x = jnp.where(active & (count > 0), x, best.x)
-        trial = Point(x, *evaluate(x, best.extra))
+        trial = FixedPointGuess(x, *evaluate(x, best.extra))
         finite = jnp.isfinite(trial.error)
         # A plain damped step is always taken, so that a kink cannot stall the search.
         plain = ~step_changes.any(axis=(0, 1))
@@ -86,7 +86,7 @@ def find_fixed_point(
         moves = remembered(moves, x - best.x)
         step_changes = remembered(step_changes, trial.step - best.step)
         best = jax.tree.map(partial(jnp.where, accepted), trial, best)
-        return _Search(
+        return _AndersonState(
             best,
             moves,
             step_changes,
@@ -98,8 +98,8 @@ def find_fixed_point(
 
     unknowns, scenarios = start.shape
     empty = jnp.zeros((min(_MEMORY, unknowns), unknowns, scenarios), start.dtype)
-    search = _Search(
-        Point(start, jnp.zeros_like(start), extra),
+    search = _AndersonState(
+        FixedPointGuess(start, jnp.zeros_like(start), extra),
         empty,
         empty,
         jnp.full(scenarios, _FIRST_DAMPING, start.dtype),

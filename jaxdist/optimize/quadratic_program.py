@@ -63,7 +63,9 @@ def solve_quadratic(
     found = jax.tree.map(lambda *each: jnp.stack(each), warm, polished, interior)
     errors = jax.vmap(_kkt_error, (None, 0))(program, found)
     best = jnp.where(cold, errors.argmin(), 0)
-    solved = (cold & (converged == 1)) | (errors[best] < _TOLERANCE)
+    # qpax's own test takes a `max`, which in XLA can skip a NaN in a large array.
+    finite = jnp.isfinite(errors[-1]) & jnp.isfinite(slack + multipliers).all()
+    solved = (cold & (converged == 1) & finite) | (errors[best] < _TOLERANCE)
     return Optimum(found.x[best], found.multipliers[best]), solved
 
 

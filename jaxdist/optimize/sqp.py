@@ -11,6 +11,7 @@ is scaled afresh in every round, and each variable's condition is judged against
 """
 
 import abc
+from collections.abc import Callable
 from enum import IntEnum
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -27,6 +28,7 @@ from jaxdist.optimize.sqp_step import (
     Cuts,
     LocalModel,
     Multipliers,
+    Step,
     Vector,
     find_step,
     working_set_size,
@@ -39,9 +41,9 @@ _MOST_ROUNDS = 80
 # After this many, a violation that the trust region keeps from shrinking counts as a conflict.
 _ROUNDS_TO_A_CONFLICT = 30
 _LARGEST_GROUP = 64  # members that advance together: more share overhead, and wait for each other
-# What counts as an optimum. Tighter values meet the power flow's own rounding.
+# What counts as an optimum. Tighter values meet the costly limits' own rounding.
 _STEP_TOLERANCE, _LIMIT_TOLERANCE, _KKT_TOLERANCE, _DISTANCE_TOLERANCE = 1e-7, 1e-6, 1e-5, 1e-6
-# The trust region. A wider one crosses unbounded variables sooner, and leaves the power flow's
+# The trust region. A wider one crosses unbounded variables sooner, and leaves the limits'
 # domain more often. Below the least, the search has stalled.
 _WIDEST_RADIUS, _LEAST_RADIUS = 4.0, 1e-11
 # A step after which the cost is this much steeper has overshot. Less rejects sound steps; more
@@ -101,14 +103,18 @@ class Result(NamedTuple):
         return self.status == Status.OPTIMAL.value
 
 
-class _Search(NamedTuple):
+class _SqpState(NamedTuple):
     result: Result
-    last_step: Vector
+    step: Vector  # the last one
     trust_radius: Float[Array, ""]
-    sr1_hessian: Float[Array, "n n"]  # of the costly limits, times their multipliers
-    last_costly_gradient: Vector  # their Jᵀλ before the last step
+    sr1: Float[Array, "n n"]  # the Hessian of the costly limits, times their multipliers
+    costly_gradient: Vector  # their Jᵀλ before the last step
     cuts: Cuts
     active: Bool[Array, ""]
+
+    @property
+    def stalled(self) -> Bool[Array, ""]:
+        return self.trust_radius < _LEAST_RADIUS
 
 
 def minimize(program: Program) -> Result:
@@ -183,118 +189,199 @@ def cost_at(program: Program, x: Vector) -> Float[Array, ""]:
     return in_jax(_exact_terms, program)((x, xp.ones(()), 0 * program.simple_limits(x))).cost
 
 
+class _Domain(NamedTuple):
+    """A barrier is a bound that the cost falls steeply away from, as a logarithm does from zero."""
+
+    lower: Vector
+    upper: Vector
+    free: Bool[Array, " n"]
+    barriers: Bool[Array, "2 n"]
+    start: Vector
+
+    def to_bounds(self, x: Vector) -> Float[Array, "2 n"]:
+        return xp.stack([x - self.lower, self.upper - x])
+
+    def span(self, x: Vector) -> Vector:
+        """The distance over which the cost's curvature holds."""
+        return xp.where(self.barriers, self.to_bounds(x), 1).min(axis=0, initial=1)
+
+
 def _search(program: Program) -> Result:
     limits, exact_terms = in_jax(linearized_limits, program), in_jax(_exact_terms, program)
-    lower, upper = program.lower, program.upper
-    start, size = xp.clip(0, lower, upper), len(lower)
-    simple, free = len(program.simple_limits(start)), upper - lower > 1e-10
+    simple = len(program.simple_limits(xp.clip(0, program.lower, program.upper)))
+    domain = _domain(program, lambda x: exact_terms((x, xp.ones(()), xp.zeros(simple))).gradient)
 
-    # A barrier is a bound that the cost falls steeply away from, as a logarithm does from zero.
+    def advance(last: _SqpState) -> _SqpState:
+        x, multipliers, scale, _, _ = last.result
+        exact = exact_terms((x, scale, multipliers.limits[:simple]))
+        constraints, jacobian, _ = limits(x)
+        jacobian *= domain.free
+        gradient = xp.where(domain.free, exact.gradient, 0)
+        hessian = exact.hessian * domain.free * domain.free[:, None]
+        has_limits = xp.isfinite(constraints).all() & xp.isfinite(jacobian).all()
+        has_cost = xp.isfinite(exact.cost) & xp.isfinite(gradient).all()
+        overshot = last.step.any() & (xp.abs(gradient) > _STEEPEST_RISE).any()
+        usable = has_limits & has_cost & ~overshot
+
+        unscaled = LocalModel(x, hessian, gradient, jacobian, constraints, xp.ones_like(x))
+        state, model = _rescaled(last, unscaled, domain.span(x), simple, usable)
+        found, longest = _step_within_trust(state, model, domain, usable)
+        stationary = _is_stationary(state, model, found, domain, exact_terms, simple)
+        onward = _after_step(state, model, found, domain, longest, stationary, simple)
+        failure = _first_of(
+            (~has_limits, Status.LIMITS_UNDEFINED),
+            (~has_cost, Status.COST_UNDEFINED),
+            (usable, Status.SUBPROBLEM_FAILED),
+        )
+        # Not by way of `max`, which in XLA can skip a NaN in a large array.
+        finite = xp.isfinite(found.change).all() & xp.isfinite(found.multipliers.limits).all()
+        back = _after_rejection(last, domain, failure)
+        return jax.tree.map(partial(xp.where, usable & finite), onward, back)
+
+    start, size, count = domain.start, len(domain.start), simple + program.costly_count
+    zero = xp.zeros_like(start)
+    first = Result(start, Multipliers(xp.zeros(count), zero), xp.ones(()), xp.int32(0), xp.int32(0))
+    radius, cuts = xp.asarray(_WIDEST_RADIUS, float), Cuts.none(count, size)
+    state = _SqpState(first, zero, radius, xp.zeros((size, size)), zero, cuts, xp.array(True))
+    return lax.while_loop(lambda state: state.active, advance, state).result
+
+
+def _domain(program: Program, gradient_at: Callable[[Vector], Vector]) -> _Domain:
+    """Find the barriers, and a start that keeps off them."""
+    lower, upper = program.lower, program.upper
+    start, free = xp.clip(0, lower, upper), upper - lower > 1e-10
     bounds, inward = xp.stack([lower, upper]), xp.array([[1], [-1]])
-    edges, margin = (
-        xp.where(xp.isfinite(bounds), bounds, start),
-        0.01 * xp.minimum(upper - lower, 1),
-    )
-    at_edge, inside = lax.map(
-        lambda x: exact_terms((x, xp.ones(()), xp.zeros(simple))).gradient,
-        xp.concatenate([edges, edges + inward * margin]),
-    ).reshape(2, 2, size)
+    edges = xp.where(xp.isfinite(bounds), bounds, start)
+    margin = 0.01 * xp.minimum(upper - lower, 1)
+    probes = xp.concatenate([edges, edges + inward * margin])
+    at_edge, inside = lax.map(gradient_at, probes).reshape(2, 2, len(start))
     steep = (-inward * at_edge > 3 * xp.abs(inside)) | ~xp.isfinite(at_edge)
     barriers = free & xp.isfinite(bounds) & steep
     start = xp.clip(start, lower + barriers[0] * margin, upper - barriers[1] * margin)
+    return _Domain(lower, upper, free, barriers, start)
 
-    def advance(search: _Search) -> _Search:
-        (x, multipliers, scale, _, rounds), last_step, radius, sr1, last_gradient, cuts, _ = search
-        rounds, has_moved, last_length = rounds + 1, last_step.any(), xp.abs(last_step).max()
-        constraints, jacobian, _ = limits(x)
-        jacobian *= free
-        cost, gradient, hessian = exact_terms((x, scale, multipliers.limits[:simple]))
-        gradient, hessian = xp.where(free, gradient, 0), hessian * free * free[:, None]
-        has_limits = xp.isfinite(constraints).all() & xp.isfinite(jacobian).all()
-        has_cost = xp.isfinite(cost) & xp.isfinite(gradient).all()
-        usable = has_limits & has_cost & ~(has_moved & (xp.abs(gradient).max() > _STEEPEST_RISE))
 
-        to_bounds = xp.stack([x - lower, upper - x])
-        # The distance over which the cost's curvature holds.
-        span = xp.where(barriers, to_bounds, 1).min(axis=0, initial=1)
-        sizes = xp.maximum(xp.abs(gradient), xp.abs(xp.diag(hessian)) * span)
-        # While a limit is broken, its multiplier is the penalty, and would feed on itself.
-        rise = xp.where(multipliers.limits[:simple].sum() > 10, xp.abs(gradient), sizes).max()
-        rise = xp.where(usable & (rise > 0), rise, 1)
-        scaled = multipliers, sr1, last_gradient, gradient, hessian, sizes
-        multipliers, sr1, last_gradient, gradient, hessian, sizes = jax.tree.map(
-            lambda values: values / rise, scaled
-        )
-        scale *= rise
-        costly_gradient = multipliers.limits[simple:] @ jacobian[simple:]
-        sr1 = _sr1_update(sr1, last_step, costly_gradient - last_gradient)
-        sizes = xp.maximum(sizes, multipliers.limits @ xp.abs(jacobian))
-        weights = xp.where(sizes > 0, xp.clip(100 * sizes, 1e-10, 1), 1)
-        weights = xp.where(span < 1, xp.maximum(weights, xp.diag(hessian)), weights)
-        model = LocalModel(x, hessian + sr1, gradient, jacobian, constraints, weights)
+def _rescaled(
+    state: _SqpState, model: LocalModel, span: Vector, simple: int, usable: Array
+) -> tuple[_SqpState, LocalModel]:
+    """Scale the cost to size 1, and give the model its SR1 estimate and its weights."""
+    _, multipliers, scale, _, _ = state.result
+    sizes = xp.maximum(xp.abs(model.gradient), xp.abs(xp.diag(model.hessian)) * span)
+    # While a limit is broken, its multiplier is the penalty, and would feed on itself.
+    rise = xp.where(multipliers.limits[:simple].sum() > 10, xp.abs(model.gradient), sizes).max()
+    rise = xp.where(usable & (rise > 0), rise, 1)
+    multipliers, sr1, last_gradient, gradient, hessian, sizes = jax.tree.map(
+        lambda values: values / rise,
+        (multipliers, state.sr1, state.costly_gradient, model.gradient, model.hessian, sizes),
+    )
+    costly_gradient = multipliers.limits[simple:] @ model.jacobian[simple:]
+    sr1 = _sr1_update(sr1, state.step, costly_gradient - last_gradient)
+    sizes = xp.maximum(sizes, multipliers.limits @ xp.abs(model.jacobian))
+    weights = xp.where(sizes > 0, xp.clip(100 * sizes, 1e-10, 1), 1)
+    weights = xp.where(span < 1, xp.maximum(weights, xp.diag(hessian)), weights)
+    result = state.result._replace(multipliers=multipliers, cost_scale=scale * rise)
+    return (
+        state._replace(result=result, sr1=sr1),
+        model._replace(hessian=hessian + sr1, gradient=gradient, weights=weights),
+    )
 
-        expected = xp.where(has_moved, xp.clip(10 * last_length, 1e-4, 1), 1)
-        longest = xp.minimum(radius, 10 * expected)
-        down, up = xp.minimum(xp.where(barriers, _FRACTION_TO_BOUNDARY, 1) * to_bounds, longest)
-        down = -down
-        box = xp.where(free, xp.stack([down, up]), xp.array([[-1], [1]]) * expected)
-        found = find_step(model, cuts, box, expected, multipliers, search.active & usable)
-        step, (of_limits, of_box) = xp.clip(found.change, down, up) * free, found.multipliers
-        length, violation = xp.abs(step).max(), (constraints + jacobian @ step).max()
-        feasible = violation < _LIMIT_TOLERANCE
 
-        residual = gradient + found.active_gradient
-        to_bound = xp.where(residual > 0, to_bounds[0], to_bounds[1])
-        residual *= free & (to_bound > _STEP_TOLERANCE)
-        distance = xp.minimum(_DISTANCE_TOLERANCE, xp.minimum(to_bound / 2, span / 100))
-        nearby = exact_terms((x - xp.sign(residual) * distance, scale, of_limits[:simple]))
-        stationary = _is_stationary(residual, model, nearby, distance, sr1, of_limits)
-        unhindered = (length < 0.9 * longest) | (rounds > _ROUNDS_TO_A_CONFLICT)
-        stuck = (violation > 0.999 * constraints.max()) & (length < 0.05) & unhindered
-        conflict = (violation > 10 * _LIMIT_TOLERANCE) & stuck & ~cuts.weights.any()
-        optimal = (length < _STEP_TOLERANCE) & feasible & stationary
-        infeasible, stalled = conflict & found.solved & found.needs_slack, radius < _LEAST_RADIUS
-        # Steps that stop shrinking show a kink, whose far side only an earlier round has seen.
-        slow = (length > 0.3 * last_length) & (length < 0.03) & (rounds > 3)
-        of_bounds = of_box * (xp.where(of_box < 0, x + step - lower, upper - x - step) < 1e-6)
-        status = _first_of(
-            (optimal, Status.OPTIMAL),
-            (infeasible, Status.INFEASIBLE),
-            (~found.solved, Status.SUBPROBLEM_FAILED),
-            (stalled, Status.STALLED),
-        )
-        onward = _Search(
-            Result(x + step, Multipliers(of_limits, of_bounds), scale, status, rounds),
-            step,
-            _next_radius(radius, step, last_step, rounds),
-            sr1,
-            of_limits[simple:] @ jacobian[simple:],
-            cuts.renewed(model, of_limits * ((slow | cuts.weights.any()) & feasible)),
-            ~(optimal | infeasible | stalled) & (rounds < _MOST_ROUNDS),
-        )
-        # After a rejected step, go back. From the start, try the middle of the bounds.
-        middle = (xp.maximum(lower, x - _WIDEST_RADIUS) + xp.minimum(upper, x + _WIDEST_RADIUS)) / 2
-        back = search._replace(
-            result=search.result._replace(
-                x=xp.where(has_moved, x - (1 - _BACKTRACK) * last_step, middle),
-                status=_first_of(
-                    (~has_limits, Status.LIMITS_UNDEFINED),
-                    (~has_cost, Status.COST_UNDEFINED),
-                    (usable, Status.SUBPROBLEM_FAILED),
-                ),
-                rounds=rounds,
-            ),
-            last_step=_BACKTRACK * last_step,
-            trust_radius=xp.where(has_moved, _BACKTRACK * last_length, radius),
-            active=xp.where(has_moved, (rounds < _MOST_ROUNDS) & ~stalled, rounds < 2),
-        )
-        return jax.tree.map(partial(xp.where, usable & xp.isfinite(length)), onward, back)
+def _step_within_trust(
+    state: _SqpState, model: LocalModel, domain: _Domain, usable: Array
+) -> tuple[Step, Float[Array, ""]]:
+    """The step within the bounds and the trust region, and the longest that was allowed."""
+    expected = xp.where(state.step.any(), xp.clip(10 * _length(state.step), 1e-4, 1), 1)
+    longest = xp.minimum(state.trust_radius, 10 * expected)
+    room = xp.where(domain.barriers, _FRACTION_TO_BOUNDARY, 1) * domain.to_bounds(model.x)
+    down, up = xp.minimum(room, longest)
+    box = xp.where(domain.free, xp.stack([-down, up]), xp.array([[-1], [1]]) * expected)
+    needed = state.active & usable
+    found = find_step(model, state.cuts, box, expected, state.result.multipliers, needed)
+    return found._replace(change=xp.clip(found.change, -down, up) * domain.free), longest
 
-    zero, count = xp.zeros_like(start), simple + program.costly_count
-    first = Result(start, Multipliers(xp.zeros(count), zero), xp.ones(()), xp.int32(0), xp.int32(0))
-    radius, cuts = xp.asarray(_WIDEST_RADIUS, float), Cuts.none(count, size)
-    search = _Search(first, zero, radius, xp.zeros((size, size)), zero, cuts, xp.array(True))
-    return lax.while_loop(lambda search: search.active, advance, search).result
+
+def _is_stationary(
+    state: _SqpState,
+    model: LocalModel,
+    found: Step,
+    domain: _Domain,
+    exact_terms: Callable[[tuple[Vector, Array, Array]], _Exact],
+    simple: int,
+) -> Bool[Array, ""]:
+    """Whether each variable's ∇f + Jᵀλ is zero, against its own terms or a short way off.
+
+    The curvature is that of a point a short way downhill. At x itself, a logarithm's can be so
+    large that its optimum would always seem near.
+    """
+    x, multipliers = model.x, found.multipliers.limits
+    residual = model.gradient + found.active_gradient
+    to_bound = xp.where(residual > 0, *domain.to_bounds(x))
+    residual *= domain.free & (to_bound > _STEP_TOLERANCE)
+    distance = xp.minimum(_DISTANCE_TOLERANCE, xp.minimum(to_bound / 2, domain.span(x) / 100))
+    downhill = x - xp.sign(residual) * distance
+    nearby = exact_terms((downhill, state.result.cost_scale, multipliers[:simple]))
+    terms = xp.maximum(xp.abs(model.gradient), multipliers @ xp.abs(model.jacobian))
+    reachable = xp.abs(nearby.hessian + state.sr1) @ distance
+    allowed = _KKT_TOLERANCE * terms + reachable + 1e-13 * terms.max()
+    changes_sign = residual * (residual + nearby.gradient - model.gradient) < 0
+    return ((xp.abs(residual) <= allowed) | changes_sign).all()
+
+
+def _after_step(
+    state: _SqpState,
+    model: LocalModel,
+    found: Step,
+    domain: _Domain,
+    longest: Array,
+    stationary: Array,
+    simple: int,
+) -> _SqpState:
+    """Take the step, and judge whether the search is over."""
+    step, (of_limits, of_box), rounds = found.change, found.multipliers, state.result.rounds + 1
+    x, length, has_cuts = model.x + step, _length(step), state.cuts.weights.any()
+    predicted = model.constraints + model.jacobian @ step
+    feasible, violation = (predicted < _LIMIT_TOLERANCE).all(), predicted.max()
+    optimal = (xp.abs(step) < _STEP_TOLERANCE).all() & feasible & stationary
+    unhindered = (length < 0.9 * longest) | (rounds > _ROUNDS_TO_A_CONFLICT)
+    stuck = (violation > 0.999 * model.constraints.max()) & (length < 0.05) & unhindered
+    conflict = (violation > 10 * _LIMIT_TOLERANCE) & stuck & ~has_cuts
+    infeasible = conflict & found.solved & found.needs_slack
+    status = _first_of(
+        (optimal, Status.OPTIMAL),
+        (infeasible, Status.INFEASIBLE),
+        (~found.solved, Status.SUBPROBLEM_FAILED),
+        (state.stalled, Status.STALLED),
+    )
+    of_bounds = of_box * (xp.where(of_box < 0, *domain.to_bounds(x)) < 1e-6)
+    # Steps that stop shrinking show a kink, whose far side only an earlier round has seen.
+    slow = (length > 0.3 * _length(state.step)) & (length < 0.03) & (rounds > 3)
+    return _SqpState(
+        Result(x, Multipliers(of_limits, of_bounds), state.result.cost_scale, status, rounds),
+        step,
+        _next_radius(state.trust_radius, step, state.step, rounds),
+        state.sr1,
+        of_limits[simple:] @ model.jacobian[simple:],
+        state.cuts.renewed(model, of_limits * ((slow | has_cuts) & feasible)),
+        ~(optimal | infeasible | state.stalled) & (rounds < _MOST_ROUNDS),
+    )
+
+
+def _after_rejection(state: _SqpState, domain: _Domain, status: Array) -> _SqpState:
+    """Go back most of the last step. From the start, try the middle of the bounds."""
+    x, rounds, has_moved = state.result.x, state.result.rounds + 1, state.step.any()
+    low = xp.maximum(domain.lower, x - _WIDEST_RADIUS)
+    high = xp.minimum(domain.upper, x + _WIDEST_RADIUS)
+    x = xp.where(has_moved, x - (1 - _BACKTRACK) * state.step, (low + high) / 2)
+    return state._replace(
+        result=state.result._replace(x=x, status=status, rounds=rounds),
+        step=_BACKTRACK * state.step,
+        trust_radius=xp.where(has_moved, _BACKTRACK * _length(state.step), state.trust_radius),
+        active=xp.where(has_moved, (rounds < _MOST_ROUNDS) & ~state.stalled, rounds < 2),
+    )
+
+
+def _length(step: Vector) -> Float[Array, ""]:
+    return xp.abs(step).max()
 
 
 def _first_of(*cases: tuple[Array, Status]) -> Int[Array, ""]:
@@ -304,31 +391,11 @@ def _first_of(*cases: tuple[Array, Status]) -> Int[Array, ""]:
     return status
 
 
-def _is_stationary(
-    residual: Vector,
-    model: LocalModel,
-    nearby: _Exact,
-    distance: Vector,
-    sr1: Array,
-    multipliers: Array,
-) -> Bool[Array, ""]:
-    """Whether each variable's ∇f + Jᵀλ is zero, against its own terms or a short way off.
-
-    The curvature is that of a point `nearby`, `distance` downhill. At x itself, a logarithm's can
-    be so large that its optimum would always seem near.
-    """
-    terms = xp.maximum(xp.abs(model.gradient), multipliers @ xp.abs(model.jacobian))
-    reachable = xp.abs(nearby.hessian + sr1) @ distance
-    allowed = _KKT_TOLERANCE * terms + reachable + 1e-13 * terms.max()
-    changes_sign = residual * (residual + nearby.gradient - model.gradient) < 0
-    return ((xp.abs(residual) <= allowed) | changes_sign).all()
-
-
 def _next_radius(radius: Array, step: Vector, last_step: Vector, rounds: Array) -> Array:
     """Steps that oscillate halve the trust region, and steps that it holds back widen it."""
-    length = xp.abs(step).max()
+    length = _length(step)
     turning = (step @ last_step < 0) | (rounds % 10 == 0)
-    oscillating = turning & (length > 0.6 * xp.abs(last_step).max()) & (rounds > 6)
+    oscillating = turning & (length > 0.6 * _length(last_step)) & (rounds > 6)
     wider = xp.where(length > 0.9 * radius, xp.minimum(1.5 * radius, _WIDEST_RADIUS), radius)
     return xp.where(oscillating, length / 2, wider)
 

@@ -20,7 +20,7 @@ from jaxdist.batching.programs import MOST_FOR_QUICK_LOOPS, NEVER, staged
 from jaxdist.errors import JaxdistError
 
 Params = TypeVar("Params")
-_ITERATION_LIMIT = 3  # SciPy's status for running out of evaluations
+_ITERATION_LIMIT, _NO_PROGRESS = 3, 6  # SciPy's statuses
 
 
 class TNCState(NamedTuple):
@@ -157,7 +157,10 @@ class TNC:
                 options={"maxfun": 2**30, **(self.options or {})},
             )  # fmt: skip
             point, value = result.x, result.fun
-            success, status, message = result.success, result.status, result.message
+            # SciPy gives no status and no gradient if the bounds leave nothing free.
+            success, status, message = result.success, result.get("status", 0), result.message
+            if success and np.isnan(np.append(result.get("jac", 0), value)).any():
+                success, status, message = False, _NO_PROGRESS, "The value or the gradient is NaN"
         except _OutOfIterations:
             value = history[-1]
             success, status, message = False, _ITERATION_LIMIT, "Iteration limit reached"

@@ -1,5 +1,6 @@
 """Anderson's method on random problems, against SciPy and dense algebra."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -45,3 +46,12 @@ def test_linear_systems_of_any_scale(size):
     found = solve_linear(lambda x: jnp.einsum("sij,js->is", matrices, x), right * scale)
     expected = np.linalg.solve(matrices, right.T[..., None])[..., 0]
     np.testing.assert_allclose((found / scale).T, expected, atol=1e-7)
+
+
+def test_one_nan_in_a_large_system_fails_that_scenario_alone():
+    """XLA's `max` can skip a NaN among 4,096 numbers or more."""
+    right = np.ones((64, 64))
+    right[5, 0] = np.nan
+    found = jax.jit(lambda right: solve_linear(lambda x: 2 * x, right))(right)
+    assert np.isnan(found[:, 0]).all()
+    np.testing.assert_allclose(found[:, 1:], 0.5, atol=1e-8)

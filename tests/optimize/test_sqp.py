@@ -142,3 +142,15 @@ def test_the_quadratic_program(seed):
         np.testing.assert_allclose(guess.x, peer.x, atol=1e-6)
     matrix[0], bound[0] = -matrix[3], -bound[3] - 1
     assert not solve_one(program, guess, 1.0, True)[1]
+
+
+@pytest.mark.parametrize("broken", QuadraticProgram._fields)
+def test_a_large_quadratic_program_with_a_nan_is_not_solved(broken):
+    """XLA's `max` can skip a NaN among 4,096 numbers or more."""
+    rows = 5000
+    matrix = np.random.default_rng(0).normal(size=(rows, SIZE)) / SIZE**0.5
+    program = QuadraticProgram(np.eye(SIZE), np.ones(SIZE), matrix, np.ones(rows))
+    guess = Optimum(np.zeros(SIZE), np.zeros(rows))
+    assert solve_one(program, guess, 1.0, True)[1]
+    getattr(program, broken).flat[0] = np.nan
+    assert not solve_one(program, guess, 1.0, True)[1]

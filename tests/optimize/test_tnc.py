@@ -43,3 +43,16 @@ def test_bounds_and_leaves_that_are_not_parameters():
     )
     with pytest.raises(jd.JaxdistError, match="above its upper"):
         jd.TNC(distance).run(start, bounds=(1, 0))
+
+
+def test_a_gradient_of_nan_at_the_bounds_is_no_minimum():
+    def slope_down_to_one(x):
+        return jnp.sqrt(x @ x) - 2 * x.sum()
+
+    state = jd.TNC(slope_down_to_one, bounds=(0, 1)).run(np.zeros(2)).state
+    assert not state.success and "NaN" in state.message
+
+
+def test_bounds_that_leave_nothing_free():
+    params, state = jd.TNC(jnp.sum, bounds=(2, 2)).run(np.zeros(3))
+    assert params.tolist() == [2, 2, 2] and state.success and state.fun_val == 6
