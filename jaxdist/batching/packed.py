@@ -36,7 +36,7 @@ class _Piece(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Layout:
+class _TreeSkeleton:
     """All of a pytree but its arrays. It is hashed once, and quick to compare with itself."""
 
     structure: PyTreeDef
@@ -53,7 +53,7 @@ class _Layout:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (
-            isinstance(other, _Layout)
+            isinstance(other, _TreeSkeleton)
             and (self.structure, self.others, self.pieces)
             == (other.structure, other.others, other.pieces)
         )
@@ -63,7 +63,7 @@ class _Layout:
 class Packed(Generic[Tree]):
     """A pytree as one flat node. Walking nested modules takes longer than a small solve does."""
 
-    def __init__(self, arrays: Sequence[Array], layout: _Layout) -> None:
+    def __init__(self, arrays: Sequence[Array], layout: _TreeSkeleton) -> None:
         self.arrays, self.layout = arrays, layout
 
     @staticmethod
@@ -72,7 +72,7 @@ class Packed(Generic[Tree]):
         is_array = tuple(map(eqx.is_array, leaves))
         others = tuple(None if array else x for x, array in zip(leaves, is_array, strict=True))
         arrays = tuple(x for x, array in zip(leaves, is_array, strict=True) if array)
-        return Packed(arrays, _Layout(structure, others, is_array))
+        return Packed(arrays, _TreeSkeleton(structure, others, is_array))
 
     @staticmethod
     def joined(tree: Tree) -> "Packed[Tree]":
@@ -120,9 +120,9 @@ class Packed(Generic[Tree]):
         """The layout is shared, so that a call finds its program as quickly."""
         return Packed(copy.deepcopy(self.arrays, memo), self.layout)
 
-    def tree_flatten(self) -> tuple[Sequence[Array], _Layout]:
+    def tree_flatten(self) -> tuple[Sequence[Array], _TreeSkeleton]:
         return self.arrays, self.layout
 
     @classmethod
-    def tree_unflatten(cls, layout: _Layout, arrays: Sequence[Array]) -> Self:
+    def tree_unflatten(cls, layout: _TreeSkeleton, arrays: Sequence[Array]) -> Self:
         return cls(arrays, layout)

@@ -74,7 +74,7 @@ class _Backward:
 
 
 @dataclass(frozen=True)
-class _Tangent:
+class _Pushforward:
     """Its inputs are those of `forward`, and then the tangents of those that are `moved`."""
 
     forward: "_Step"
@@ -100,7 +100,7 @@ class _Mapped:
         return jax.vmap(partial(self.forward, shared), (axes,))(list(inputs))
 
 
-_Step = _Forward | _Backward | _Tangent | _Mapped
+_Step = _Forward | _Backward | _Pushforward | _Mapped
 
 
 def _restricted(
@@ -177,7 +177,7 @@ class _Operation(torch.autograd.Function):
     def jvp(ctx: "FunctionCtx", _: None, *tangents: "Tensor | None") -> tuple:
         call, real, saved = ctx.call, ctx.real, ctx.saved_tensors  # type: ignore[attr-defined]
         moved = tuple(x is not None and x.is_floating_point() for x in tangents)
-        step = _Tangent(call.whole_step, moved + (False,) * call.hints, real)
+        step = _Pushforward(call.whole_step, moved + (False,) * call.hints, real)
         changes = _Operation.apply(_Call(step, call.shared), *saved, *pick(tangents, moved))
         return tuple(merge(real, changes, [None] * len(real)))
 

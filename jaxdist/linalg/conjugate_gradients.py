@@ -21,7 +21,7 @@ class EarlyStop(NamedTuple):
     share: float
 
 
-class _Search(NamedTuple):
+class _ConjugateIterate(NamedTuple):
     step: Array
     x: Array
     value: Array  # of the quadratic
@@ -44,7 +44,7 @@ def conjugate_gradients(
     `tolerance` is on that estimate, relative to the first one. If `constant` is 0, only it counts.
     """
 
-    def step(search: _Search) -> _Search:
+    def step(search: _ConjugateIterate) -> _ConjugateIterate:
         index, x, value, residual, direction, energy = search
         pushed = product(direction)
         length = energy / xp.vdot(direction, pushed)
@@ -52,16 +52,16 @@ def conjugate_gradients(
         preferred = precondition(residual)
         new = xp.vdot(residual, preferred)
         turned = preferred + new / energy * direction
-        return _Search(
+        return _ConjugateIterate(
             index + 1, x + length * direction, value - length * energy, residual, turned, new
         )
 
-    def goes_on(search: _Search) -> Array:
+    def goes_on(search: _ConjugateIterate) -> Array:
         matters = (search.step < early.steps) | (search.energy > early.share * search.value)
         return (search.step < steps) & (search.energy > tolerance * energy) & matters
 
     direction = precondition(right)
     energy, value = xp.vdot(right, direction), xp.asarray(constant, right.dtype)
-    start = _Search(xp.array(0), xp.zeros_like(right), value, right, direction, energy)
+    start = _ConjugateIterate(xp.array(0), xp.zeros_like(right), value, right, direction, energy)
     found = lax.while_loop(goes_on, step, start)
     return found.x, found.energy

@@ -23,7 +23,7 @@ from jaxdist.linalg.tree import graph, indices
 _MOST_REDUCED_NEIGHBOURS = 12  # as at a four-wire bus in a chain
 
 
-class Steps(eqx.Module):
+class LevelledSteps(eqx.Module):
     """Rows of indices, one row a step. Steps of equal `level` do not depend on each other."""
 
     operands: tuple[Int[Array, " steps"], ...]
@@ -37,9 +37,9 @@ class Elimination(eqx.Module):
     column: Int[Array, " slots"]
     mirror: Int[Array, " slots"]
     entry_slot: Int[Array, " entries"]
-    factor: Steps  # (target, left, pivot, right) slots
-    forward: Steps  # (row, slot, column)
-    backward: Steps
+    factor: LevelledSteps  # (target, left, pivot, right) slots
+    forward: LevelledSteps  # (row, slot, column)
+    backward: LevelledSteps
 
 
 def plan_elimination(
@@ -149,9 +149,11 @@ def _tabulate(
     def slot(i: np.ndarray, j: np.ndarray) -> np.ndarray:
         return by_key[np.searchsorted(key, i.astype(int) * size + j, sorter=by_key)]
 
-    def steps(level: np.ndarray, *operands: np.ndarray) -> Steps:
+    def steps(level: np.ndarray, *operands: np.ndarray) -> LevelledSteps:
         order = np.argsort(level, kind="stable")
-        return Steps(tuple(indices(operand[order]) for operand in operands), indices(level[order]))
+        return LevelledSteps(
+            tuple(indices(operand[order]) for operand in operands), indices(level[order])
+        )
 
     # Every ordered pair of a pivot's neighbours is one update.
     repeats = count[pivot]

@@ -27,7 +27,7 @@ from jaxdist.batching.schedule import (
     take,
     waves,
 )
-from jaxdist.linalg.elimination import Elimination, Steps
+from jaxdist.linalg.elimination import Elimination, LevelledSteps
 
 Blocks = Float[Array, "slots 2 2 #scenarios"]
 Pairs = Float[Array, "n 2 scenarios"]
@@ -185,7 +185,9 @@ def _factor(plan: Elimination, matrix: Blocks) -> Blocks:
     return _run(plan.factor, update, matrix)
 
 
-def _run(steps: Steps, change: Callable[..., Array], state: Array, native: bool = False) -> Array:
+def _run(
+    steps: LevelledSteps, change: Callable[..., Array], state: Array, native: bool = False
+) -> Array:
     """Add `change(state, *operands)` to the row that each step's first operand names."""
     total = len(steps.level)
     if total == 0:
