@@ -21,16 +21,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
-from jaxdist.batching.arrays import (
-    HostArray,
-    as_host_array,
-    evaluating_on_host,
-    on_host,
-    to_device,
-    xp,
-)
+from jaxdist.batching.arrays import evaluating_on_host, on_host, to_device, xp
 from jaxdist.batching.chunks import FEWEST_IN_A_CHUNK, running
 from jaxdist.batching.devices import usable_cores
+from jaxdist.batching.host_array import HostArray, as_host_array
 from jaxdist.batching.jax_internals import is_set, outside_transformations, quick_compiling
 from jaxdist.batching.packed import Packed
 from jaxdist.batching.promotion import promoting

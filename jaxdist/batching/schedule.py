@@ -1,6 +1,7 @@
 """The order in which a sweep visits its steps: one by one on a CPU, by levels elsewhere."""
 
 import math
+import operator
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import reduce
@@ -10,7 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxdist.batching.arrays import host_loop, lax, on_host, xp
+from jaxdist.batching.arrays import lax, on_host, xp
+from jaxdist.batching.host_functions import host_loop
 from jaxdist.batching.jax_internals import eval_jaxpr, has_native_calls, mark_as_native
 from jaxdist.errors import unknown
 
@@ -127,7 +129,7 @@ def waves(
     size = len(level)
     if on_host():
         groups = xp.split(xp.arange(size), np.flatnonzero(np.diff(level)) + 1)
-        groups = groups[::-1] if reverse else groups
+        groups = [] if skip else groups[::-1] if reverse else groups
         return host_loop(0, len(groups), lambda group, state: body(groups[group], state), state)
     width = math.ceil(size / (4 * math.log2(size + 1)))
 
@@ -148,7 +150,13 @@ def take(array: Array, index: Array, *part: int) -> Array:
         return array[(slice(None), *part)]
     if on_host():
         last = len(array) - 1
-        return array[(np.minimum(index, last) if index.ndim else min(index, last), *part)]
+        if index.ndim:
+            return array[(np.minimum(index, last), *part)]
+        at = operator.index(index)
+        at = last if at > last else 0 if at < 0 else at
+        row = array[(at, *part)] if part else array[at]
+        # A view would change with the next `put`.
+        return row.copy() if getattr(array, "is_scratch", False) else row
     if index.ndim:
         return array.at[(index, *part)].get(mode="clip")
     # A slice of its own for each part: XLA does not vectorize a loop that shares a dynamic slice.
@@ -164,9 +172,11 @@ def take(array: Array, index: Array, *part: int) -> Array:
 def put(array: Array, index: Array, value: Array) -> Array:
     """Set row `index` to `value`. In a vector of indices, those too large are skipped.
 
-    On the host it writes in place, into the copy that the enclosing loop made.
+    On the host every index must be in range. There it overwrites the state of an enclosing counted
+    loop, so afterwards use only the result, and what `take` gave.
     """
     if on_host():
+        array = _writable(array, index)
         array[index] = value
         return array
     if index.ndim:
@@ -177,15 +187,25 @@ def put(array: Array, index: Array, value: Array) -> Array:
 def add(array: Array, index: Array, value: Array) -> Array:
     """Like `put`, but `value` is added to the row."""
     if on_host():
-        plain = np.asarray(array)
-        for row, each in (
-            zip(index.tolist(), np.asarray(value), strict=True) if index.ndim else [(index, value)]
-        ):
+        array = _writable(array, index)
+        plain, values = np.asarray(array), np.asarray(value)
+        if not index.ndim:
+            plain[index] += values
+            return array
+        if values.ndim != plain.ndim or len(values) != len(index):
+            values = np.broadcast_to(values, (len(index), *plain.shape[1:]))
+        for row, each in zip(index.tolist(), values, strict=True):
             plain[row] += each
         return array
     if index.ndim:
         return array.at[index].add(value, mode="drop")
     return put(array, index, take(array, index) + value)
+
+
+def _writable(array: Array, index: Array) -> Array:
+    if (index.ndim > 1 or index.dtype == bool) if index.ndim else operator.index(index) < 0:
+        raise IndexError(f"{index} is neither a row's number nor a vector of them.")
+    return array if getattr(array, "is_scratch", False) else array.copy()
 
 
 def rows(*values: Array) -> Array:

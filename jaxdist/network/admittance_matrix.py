@@ -4,7 +4,8 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from jaxdist.batching.arrays import as_float64, as_host_array, evaluating_on_host
+from jaxdist.batching.arrays import as_float64, evaluating_on_host
+from jaxdist.batching.host_array import as_host_array
 from jaxdist.errors import UnsupportedError, listing
 from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.labels import Labels

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from jaxdist.batching.arrays import as_host_array, evaluating_on_host
+from jaxdist.batching.arrays import evaluating_on_host
+from jaxdist.batching.host_array import as_host_array
 from jaxdist.linalg.tree import components
 from jaxdist.network.labels import Labels
 from jaxdist.network.multiphase_data import MultiphaseData

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import jaxdist as jd
-from jaxdist.batching.arrays import as_host_array, evaluating_on_host
+from jaxdist.batching.arrays import evaluating_on_host
+from jaxdist.batching.host_array import as_host_array
 from jaxdist.batching.schedule import take
 from jaxdist.linalg.elimination import plan_elimination
 from jaxdist.linalg.sparse_lu import SparseLU
