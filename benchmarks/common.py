@@ -39,8 +39,20 @@ def race(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
     ).tolist()
 
 
-def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[], Any], float]:
-    """A call of the jitted function, and the seconds that tracing and compiling it took."""
+def compiled(
+    function: Callable[..., Any], *arguments: Any, shard: bool = True
+) -> tuple[Callable[[], Any], float]:
+    """A call of the jitted function, and the seconds that tracing and compiling it took.
+
+    With several devices, a large batch lies on them beforehand, as the manual advises.
+    """
+
+    def placed(x: Any) -> Any:
+        is_batch = isinstance(x, jax.Array) and x.ndim == 2 and len(x) >= 1000
+        return jd.shard(x) if is_batch and len(x) % jax.device_count() == 0 else x
+
+    if shard and jax.device_count() > 1:
+        arguments = tuple(map(placed, arguments))
     jitted = jax.jit(function)
     start = time.perf_counter()
     jitted.lower(*arguments).compile()

@@ -40,7 +40,7 @@ def speed(name: str) -> Iterator[Row]:
         "jaxdist_ms": 1e3 * own_s,
         "speedup": peer_s / own_s,
         "compile_s": first_s - own_s,
-        "difference_over_rating": float(max(differences) / task.inverter_rating.max()),
+        "difference_over_rating": float(np.max(differences) / task.inverter_rating.max()),
         "infeasible": int(found.infeasible.sum()),
     }
 

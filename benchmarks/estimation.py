@@ -94,9 +94,9 @@ def european(days: str, seeds: str) -> Iterator[Row]:
         yield {
             "days": int(days),
             "seeds": len(runs),
-            "error in the file": runs["before"].mean(),
-            "corrected": runs["after"].mean(),
-            "worst seed": runs["after"].max(),
+            "error in the file": runs["before"].mean(skipna=False),
+            "corrected": runs["after"].mean(skipna=False),
+            "worst seed": runs["after"].max(skipna=False),
             "wrong phases": int(runs["wrong"].sum()),
             "first_s": runs["s"][0],
             "again_s": runs["s"][1:].median(),

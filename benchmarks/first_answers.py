@@ -50,7 +50,7 @@ def _write_inputs(folder: Path) -> None:
     ]
     (folder / "day.csv").write_text("\n".join(lines))
     readme = (HERE.parent / "README.md").read_text("utf-8")
-    (folder / "example.py").write_text(re.findall(r"```python\n(.*?)```", readme, re.S)[0])
+    (folder / "example.py").write_text(re.findall(r"```python\n(.*?)```", readme, re.S)[0], "utf-8")
 
 
 def job(*words: str) -> Iterator[Row]:

@@ -204,7 +204,7 @@ def main(resume: Path | None) -> None:
         "![Speed against the peers](benchmarks.png)",
         *(f"## {title}\n\n{table(rows)}" for title, rows in results.items() if rows),
     ]
-    (DOCS / "benchmarks.md").write_text("\n\n".join(parts) + "\n")
+    (DOCS / "benchmarks.md").write_text("\n\n".join(parts) + "\n", "utf-8")
 
 
 if __name__ == "__main__":

@@ -26,6 +26,7 @@ def _row(
     feeder: str, peer: str, count: int, ours: Any, theirs: Any, compile_s: float, rounds: int
 ) -> Row:
     exact, other = np.asarray(ours()), theirs()
+    solved = ~np.isnan(exact).any(axis=-1)  # where only the peer fails, the difference is NaN
     own_s, peer_s = race(ours, theirs, rounds=rounds)
     return {
         "feeder": feeder,
@@ -35,8 +36,8 @@ def _row(
         "jaxdist_ms": 1e3 * own_s,
         "speedup": peer_s / own_s,
         "compile_s": compile_s,
-        "difference": float(np.nanmax(np.abs(exact - other))),
-        "failed": int(np.isnan(exact).any(axis=-1).sum()),
+        "difference": float(np.abs(exact - other)[solved].max()),
+        "failed": int((~solved).sum()),
     }
 
 
@@ -179,6 +180,9 @@ def transformations() -> Iterator[Row]:
                 at_source, net, p, q, net.source_vm[0] + (factors[:, 0] - 0.75) / 75
             ),
         }
+        if jax.device_count() > 1:
+            runs["not_sharded"] = compiled(magnitudes, net, p, q, shard=False)
+        assert not np.isnan(np.asarray(runs["solve"][0]())).any()
         if name in BALANCED:
             r = (0.5 + factors[:, :1] / 2) * np.asarray(net.r)
             runs["vmap_over_r"] = compiled(jax.vmap(at_resistance, (None, 0)), net, r)

@@ -40,7 +40,8 @@ def main() -> None:
         f"\n### {title}\n\n{table([row for row in rows if (row['paper'], row['test']) == key])}\n"
         for key, title in TITLES.items()
     )
-    PAGE.write_text(PAGE.read_text().partition(HEADING)[0] + HEADING + "".join(sections))
+    opening = PAGE.read_text("utf-8").partition(HEADING)[0]
+    PAGE.write_text(opening + HEADING + "".join(sections), "utf-8")
 
 
 if __name__ == "__main__":
