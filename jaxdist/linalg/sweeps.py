@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdist.batching.arrays import lax, xp
 from jaxdist.batching.schedule import (
+    ALL,
     add,
     as_native_call,
     by_schedule,
@@ -72,32 +73,40 @@ def sweep_down(tree: Tree, walk: Walk, step: Step, tables: Tables, passed: int) 
     )
 
 
-def largest_up(tree: Tree, walk: Walk, step: Step, like: Table, passed: int) -> Row:
-    """`sweep_up` for steps that keep one value: its largest magnitude, and infinite for NaN."""
+def holds_up(
+    tree: Tree, walk: Walk, step: Step, like: Table, passed: int
+) -> Bool[Array, " scenarios"]:
+    """`sweep_up` for steps that end on a condition: whether it holds at every node."""
 
-    def size(values: Array) -> Array:
-        return xp.where(xp.isnan(values), xp.inf, abs(values))
+    def keep(failed: tuple[Row], _: Array, values: Sequence[Array]) -> tuple[Row]:
+        return (xp.where(values[0], failed[0], 1),)  # a number, since XLA vectorizes that
 
-    def keep(most: tuple[Row], _: Array, values: Sequence[Array]) -> tuple[Row]:
-        return (xp.maximum(most[0], size(values[0])),)
+    def as_numbers(node: Array, below: Sequence[Array]) -> Sequence[Array]:
+        return [values.astype(like.dtype) for values in step(node, below)]
 
     none = (xp.zeros_like(like[0]),)
     return by_schedule(
-        lambda: _depth_first(walk, step, passed, like, keep, none, upward=True)[0],
-        lambda: size(_by_levels(tree, step, passed, (like,), upward=True)[0]).max(axis=0),
+        lambda: _depth_first(walk, step, passed, like, keep, none, upward=True)[0] == 0,
+        lambda: _by_levels(tree, as_numbers, passed, (like,), upward=True)[0].all(axis=0),
     )
 
 
 def add_down(
     tree: Tree, walk: Walk, own: Table, gain: Table, total: Table, wanted: Bool[Array, " scenarios"]
 ) -> tuple[Table, Row]:
-    """With y_i = own_i + gain_i y_parent: `total + y` where `wanted`, and the largest |y|."""
+    """With y_i = own_i + gain_i y_parent: `total + y` where `wanted`, and the largest |y|.
+
+    That is infinite if a gain is negative.
+    """
+
+    def size(y: Array, node: Array) -> Array:
+        return xp.where(take(gain, node) >= 0, abs(y), xp.inf)
 
     def step(node: Array, above: Sequence[Array]) -> Sequence[Array]:
         return [take(own, node) + take(gain, node) * above[0]] * 2
 
     def keep(kept: tuple[Table, Row], node: Array, y: Sequence[Array]) -> tuple[Table, Row]:
-        return add(kept[0], node, xp.where(wanted, y[0], 0)), xp.maximum(kept[1], abs(y[0]))
+        return add(kept[0], node, xp.where(wanted, y[0], 0)), xp.maximum(kept[1], size(y[0], node))
 
     def sequential() -> tuple[Table, Row]:
         start = total, xp.zeros_like(total[0])
@@ -105,7 +114,8 @@ def add_down(
 
     def by_levels() -> tuple[Table, Row]:
         (y,) = _by_levels(tree, step, 1, (total,), upward=False)
-        return total + xp.where(wanted, y, 0), abs(y).max(axis=0)
+        sizes = xp.where(xp.isnan(y), xp.inf, size(y, ALL))  # XLA's reductions may skip NaN
+        return total + xp.where(wanted, y, 0), sizes.max(axis=0)
 
     return by_schedule(sequential, by_levels)
 

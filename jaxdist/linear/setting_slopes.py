@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxdist.batching.arrays import xp
 from jaxdist.batching.programs import ALWAYS, ANY_SIZE, staged
 from jaxdist.errors import JaxdistError, listing
+from jaxdist.limits import check_batch
 from jaxdist.linear.linear_form import LinearForm, with_further_columns
 from jaxdist.linear.parameters import Fixed
 from jaxdist.network.adjustable import Varied
@@ -192,9 +193,11 @@ def _differences(exact: Solution, centre: Table, varied: Varied) -> tuple[Array,
 def shifted(values: Array, slopes: Array, changes: Table) -> Array:
     """`values + changes @ slopes.T`, with the scenarios' axes of both."""
     try:
-        np.broadcast_shapes(values.shape[:-1], changes.shape[:-1])
+        shape = np.broadcast_shapes(values.shape[:-1], changes.shape[:-1])
     except ValueError:
         raise JaxdistError("Give each setting one number, or one for each scenario.") from None
+    given = {"the prediction for p and q": values, "the table of settings": changes}
+    check_batch(shape, len(slopes) * values.dtype.itemsize, lambda: given)
     return values + xp.matmul(changes, slopes.T, precision="highest")
 
 

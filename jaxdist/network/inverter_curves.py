@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxdist.batching.programs import is_concrete
 from jaxdist.errors import JaxdistError, listing
+from jaxdist.network.adjustable import checked_values
 from jaxdist.network.controls import Inverters, Meter, Pick
 from jaxdist.network.labels import Labels
 
@@ -102,11 +103,10 @@ def _curve(name: str, v: Array, values: Array, count: int) -> Float[Array, "inve
             f"{name} has the shapes {v.shape} and {values.shape}. Give two or more points, as "
             f"(points,) or ({count}, points)."
         )
-    if is_concrete((v, values)):
-        if not (np.isfinite(values).all() and (np.diff(v) >= 0).all() and np.max(v) < 3):
-            raise JaxdistError(f"The voltages of {name} must rise, and be per unit, as in 1.02.")
-        if np.abs(values).max() > 1:
-            raise JaxdistError(f"The powers of {name} are shares of the rating, from -1 to 1.")
+    of_v = f"The voltages of {name} must rise, and be per unit, as in 1.02."
+    of_powers = f"The powers of {name} are shares of the rating, from -1 to 1."
+    v = checked_values(v, lambda x: (x < 3) & (x >= x[..., np.r_[0, : points - 1]]), lambda _: of_v)
+    values = checked_values(values, lambda x: abs(x) <= 1, lambda _: of_powers)
     return jnp.stack([jnp.broadcast_to(x, (count, points)) for x in (v, values)], axis=1)
 
 

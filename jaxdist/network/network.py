@@ -19,7 +19,7 @@ from jaxdist.batching.programs import ALWAYS, is_concrete, staged
 from jaxdist.errors import JaxdistError, UnsupportedError, listing
 from jaxdist.linalg.tree import host_array
 from jaxdist.network import inverter_curves
-from jaxdist.network.adjustable import checked_tap
+from jaxdist.network.adjustable import checked_tap, checked_values
 from jaxdist.network.admittance_matrix import admittance_matrix
 from jaxdist.network.balanced import BalancedGrid, analyse_balanced
 from jaxdist.network.balanced_data import BalancedData
@@ -286,6 +286,9 @@ class Network(eqx.Module):
         changes = {"p": p, "q": q, "r": r, "x": x, "source_vm": source_vm}
         given = {name: value for name, value in changes.items() if value is not None}
         values = [_shaped_like(name, value, getattr(self, name)) for name, value in given.items()]
+        if source_vm is not None:  # it is the last of the values
+            refusal = "source_vm is {:g}; give it per unit, as in 1.02.".format
+            values[-1] = checked_values(values[-1], lambda vm: vm >= 0, refusal)
         new = eqx.tree_at(lambda net: [getattr(net, name) for name in given], self, values)
         if self.further_devices is not None and given.keys() & {"p", "q"}:
             further = self.further_devices.following((self.p, self.q), (new.p, new.q))
@@ -364,17 +367,23 @@ class Network(eqx.Module):
         rating = jnp.asarray(rating_kva, self.p.dtype) / (1e3 * self.base_mva)
         if not places or rating.shape not in ((), (len(places),)):
             raise JaxdistError("Name one or more ports, and give one rating_kva or one for each.")
-        if is_concrete(rating) and not (np.isfinite(rating) & (rating > 0)).all():
-            raise JaxdistError("rating_kva must be finite and positive.")
+        rating = checked_values(
+            rating,
+            lambda x: (x > 0) & (x < np.inf),
+            lambda _: "rating_kva must be finite and positive.",
+        )
         rated_p = rating
         if rated_kw is not None:
             if volt_watt is None:
                 raise JaxdistError("rated_kw is the base of a Volt/Watt curve; give volt_watt too.")
             rated_p = jnp.asarray(rated_kw, self.p.dtype) / (1e3 * self.base_mva)
-            if rated_p.shape not in ((), (len(places),)) or (
-                is_concrete((rated_p, rating)) and not ((rated_p > 0) & (rated_p <= rating)).all()
-            ):
-                raise JaxdistError("rated_kw must be one number or one for each, up to rating_kva.")
+            refusal = "rated_kw must be one number or one for each, up to rating_kva."
+            if rated_p.shape not in ((), (len(places),)):
+                raise JaxdistError(refusal)
+            share = checked_values(
+                rated_p / rating, lambda x: (x > 0) & (x <= 1), lambda _: refusal
+            )
+            rated_p = jnp.where(jnp.isnan(share), jnp.nan, rated_p)
         added = inverter_curves.new_inverters(
             self.labels,
             self.grid.port_pairs(len(self.ports)),

@@ -1,20 +1,17 @@
 """Checks on what users pass to solvers and models."""
 
-import math
 import warnings
-from collections.abc import Callable, Mapping
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from jaxdist import limits
 from jaxdist.batching.arrays import to_device
 from jaxdist.batching.programs import ALWAYS, as_rows, is_concrete, staged
 from jaxdist.errors import FLOAT64_ADVICE, JaxdistError, JaxdistWarning, UnsupportedError, listing
+from jaxdist.limits import check_batch
 from jaxdist.network.balanced import BalancedGrid
 from jaxdist.network.labels import by_label, in_rows_of
 from jaxdist.network.network import Network
@@ -31,30 +28,8 @@ def injections(net: Network, p: ArrayLike | None, q: ArrayLike | None) -> tuple[
         raise JaxdistError(
             f"p has shape {p.shape} and q has {q.shape}; their leading axes do not fit."
         ) from None
-    require_room(net, shape[:-1], len(net.nodes), lambda: {"p": p.shape, "q": q.shape})
+    check_batch(shape[:-1], len(net.nodes) * net.p.dtype.itemsize, lambda: {"p": p, "q": q})
     return p, q
-
-
-def require_room(
-    net: Network,
-    scenarios: tuple[int, ...],
-    numbers: int,
-    shapes: Callable[[], Mapping[str, tuple[int, ...]]],
-) -> None:
-    """Refuse a batch whose `numbers` for each scenario cannot fit. `shapes` are the arguments'."""
-    needed = math.prod(scenarios) * numbers * net.p.dtype.itemsize
-    if jax.export.is_symbolic_dim(needed) or needed < limits.SURELY_FITS:
-        return
-    of_devices = sum((x.memory_stats() or {}).get("bytes_limit", 0) for x in jax.local_devices())
-    memory = jax.process_count() * max(limits.host_memory(), of_devices)
-    if needed > memory:
-        given = listing(f"{name} has {shape}" for name, shape in shapes().items() if shape)
-        raise UnsupportedError(
-            f"Scenarios of shape {scenarios} need at least {needed / 2**30:,.1f} GiB on "
-            f"{net.name}, and there are {memory / 2**30:,.1f} GiB. Of the arguments, {given}. "
-            "Their scenarios' axes broadcast, so a column (n, 1) beside n scenarios makes n x n: "
-            "give a setting as (n,). If the shape is meant, take the scenarios in parts."
-        )
 
 
 def per_port(net: Network, name: str, values: ArrayLike | None) -> Array:

@@ -197,7 +197,7 @@ def _shaped(fields: dict[str, Array], batch: Batch) -> dict[str, Array]:
 
 def _solved(solver: Solver, circuit: Circuit, now: Scenario, request: Request) -> dict[str, Array]:
     grid, (varied, reported), stopping = circuit.grid, request.layout, request.stopping
-    valid = xp.isfinite(now.settings).all(axis=1)
+    valid = xp.isfinite(now.settings).all(axis=1) & _has_valid_inverters(circuit)
     # Why a scenario failed before its last power flow, which then sees only NaN.
     early = xp.where(valid, Reason.converged.code, Reason.invalid_setting.code)
     outage = grid.outage if isinstance(grid, BalancedGrid) else None
@@ -234,6 +234,15 @@ def _solved(solver: Solver, circuit: Circuit, now: Scenario, request: Request) -
         flat = outcome.state.reshape(len(now.p), math.prod(outcome.state.shape[1:]))
         wanted, fields["state"] = (*wanted, "state"), lax.stop_gradient(flat)
     return {name: fields[name] for name in wanted}
+
+
+def _has_valid_inverters(circuit: Circuit) -> Array | bool:
+    """A traced rating or curve that is out of range is NaN, which their laws would clip."""
+    group = None if circuit.controls is None else circuit.controls.inverters
+    if group is None:
+        return True
+    given = group.rating, group.watt_base, group.var_curve, group.watt_curve
+    return ~xp.isnan(xp.concatenate([values.ravel() for values in given])).any()
 
 
 def flattened(circuit: Circuit, batch: Batch, varied: Varied) -> Scenario:

@@ -14,6 +14,7 @@ from jaxdist.batching.arrays import to_device, xp
 from jaxdist.batching.programs import ALWAYS, ANY_SIZE, is_eager, is_top_level, run_on_host, staged
 from jaxdist.batching.promotion import promoting
 from jaxdist.errors import JaxdistError, JaxdistWarning, listing
+from jaxdist.limits import check_batch
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.controls import Controls
 from jaxdist.network.labels import in_rows_of
@@ -186,21 +187,21 @@ def checked_batch(
             f"{batch.q.shape[:-1]}.{start} Give each tap, capacitor and source_vm one number, or "
             "one for each scenario."
         ) from None
-    inputs.require_room(net, shape, len(net.nodes), partial(_shapes, net, batch))
+    check_batch(shape, len(net.nodes) * net.p.dtype.itemsize, partial(_arguments, net, batch))
     return batch
 
 
 def require_room_for_all(net: Network, batch: Batch) -> None:
     """Outside `jit`, a solution holds every result, and not only those that are read."""
     numbers = 2 * len(net.nodes) + 7 * len(net.branches)
-    inputs.require_room(net, batch.shape, numbers, partial(_shapes, net, batch))
+    check_batch(batch.shape, numbers * net.p.dtype.itemsize, partial(_arguments, net, batch))
 
 
-def _shapes(net: Network, batch: Batch) -> dict[str, tuple[int, ...]]:
+def _arguments(net: Network, batch: Batch) -> dict[str, Array]:
     start = None if batch.start is None else batch.start.usable
     named = {"p": batch.p, "q": batch.q, "generation": batch.generation, "start": start}
     named |= settings.by_argument(net, batch.settings)
-    return {name: values.shape for name, values in named.items() if values is not None}
+    return {name: values for name, values in named.items() if values is not None}
 
 
 def _stopping(net: Network, tolerance: float | None, max_iterations: int | None) -> Stopping:

@@ -1,6 +1,7 @@
 """`converged` means the operable solution, and a failure says why."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -203,3 +204,20 @@ def test_a_setting_that_is_refused_outside_jit_fails_its_scenario_inside(control
     assert (solution.reason == jd.Reason.invalid_setting).tolist() == [False] + [True] * 6
     assert solution.converged.tolist() == [True] + [False] * 6
     assert np.isnan(solution.vm[1:]).all()
+
+
+def test_a_network_that_is_refused_outside_jit_fails_inside():
+    net = two_buses("radial")
+
+    def solved(source_vm, rating, bend, most):
+        curve = jd.VoltVar(jnp.array([0.9, bend, 1.1]), jnp.array([most, 0, -0.4]))
+        own = net.replace(source_vm=source_vm).with_inverters("a", rating, volt_var=curve)
+        return jd.solve(own, controls=True).reason
+
+    right, jitted = [1.0, 100.0, 1.0, 0.4], jax.jit(solved)
+    assert jitted(*right) == jd.Reason.converged
+    for place, wrong in enumerate([-1.0, -100.0, 0.8, 44.0]):
+        given = [*right[:place], wrong, *right[place + 1 :]]
+        with pytest.raises(jd.JaxdistError, match="per unit|positive|shares"):
+            solved(*given)
+        assert jitted(*given) == (jd.Reason.invalid_setting if place else jd.Reason.invalid_network)

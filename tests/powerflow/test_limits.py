@@ -39,8 +39,15 @@ def test_a_batch_that_a_column_has_squared_is_refused_with_its_shapes(door, feed
     shapes = r"\(200000, 200000\).*GiB.*p has \(200000, 33\).*source_vm has \(200000, 1\)"
     with pytest.raises(jd.UnsupportedError, match=shapes):
         solve[door](p, source_vm=column)
+
+
+def test_a_model_refuses_a_squared_batch_too(feeder):
+    net = feeder("case33bw")
+    p, column = np.tile(net.p, (200_000, 1)), np.ones((200_000, 1))
     with pytest.raises(jd.UnsupportedError, match=r"q has \(200000, 1, 33\)"):
         jd.LinDistFlow(net)(p, p[:, None])
+    with pytest.raises(jd.UnsupportedError, match=r"settings has \(200000, 1, 1\)"):
+        jd.LinDistFlow(net)(p, p, source_vm=column)
 
 
 def test_all_results_must_fit_outside_jit_and_only_the_voltages_inside(feeder, monkeypatch):

@@ -9,7 +9,7 @@ near voltage collapse, and the scenarios that it leaves go to Newton's method.
 from collections.abc import Callable
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from jaxdist.batching.arrays import lax, xp
 from jaxdist.batching.schedule import rows, take
@@ -25,6 +25,7 @@ from jaxdist.powerflow.solvers.base import (
     LinearSolvers,
     Outcome,
     Solver,
+    Stage,
     Stopping,
 )
 from jaxdist.powerflow.solvers.fixed_point import (
@@ -86,7 +87,7 @@ class ImpedanceSolver(Solver):
     def start(self, p: Injection) -> Pairs:
         return xp.broadcast_to(self.no_load, (len(p), 2, p.shape[1]))
 
-    def _currents(self, p: Injection, q: Injection) -> Local:
+    def _currents(self, p: Injection, q: Injection, share: ArrayLike = 1.0) -> Local:
         free, shares = self.free[:, 0].astype(p.dtype), self.newton.admittance.data.zip_shares
 
         def currents(node: Array, real: Array, imaginary: Array) -> Parts:
@@ -97,7 +98,7 @@ class ImpedanceSolver(Solver):
                     for impedance, current in shares.swapaxes(0, 1)[..., None]
                 )
                 g, b = g * of_p, b * of_q
-            per_v = take(free, node) / v
+            per_v = take(free, node) * share / v
             return (g * real + b * imaginary) * per_v, (g * imaginary - b * real) * per_v
 
         return currents
@@ -105,19 +106,19 @@ class ImpedanceSolver(Solver):
     def state_at(self, vm: Array, va: Array) -> Pairs:
         return rows(vm * xp.cos(va), vm * xp.sin(va))
 
-    def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
-        response = Response(self.impedance)
-        quick = find(self._currents(p, q), response, self.no_load, state, stopping, "fail")
+    def attempt(self, p: Injection, q: Injection, stage: Stage, max_iterations: int) -> Outcome:
+        currents, stopping = self._currents(p, q, stage.share), stage.stopping(max_iterations)
+        quick = find(
+            currents, Response(self.impedance), self.no_load, stage.guess, stopping, "fail"
+        )
 
         def with_newton() -> Outcome:
-            start = xp.where(self.free, polar(state), self.newton.start(p))
-            slow = self.newton.iterate(p, q, start, stopping)
+            start = xp.where(self.free, polar(stage.guess), self.newton.start(p))
+            slow = self.newton.iterate(stage.share * p, stage.share * q, start, stopping)
             return slow._replace(state=rectangular(slow.state))
 
-        return or_else(quick, with_newton)
-
-    def is_near(self, state: Pairs, anchor: Pairs, warm: Array) -> Bool[Array, " chunk"]:
-        return are_near(state, anchor)
+        found = or_else(quick, with_newton)
+        return found.provided(are_near(found.state, stage))
 
     def residual(self, p: Injection, q: Injection, unknowns: Pairs) -> Pairs:
         """Currents, branch by branch: rounding across a tiny impedance cancels at its two ends."""

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -36,6 +36,9 @@ class Outcome(NamedTuple):
     converged: Bool[Array, " chunk"]
     iterations: Int[Array, " chunk"]
 
+    def provided(self, holds: Bool[Array, " chunk"]) -> "Outcome":
+        return self._replace(converged=self.converged & holds)
+
 
 class Start(NamedTuple):
     """An earlier solution, to start from where it is `usable`."""
@@ -50,6 +53,20 @@ class Guess(NamedTuple):
 
     state: Array
     usable: Bool[Array, " chunk"]
+
+
+class Stage(NamedTuple):
+    """One step of the continuation. The scenarios are last in every array."""
+
+    share: Float[Array, " chunk"]  # of the injections
+    guess: Array  # the state to iterate from
+    anchor: Array  # the last solution on the path; it is the guess too, except where `warm`
+    warm: Bool[Array, " chunk"]
+    anchored: Bool[Array, " chunk"]  # false for the path's first solution, which may lie anywhere
+    tolerance: Float[Array, " chunk"]
+
+    def stopping(self, max_iterations: int) -> Stopping:
+        return Stopping(cast(float, self.tolerance), max_iterations)
 
 
 class Completed(NamedTuple):
@@ -107,11 +124,11 @@ class Solver(eqx.Module):
         return True
 
     @abc.abstractmethod
-    def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
-        """Find a solution, from a guess of it. Never differentiated.
+    def attempt(self, p: Injection, q: Injection, stage: Stage, max_iterations: int) -> Outcome:
+        """Solve a share of the injections. Never differentiated.
 
-        It has converged only if the equations' mismatch was computed and is small, and the
-        solution is on the guess's side of the nose.
+        It has converged only if the equations' mismatch was computed and is small, the solution is
+        on the guess's side of the nose, and no voltage is farther than `FARTHEST` from the anchor.
         """
 
     def flat_injections(self) -> tuple[Injection, Injection] | None:
@@ -120,13 +137,6 @@ class Solver(eqx.Module):
         None if the grid is a linear circuit at no load.
         """
         return None
-
-    @abc.abstractmethod
-    def is_near(self, state: Array, anchor: Array, warm: Array) -> Bool[Array, " chunk"]:
-        """Whether one step of the continuation may lead from `anchor` to `state`.
-
-        Where `warm`, the iteration began elsewhere than at `anchor`.
-        """
 
     def adjusted(self, changes: Float[Array, "settings chunk"]) -> "Solver":
         """The solver with each scenario's settings moved from the network's own; see `Varied`."""

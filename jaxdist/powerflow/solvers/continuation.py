@@ -5,21 +5,21 @@ solution at a smaller share, and the step counts only if the solver's own checks
 has moved far. Otherwise a shorter step is tried. See Allgower and Georg, "Introduction to Numerical
 Continuation Methods". An ordinary load takes one step, from λ = 0 to 1.
 
-Where generators hold their voltage, a grid whose loads are shunts may have no solution at no load.
-Its path begins at the injections that supply each shunt on the spot.
-
 A warm start is only a guess for that one step. Its result is judged against no load as well, so
 whatever the guess, the same solutions pass.
+
+Where generators hold their voltage, a grid whose loads are shunts may have no solution at no load.
+Its path begins at the injections that supply each shunt on the spot.
 """
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int8
 
 from jaxdist.powerflow.reasons import Reason
-from jaxdist.powerflow.solvers.base import Guess, Injection, Solver, Stopping, largest
+from jaxdist.powerflow.solvers.base import Guess, Injection, Solver, Stage, Stopping
 
 _LONGER, _SHORTER = 1.5, 0.3  # the next step, after one that counted and one that did not
 # The path has ended where a step fails that is this share of the way gone, or of the way to go.
@@ -40,64 +40,73 @@ class Operable(NamedTuple):
 
 
 class _Path(NamedTuple):
-    found: Operable  # its state is the guess at first, and then the last solution on the path
-    reached: Float[Array, " chunk"]  # that solution's λ; negative until no load is solved
-    target: Float[Array, " chunk"]  # the λ to try next
-    warm: Bool[Array, " chunk"]
+    stage: Stage  # the next to try. The share of a scenario that has ended is NaN.
+    reached: Float[Array, " chunk"]  # the anchor's λ; negative until no load is solved
     from_flat: Bool[Array, " chunk"]  # whether λ = 0 stands for `Solver.flat_injections`
-    active: Bool[Array, " chunk"]
+    reason: Int8[Array, " chunk"]
+    iterations: Int[Array, " chunk"]
     steps: Int[Array, ""]
+    goes_on: Bool[Array, ""]
 
 
 def find_operable(
     solver: Solver, p: Injection, q: Injection, guess: Guess | None, stopping: Stopping
 ) -> Operable:
     """The operable solution of each scenario, or why it has none. Never differentiated."""
-    no_load, chunk, no = solver.start(p), p.shape[1], jnp.zeros(p.shape[1], bool)
-    ones, flat = jnp.ones(chunk, p.dtype), solver.flat_injections()
-
-    def are_finite() -> Bool[Array, " chunk"]:
-        return jnp.isfinite(largest(p) + largest(q))
+    no_load, flat = solver.start(p), solver.flat_injections()
 
     def advance(path: _Path) -> _Path:
-        last, reached, target, warm, from_flat, active, steps = path
-        anchor = last.state if guess is None else jnp.where(warm, no_load, last.state)
-        share = jnp.where(active, target, jnp.nan)  # which ends a finished scenario's steps at once
-        at_no_load, at_full = target == 0, target == 1
-        tolerance = jnp.maximum(jnp.where(at_full, 0 * ones, _ON_THE_WAY), stopping.tolerance)
-        until = Stopping(cast(float, tolerance), stopping.max_iterations)
-        now = share * p, share * q
+        stage, given = path.stage, (p, q)
         if flat is not None:
-            rest = jnp.where(from_flat, 1 - share, 0)
-            now = now[0] + rest * flat[0], now[1] + rest * flat[1]
-        new = solver.iterate(*now, last.state, until)
-        counts = active & new.converged & (at_no_load | solver.is_near(new.state, anchor, warm))
-        solved = counts & at_full
-        # Only a batch with a failure pays for a look at its injections.
-        finite = lax.cond((solved | ~active).all(), lambda: active, are_finite)
+            rest = jnp.where(path.from_flat, 1 - stage.share, 0)
+            given = stage.share * p + rest * flat[0], stage.share * q + rest * flat[1]
+            stage = stage._replace(share=ones)
+        new = solver.attempt(*given, stage, stopping.max_iterations)
+        tried = path._replace(
+            stage=path.stage._replace(guess=new.state),
+            iterations=path.iterations + jnp.where(jnp.isnan(path.stage.share), 0, new.iterations),
+            goes_on=jnp.array(False),
+        )
         ran_out = ~new.converged & (new.iterations >= stopping.max_iterations)
-        reached, target, ended = _next_step(reached, target, counts, warm)
+
+        def judge(pending: tuple[Array, _Path]) -> tuple[Array, _Path]:
+            return jnp.array(False), judged(pending[1], new.converged, ran_out)
+
+        # An ordinary chunk is done. A loop of one turn skips the rest; `lax.cond` would copy.
+        is_done = (new.converged & (path.stage.share == 1)).all()
+        return lax.while_loop(lambda pending: pending[0], judge, (~is_done, tried))[1]
+
+    def judged(path: _Path, converged: Array, ran_out: Array) -> _Path:
+        target, state, anchor, warm, *_ = path.stage
+        active, at_no_load, at_full = ~jnp.isnan(target), target == 0, target == 1
+        counts = active & converged
+        reached, target, ended = _next_step(path.reached, target, counts, warm)
         no_origin = at_no_load & ~counts
-        goes_flat = no_origin & ~from_flat & (flat is not None)
-        endings = {
-            Reason.converged: solved,
-            Reason.invalid_injection: ~finite,
+        goes_flat = no_origin & ~path.from_flat & (flat is not None)
+        reason = path.reason
+        for cause, applies in {
+            Reason.converged: counts & at_full,
+            Reason.invalid_injection: ~(jnp.isfinite(p) & jnp.isfinite(q)).all(axis=0),
             Reason.max_iterations: ran_out & ~warm & (at_full | at_no_load) & ~goes_flat,
             Reason.invalid_network: no_origin & ~goes_flat,
-            Reason.collapse: ended | (steps >= _MOST_STEPS),
-        }
-        reason, goes_on = last.reason, active
-        for cause, applies in endings.items():
-            reason, goes_on = jnp.where(goes_on & applies, cause.code, reason), goes_on & ~applies
-        iterations = last.iterations + jnp.where(active, new.iterations, 0)
-        found = Operable(jnp.where(counts, new.state, anchor), reason, iterations)
-        return _Path(found, reached, target, no, from_flat | goes_flat, goes_on, steps + 1)
+            Reason.collapse: ended | (path.steps >= _MOST_STEPS),
+        }.items():
+            reason, active = jnp.where(active & applies, cause.code, reason), active & ~applies
+        state, share = jnp.where(counts, state, anchor), jnp.where(active, target, jnp.nan)
+        tolerance = jnp.where(target == 1, strict, jnp.maximum(strict, _ON_THE_WAY))
+        stage = Stage(share, state, state, no, target > 0, tolerance)
+        from_flat, steps = path.from_flat | goes_flat, path.steps + 1
+        return _Path(stage, reached, from_flat, reason, path.iterations, steps, active.any())
 
+    ones = jnp.ones(p.shape[1], p.dtype)
+    no, none, strict = ones == 0, jnp.zeros(len(ones), jnp.int32), stopping.tolerance * ones
     warm = no if guess is None else guess.usable
     state = no_load if guess is None else jnp.where(warm, guess.state, no_load)
-    none = Operable(state, jnp.full(chunk, Reason.collapse.code), jnp.zeros(chunk, jnp.int32))
-    first = _Path(none, -ones, ones, warm, no, ~no, jnp.int32(0))
-    return lax.while_loop(lambda path: path.active.any(), advance, first).found
+    stage = Stage(ones, state, no_load, warm, ~no, strict)
+    reason = jnp.full(len(ones), Reason.converged.code)
+    first = _Path(stage, -ones, no, reason, none, jnp.int32(0), jnp.array(True))
+    end = lax.while_loop(lambda path: path.goes_on, advance, first)
+    return Operable(end.stage.guess, end.reason, end.iterations)
 
 
 def _next_step(

@@ -20,7 +20,7 @@ from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from jaxdist.batching.arrays import lax, xp
 from jaxdist.batching.schedule import ALL, take
@@ -37,10 +37,9 @@ from jaxdist.powerflow.solvers.base import (
     LinearSolvers,
     Outcome,
     Solver,
-    Stopping,
+    Stage,
     contracts,
     iterate,
-    largest_of,
 )
 from jaxdist.powerflow.solvers.equivalent_lines import (
     EndCurrent,
@@ -165,10 +164,9 @@ class RadialSolver(Solver):
     def _line(
         self, i: Array, below: Sequence[Array], p: Array, q: Array, v: Array
     ) -> _LinearizedLine:
-        """Linearize line i in its own voltage. `below` is the sum of its children's `_Flow`s."""
-        r, x, v = take(self.r, i), take(self.x, i), take(v, i)
+        """Linearize line i in its node's own v. `below` is the sum of its children's `_Flow`s."""
+        r, x = take(self.r, i), take(self.x, i)
         P, Q, dP, dQ = below
-        p, q = take(p, i), take(q, i)
         if self.zip_shares is not None:
             of_p, of_q = (
                 zip_factor(take(impedance, i), take(current, i), v)
@@ -190,16 +188,21 @@ class RadialSolver(Solver):
     def state_at(self, vm: Array, va: Array) -> Array:
         return vm[self.topology.tree.order] ** 2
 
-    def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
+    def attempt(self, p: Injection, q: Injection, stage: Stage, max_iterations: int) -> Outcome:
         tree, walk = self.topology.tree, self.topology.walk
-        p, q = p[tree.order], q[tree.order]
+
+        def line_at(i: Array, below: Sequence[Array], v: Array) -> _LinearizedLine:
+            own_p, own_q = (stage.share * take(values, take(tree.order, i)) for values in (p, q))
+            return self._line(i, below, own_p, own_q, take(v, i))
+
+        def offered_v(i: Array, v: Array) -> Array:
+            return take(self.a, i) * take(v, take(tree.parent, i)) + take(self.source_v, i)
 
         def newton(none: Array, last: _Work, active: Array) -> Iterate[_Work]:
             def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
-                line = self._line(i, below, p, q, last.v)
+                line = line_at(i, below, last.v)
                 P, Q, dP, dQ = line.sent
-                before_nose = (take(last.v, i) > 0) & (line.slope > 0)
-                mismatch = xp.where(before_nose, self._offered_v(i, last.v) - line.needed_v, xp.nan)
+                mismatch = offered_v(i, last.v) - line.needed_v
                 step, gain = mismatch / line.slope, take(self.a, i) / line.slope
                 return P + dP * step, Q + dQ * step, dP * gain, dQ * gain, step, gain
 
@@ -207,41 +210,26 @@ class RadialSolver(Solver):
             v, size = sweeps.add_down(tree, walk, step, gain, last.v, active)
             return Iterate(none, _error_left(size, last.size), _Work(v, (step, gain), size))
 
-        first = _Work(state, sweeps.empty_tables(2, p), xp.full(p.shape[1], xp.inf, p.dtype))
-        outcome, last = iterate(newton, state[0], stopping, first)
-        allowed = xp.maximum(stopping.tolerance, _ROUNDING * float(xp.finfo(p.dtype).eps))
-        balanced = self._largest_mismatch(p, q, last.v) <= allowed
-        return Outcome(last.v, outcome.converged & balanced, outcome.iterations)
+        first = _Work(stage.guess, sweeps.empty_tables(2, p), xp.full_like(stage.share, xp.inf))
+        outcome, last = iterate(newton, stage.share, stage.stopping(max_iterations), first)
+        allowed = 2 * xp.maximum(stage.tolerance, _ROUNDING * float(xp.finfo(p.dtype).eps))
+        # The magnitudes suffice: too large an angle across a line makes its slope negative.
+        lowest = xp.where(stage.anchored, (1 + FARTHEST) ** -2, 0).astype(p.dtype)
 
-    def _offered_v(self, i: Array, v: Array) -> Array:
-        parent = take(self.topology.tree.parent, i)
-        return take(self.a, i) * take(v, parent) + take(self.source_v, i)
+        def check(i: Array, below: Sequence[Array]) -> Sequence[Array]:
+            none, new, old = xp.zeros_like(below[0]), take(last.v, i), take(stage.anchor, i)
+            line = line_at(i, (*below, none, none), last.v)
+            balanced = abs(offered_v(i, last.v) - line.needed_v) < allowed * new
+            near = (lowest * old < new) & (lowest * new < old)
+            return line.sent.P, line.sent.Q, balanced & near
 
-    def _largest_mismatch(self, p: Array, q: Array, v: Array) -> Float[Array, " chunk"]:
-        """Of any line's voltage law, relative to its voltage, with the flows that balance v."""
-
-        def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
-            none = xp.zeros_like(below[0])
-            line = self._line(i, (*below, none, none), p, q, v)
-            return line.sent.P, line.sent.Q, (self._offered_v(i, v) - line.needed_v) / take(v, i)
-
-        return sweeps.largest_up(self.topology.tree, self.topology.walk, up, v, passed=2) / 2
-
-    def is_near(self, state: Array, anchor: Array, warm: Array) -> Bool[Array, " chunk"]:
-        """By the magnitudes alone. Too large an angle across a line makes its slope negative."""
-        lowest, highest = (1 + FARTHEST) ** -2, (1 - FARTHEST / 2) ** -2
-
-        def outside(i: Array) -> Array:
-            new, old = take(state, i), take(anchor, i)
-            return xp.maximum(xp.maximum(lowest * old - new, new - highest * old), 0)
-
-        return largest_of(outside, state) == 0
+        return outcome._replace(state=last.v).provided(sweeps.holds_up(tree, walk, check, p, 2))
 
     def flows_of(
         self, i: Array, below: Sequence[Array], p: Array, q: Array, v: Array
     ) -> Sequence[Array]:
         """The four values of the `_Flow` that line i passes up, then of the one that arrives."""
-        line = self._line(i, below, p, q, v)
+        line = self._line(i, below, take(p, i), take(q, i), take(v, i))
         P, Q, dP, dQ = line.sent
         gain = take(self.a, i) / line.slope
         return P, Q, dP * gain, dQ * gain, *line.arriving

@@ -21,6 +21,7 @@ from jaxdist.powerflow.solvers.base import (
     FARTHEST,
     Iterate,
     Outcome,
+    Stage,
     Stopping,
     iterate,
     largest,
@@ -36,7 +37,8 @@ PerScenario = Float[Array, " chunk"]
 MOST_STEPS = 40
 _SLOW, _TOO_SLOW = 0.7, 0.8  # ratios of one step to the last
 _SHORTENING, _SHORTEST = 0.7, 0.05
-_PATIENCE = 20  # steps with no new shortest one, after which the iteration has failed
+# An iteration has failed after this many steps with no new shortest one, or this share of its most.
+_LEAST_PATIENCE, _PATIENCE = 20, 0.04
 _NEUTRAL = 0.05  # a voltage below this, per unit, may move as far as one of this size
 
 
@@ -117,6 +119,7 @@ def find(
     if ports == 0:
         return Outcome(start, jnp.ones(chunk, bool), jnp.ones(chunk, jnp.int32))
     damped, ones = if_slow == "damp", jnp.ones(chunk, start.dtype)
+    patience = max(_LEAST_PATIENCE, round(_PATIENCE * stopping.max_iterations))
 
     def run(one_by_one: bool) -> Outcome:
         parts = response if one_by_one else Response(None, response.__call__)
@@ -131,7 +134,7 @@ def find(
             gains = (size < last.shortest) | (work.length < last.work.length)
             shortest = jnp.where(gains, size, last.shortest)
             since = jnp.where(gains, 0, last.since_shortest + 1)
-            error = jnp.where(since > _PATIENCE, jnp.inf, error)
+            error = jnp.where(since > patience, jnp.inf, error)
             now = _History(work._replace(size=size), slow_steps, shortest, since, jnp.array(True))
             return Iterate(none, jnp.where(last.started, error, jnp.finfo(ones.dtype).max), now)
 
@@ -250,9 +253,10 @@ def error_left(size: PerScenario, last_size: PerScenario, stopping: Stopping) ->
 
 
 def are_near(
-    voltage: Pairs, anchor: Pairs, counts: Callable[[Array, Array], Array] | None = None
+    voltage: Pairs, stage: Stage, counts: Callable[[Array, Array], Array] | None = None
 ) -> Bool[Array, " chunk"]:
-    """`Solver.is_near` for phasors. `counts(port, squared magnitude)` may leave ports out."""
+    """Whether the phasors are near the anchor. `counts(port, squared magnitude)` may skip some."""
+    anchor = stage.anchor
 
     def excess(port: Array) -> Array:
         x, y = take(voltage, port, 0), take(voltage, port, 1)
@@ -261,7 +265,7 @@ def are_near(
         beyond = jnp.maximum(moved - FARTHEST**2 * jnp.maximum(squared, _NEUTRAL**2), 0)
         return beyond if counts is None else beyond * counts(port, squared).astype(x.dtype)
 
-    return largest_of(excess, voltage) == 0
+    return ~stage.anchored | (largest_of(excess, voltage) == 0)
 
 
 def or_else(quick: Outcome, surer: Callable[[], Outcome]) -> Outcome:

@@ -37,6 +37,7 @@ from jaxdist.powerflow.solvers.base import (
     LinearSolvers,
     Outcome,
     Solver,
+    Stage,
     Stopping,
 )
 from jaxdist.powerflow.solvers.compensation import Compensation, Sources, at_source_voltage
@@ -264,16 +265,15 @@ class MultiphaseSolver(Solver):
     def takes_a_start(self) -> Bool[Array, ""]:
         return ~self.load_jumps
 
-    def is_near(self, state: Pairs, anchor: Pairs, warm: Array) -> Bool[Array, " chunk"]:
+    def attempt(self, p: Injection, q: Injection, stage: Stage, max_iterations: int) -> Outcome:
         def counts(port: Array, squared: Array) -> Array:
-            return warm | (squared >= take(self.lowest_judged, port))
+            return stage.warm | (squared >= take(self.lowest_judged, port))
 
-        return are_near(state, anchor, counts)
-
-    def iterate(self, p: Injection, q: Injection, state: Pairs, stopping: Stopping) -> Outcome:
+        currents = self._currents(stage.share * p, stage.share * q)
         # The results take one more step from the state, so it need not be as exact as they are.
-        outcome = find(self._currents(p, q), self._response, self._no_load, state, stopping, "damp")
-        return outcome._replace(converged=outcome.converged & self.nonsingular)
+        stopping = stage.stopping(max_iterations)
+        found = find(currents, self._response, self._no_load, stage.guess, stopping, "damp")
+        return found.provided(self.nonsingular & are_near(found.state, stage, counts))
 
     def linear_solvers(
         self, p: Injection, q: Injection, unknowns: Pairs, reused: tuple[Array, ...]

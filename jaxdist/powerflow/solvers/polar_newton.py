@@ -28,6 +28,7 @@ from jaxdist.powerflow.solvers.base import (
     LinearSolvers,
     Outcome,
     Solver,
+    Stage,
     Stopping,
     contracts,
     iterate,
@@ -253,6 +254,11 @@ class MeshedSolver(Solver):
     def state_at(self, vm: Array, va: Array) -> State:
         return xp.where(self.fixed[..., None], self.with_sources(self.given), rows(va, xp.log(vm)))
 
+    def attempt(self, p: Injection, q: Injection, stage: Stage, max_iterations: int) -> Outcome:
+        stopping = stage.stopping(max_iterations)
+        found = self.iterate(stage.share * p, stage.share * q, stage.guess, stopping)
+        return found.provided(~stage.anchored | self._is_near(found.state, stage.anchor))
+
     def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
         data, holding = self.admittance.data, self._all_holding()
 
@@ -294,7 +300,7 @@ class MeshedSolver(Solver):
         drawn = self._at_nodes(self.guess[..., None]).drawn
         return drawn.real, xp.where(self.fixed[:, 1:], 0, drawn.imag)
 
-    def is_near(self, state: State, anchor: State, warm: Array) -> Bool[Array, " chunk"]:
+    def _is_near(self, state: State, anchor: State) -> Bool[Array, " chunk"]:
         """Held voltages carry power over many lines, so the angles count line by line."""
         data, change = self.admittance.data, state - anchor
         turned, closed = wrapped(change[:, 0]), data.closed[:, None].astype(state.dtype)

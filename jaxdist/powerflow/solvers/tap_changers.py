@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxdist.batching.schedule import schedule
 from jaxdist.network.balanced import BalancedGrid, RadialTopology
@@ -18,7 +18,7 @@ from jaxdist.powerflow.solvers.base import (
     LinearSolvers,
     Outcome,
     Solver,
-    Stopping,
+    Stage,
 )
 from jaxdist.powerflow.solvers.distflow_newton import RadialSolver
 from jaxdist.powerflow.solvers.polar_newton import MeshedSolver
@@ -68,11 +68,8 @@ class TapChangerSolver(Solver):
     def state_at(self, vm: Array, va: Array) -> Array:
         return self._newton(self.grid.data).state_at(vm, va)
 
-    def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
-        def one(solver: Solver, p: Array, q: Array, state: Array, tolerance: float) -> Outcome:
-            return solver.iterate(p, q, state, stopping._replace(tolerance=tolerance))
-
-        return self._each(one, p, q, state, stopping.tolerance)
+    def attempt(self, p: Injection, q: Injection, stage: Stage, max_iterations: int) -> Outcome:
+        return self._each(lambda solver, *at: solver.attempt(*at, max_iterations), p, q, stage)
 
     @property
     def takes_a_start(self) -> bool:
@@ -80,9 +77,6 @@ class TapChangerSolver(Solver):
 
     def flat_injections(self) -> tuple[Injection, Injection] | None:
         return self._newton(self.grid.data).flat_injections()
-
-    def is_near(self, state: Array, anchor: Array, warm: Array) -> Bool[Array, " chunk"]:
-        return self._newton(self.grid.data).is_near(state, anchor, warm)
 
     def complete(self, p: Injection, q: Injection, state: Array) -> Completed:
         return self._each(lambda solver, *point: solver.complete(*point), p, q, state)
