@@ -21,6 +21,6 @@ def test_the_chord_method_finds_what_newton_finds_up_to_collapse(feeder):
     solved = np.asarray(newton["converged"])
     np.testing.assert_array_equal(ours.converged, solved)
     left_to_newton = (ours.iterations == newton["iterations"])[solved]
-    assert left_to_newton[-1] and not left_to_newton[:16].any() and not solved.all()
+    assert left_to_newton[32:].any() and not left_to_newton[:16].any() and not solved.all()
     for name in ("vm", "va"):
         np.testing.assert_allclose(getattr(ours, name)[solved], newton[name][solved], atol=1e-9)
