@@ -62,7 +62,7 @@ def _slices(tree: PyTree) -> Iterator[PyTree]:
     leaves, structure = jax.tree.flatten(_carried(tree))
     if not leaves or not len(leaves[0]):
         raise ValueError("The host cannot tell the results' shapes with no step to take.")
-    return map(structure.unflatten, zip(*leaves, strict=True))
+    return (jax.tree.unflatten(structure, step) for step in zip(*leaves, strict=True))
 
 
 def _stacked(trees: list[PyTree]) -> PyTree:

@@ -6,6 +6,7 @@ in or dropped, as the mode says. With no mode it is an `IndexError`.
 
 import math
 from collections.abc import Callable
+from types import EllipsisType
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy.typing as npt
 from scipy import sparse
 
 Result = TypeVar("Result", bound=np.ndarray)
-Index = tuple[npt.ArrayLike | slice | None, ...]
+Index = tuple[np.ndarray | int | slice | EllipsisType | None, ...]
 
 # `np.add.at` takes about 50 ns a number, and a sparse product about 100 µs to set up.
 _MOST_ADDED_ONE_BY_ONE = 2000
@@ -61,7 +62,8 @@ class IndexedArray(Generic[Result]):
         index, shape = _within(self._array.shape, self._index, mode)
         result = self._grown(shape, 0)
         update(result, index, self._cast(values))
-        return result[(*map(slice, self._array.shape), ...)].view(self._kind)
+        original: Index = (*map(slice, self._array.shape), ...)
+        return result[original].view(self._kind)
 
     def _cast(self, values: npt.ArrayLike) -> np.ndarray:
         given, dtype = np.asarray(values), self._array.dtype
