@@ -36,7 +36,7 @@ class Method(StrEnum):
     lstsq = "lstsq"
 
 
-class Loss(StrEnum):
+class LossChoice(StrEnum):
     squared = "squared"
     absolute = "absolute"
     worst = "worst"
@@ -56,7 +56,7 @@ def fit(
         ),
     ] = None,
     method: Annotated[Method, typer.Option(help="The optimizer.")] = Method.tnc,
-    loss: Annotated[Loss, typer.Option(help="What to minimize.")] = Loss.squared,
+    loss: Annotated[LossChoice, typer.Option(help="What to minimize.")] = LossChoice.squared,
     scenarios: ScenarioKind = None,
     sites: PvSites = None,
     rating_kva: PvKva = None,
@@ -90,7 +90,7 @@ def fit(
         if "settings" not in inspect.signature(build).parameters:
             raise jd.JaxdistError(f"--settings is for FittedTangent and SingleIndex, not {model}.")
         build = partial(build, settings=True)  # type: ignore[call-arg]
-    common.expect_work(net, 10 * train + test if loss == Loss.squared else 10**6)
+    common.expect_work(net, 10 * train + test if loss == LossChoice.squared else 10**6)
     unfitted = build(net)
     data = training_data.split(
         net,

@@ -22,7 +22,7 @@ def doing(activity: str) -> None:
     _activity = activity
 
 
-class _Status:
+class _StatusLine:
     def __init__(self, stream: TextIO) -> None:
         self.stream, self.is_terminal = stream, stream.isatty()
         self.lock = threading.RLock()
@@ -54,7 +54,7 @@ class _Status:
 class _Interrupting:
     """A stream that takes the status line away before it writes."""
 
-    def __init__(self, stream: TextIO, status: _Status) -> None:
+    def __init__(self, stream: TextIO, status: _StatusLine) -> None:
         self._stream, self._status = stream, status
 
     def write(self, text: str) -> int:
@@ -73,7 +73,7 @@ class _Interrupting:
 
 @contextmanager
 def showing_status() -> Iterator[None]:
-    status, done = _Status(sys.stderr), threading.Event()
+    status, done = _StatusLine(sys.stderr), threading.Event()
 
     def watch() -> None:
         while not done.wait(_TICK):

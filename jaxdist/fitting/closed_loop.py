@@ -30,7 +30,7 @@ _FEWEST_SCENARIOS = 20  # fewer cannot tell the two loops apart
 _LEAST_GAIN = 0.98  # the closed loop's error must be below this share of the open one's
 
 
-class _Tangent(Protocol):
+class _ModelWithSlopes(Protocol):
     @property
     def net(self) -> Network: ...
     @property
@@ -39,7 +39,7 @@ class _Tangent(Protocol):
     def _with_slopes(self, slopes: SettingSlopes | None) -> Self: ...
 
 
-Tangent = TypeVar("Tangent", bound=_Tangent)
+Tangent = TypeVar("Tangent", bound=_ModelWithSlopes)
 
 
 def recorded_table(net: Network, varied: Varied, data: Scenarios) -> Table:

@@ -36,7 +36,7 @@ class SlopePenalty(NamedTuple):
     changes: Changes  # near the minimum with these weights
 
 
-class _Search(NamedTuple):
+class _PenaltySearch(NamedTuple):
     round: Array
     weights: Pair  # the next to try
     accepted: SlopePenalty
@@ -58,7 +58,7 @@ def choose_slope_penalty(problem: LinearProblem, physical: TreeMap) -> SlopePena
     opening = xp.array(_FIRST_WEIGHTS if given is None else (given, given), dtype)
     overfit = 1 + 3 * features / count  # few scenarios can be fitted too well
 
-    def attempt(search: _Search) -> _Search:
+    def attempt(search: _PenaltySearch) -> _PenaltySearch:
         """The first round has no penalty, and finds the least loss."""
         changes, errors, _ = problem.minimum(search.weights, search.accepted.changes, _TOLERANCE)
         first = search.round == 0
@@ -70,7 +70,7 @@ def choose_slope_penalty(problem: LinearProblem, physical: TreeMap) -> SlopePena
         factor, settled = _adjustment(error_ratio, loss_ratio)
         following = xp.where(affordable, search.weights * factor, search.weights / 8)
         better = affordable & (closer | ~search.is_physical)
-        return _Search(
+        return _PenaltySearch(
             round=search.round + 1,
             weights=_on_grid(xp.where(first, opening * least / lindistflow, following)),
             accepted=jax.tree.map(
@@ -83,7 +83,7 @@ def choose_slope_penalty(problem: LinearProblem, physical: TreeMap) -> SlopePena
         )
 
     no = xp.array(False)
-    start = _Search(xp.array(0), none.weights, none, no, xp.zeros((), dtype), no)
+    start = _PenaltySearch(xp.array(0), none.weights, none, no, xp.zeros((), dtype), no)
     return lax.while_loop(lambda s: ~s.done & (s.round < _MAX_ROUNDS), attempt, start).accepted
 
 

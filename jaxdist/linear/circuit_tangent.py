@@ -130,7 +130,7 @@ def meshed_tangent(
     holding, one = solver.held_at(*at), xp.ones_like(at[0])
     per_unit = ~holding.fixed * solver.injected(one, one, at[2]).value
     pin = xp.arange(2 * count)  # all from ends, then all to ends
-    pins = _Pins(
+    pins = _BranchPins(
         node=xp.concatenate([data.from_node, data.to_node]),
         branch=pin % count,
         at_from=pin < count,
@@ -185,7 +185,7 @@ def multiphase_tangent(
     entries = xp.concatenate([as_blocks(admittances), near, -far, -far, far])
     slots = xp.zeros((len(plan.row), 2, 2, 1)).at[plan.entry_slot].add(entries)
     slots = slots.at[:size].add(as_blocks(grid.dead + 0j))
-    pins = _Pins(
+    pins = _BranchPins(
         data.pin_node,
         data.pin_branch,
         data.pin_terminal == 0,
@@ -204,7 +204,7 @@ def multiphase_tangent(
     )
 
 
-class _Pins(NamedTuple):
+class _BranchPins(NamedTuple):
     """Conductor ends of branches, and the admittances from nodes into them."""
 
     node: Int[Array, " pins"]  # the number of nodes for the ground
@@ -216,7 +216,10 @@ class _Pins(NamedTuple):
 
 
 def _branch_terms(
-    pins: _Pins, voltage: Complex[Array, " nodes"], basis: Complex[Array, "nodes 2"], count: int
+    pins: _BranchPins,
+    voltage: Complex[Array, " nodes"],
+    basis: Complex[Array, "nodes 2"],
+    count: int,
 ) -> _BranchTerms:
     """dS = dV conj(I) + V conj(dI) at every pin, where dV = basis @ state."""
     at_pins = voltage.at[pins.node].get(mode="fill", fill_value=0)

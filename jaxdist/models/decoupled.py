@@ -26,7 +26,7 @@ from jaxdist.powerflow import inputs
 from jaxdist.powerflow.solvers.polar_newton import Admittance, fixed_unknowns, pin
 
 
-class _Equations(Fixed):
+class _FactoredEquations(Fixed):
     factors: SparseLU
     fixed: Bool[Array, "nodes 2"]
     given: Float[Array, "nodes 2"]
@@ -42,7 +42,7 @@ class DecoupledLinearPowerFlow(Model):
         net: A balanced network, radial or meshed.
     """
 
-    operator: TreeMap | _Equations
+    operator: TreeMap | _FactoredEquations
 
     def __init__(self, net: Network) -> None:
         self.net, grid = net, checked_network(net, self).grid
@@ -69,7 +69,7 @@ class DecoupledLinearPowerFlow(Model):
 
 
 @staged()
-def _equations(data: BalancedData, topology: MeshedTopology) -> _Equations:
+def _equations(data: BalancedData, topology: MeshedTopology) -> _FactoredEquations:
     admittance = Admittance(data, topology)
     plan, angle = admittance.plan, topology.start.imag
     # Angles count from their no-load values, so that phase shifts keep them small.
@@ -77,14 +77,14 @@ def _equations(data: BalancedData, topology: MeshedTopology) -> _Equations:
     y, series = ((admittance.matrix(shunts=on) * rotation)[:, None] for on in (True, False))
     fixed, given = fixed_unknowns(data, len(angle))
     factors = pin(plan, block(-series.imag, y.real, -y.real, -y.imag), fixed[..., None])
-    return _Equations(factors, fixed, given.at[:, 0].add(-angle))
+    return _FactoredEquations(factors, fixed, given.at[:, 0].add(-angle))
 
 
 def _squared(vm: Array) -> Array:
     return vm**2
 
 
-def _magnitudes(operator: TreeMap | _Equations, chunk: Chunk) -> Array:
+def _magnitudes(operator: TreeMap | _FactoredEquations, chunk: Chunk) -> Array:
     if isinstance(operator, TreeMap):
         v0 = operator.v0[:, None]
         return xp.sqrt(v0) + (operator.voltages(chunk) - v0) / 2

@@ -264,13 +264,13 @@ class FittedTangent(SourceModel, AffineModel):
         slopes = self._setting_slopes()
         return slopes, slopes.changes(self.net, given)
 
-    def _parts(self) -> "_Parts":
+    def _parts(self) -> "_TangentParts":
         closed = (
             self.setting_slopes
             if getattr(self.setting_slopes, "feedback", None) is not None
             else None
         )
-        return _Parts(self.linearization, self.tangent, self.gain, self.gamma, closed)
+        return _TangentParts(self.linearization, self.tangent, self.gain, self.gamma, closed)
 
     def _branches(
         self, p: Injections, q: Injections, **given: Unpack[Settings]
@@ -282,7 +282,7 @@ class FittedTangent(SourceModel, AffineModel):
         return _shifted_branches(found, moved[0].branches, moved[1])
 
 
-class _Parts(NamedTuple):
+class _TangentParts(NamedTuple):
     linearization: Linearization
     tangent: Tangent
     gain: Array
@@ -294,7 +294,7 @@ class _Parts(NamedTuple):
         return chunk[0] - point.p[:, None], chunk[1] - point.q[:, None]
 
 
-def _voltages(parts: _Parts, chunk: Chunk) -> Array:
+def _voltages(parts: _TangentParts, chunk: Chunk) -> Array:
     centre = parts.linearization.point.vm**2 + parts.gamma
     change = parts.tangent.voltages(parts.changes(chunk))
     if parts.closed_loop is not None:
@@ -302,7 +302,7 @@ def _voltages(parts: _Parts, chunk: Chunk) -> Array:
     return centre[:, None] + parts.gain[:, None] * change
 
 
-def _branches(parts: _Parts, chunk: Chunk) -> tuple[Array, Array, Array]:
+def _branches(parts: _TangentParts, chunk: Chunk) -> tuple[Array, Array, Array]:
     values = parts.linearization.branches[..., None] + parts.tangent.branches(parts.changes(chunk))
     if (loop := parts.closed_loop) is not None and loop.branches is not None:
         values += loop.answer(loop.branches, parts.tangent.voltages(parts.changes(chunk)))

@@ -33,7 +33,7 @@ class LossyDistFlow(Model):
     """
 
     physical: TreeMap
-    lines: "_Lines"
+    lines: "_LossyLines"
     alpha: tuple[float, float] = eqx.field(static=True)
 
     def __init__(self, net: Network, alpha: float | tuple[float, float] = (0.499, 0.483)) -> None:
@@ -69,21 +69,21 @@ class LossyDistFlow(Model):
         return predict(self.net, kernel, operator, p, q, 4 * self.physical.drop.size)
 
 
-class _Lines(Fixed):
+class _LossyLines(Fixed):
     drop: Array  # what losses act on
     from_parent: Array
 
 
 @staged()
-def _lines(circuit: RadialCircuit) -> _Lines:
+def _lines(circuit: RadialCircuit) -> _LossyLines:
     driven = linearize(circuit)
     slots = circuit.buses.slot.at[circuit.branch_node].get(mode="clip")
-    return _Lines(driven.drop, slots // circuit.buses.k != circuit.branch_block)
+    return _LossyLines(driven.drop, slots // circuit.buses.k != circuit.branch_block)
 
 
 class _Lossy(NamedTuple):
     physical: TreeMap
-    lines: _Lines
+    lines: _LossyLines
     alpha: tuple[float, float]
 
 

@@ -120,21 +120,24 @@ class ParameterizedLinearPowerFlow(Model):
         return eqx.tree_at(lambda model: model.process, self, process, is_leaf=lambda x: x is None)
 
     def _predict(
-        self, kernel: "Callable[[_Parts, Chunk], Array]", p: Injections | None, q: Injections | None
+        self,
+        kernel: "Callable[[_ProcessParts, Chunk], Array]",
+        p: Injections | None,
+        q: Injections | None,
     ) -> Array:
         points = 1 if self.process is None else self.process.inputs.shape[1]
-        operator = _Parts(self.physical, self.process, self.pooled)
+        operator = _ProcessParts(self.physical, self.process, self.pooled)
         return predict(self.net, kernel, operator, p, q, (6 + points) * len(self.net.nodes))
 
 
-class _Parts(NamedTuple):
+class _ProcessParts(NamedTuple):
     physical: TreeMap
     process: GaussianProcesses | None
     pooled: bool
 
 
 def _ask(
-    parts: _Parts, method: Callable[[GaussianProcesses, Array], Array], chunk: Chunk
+    parts: _ProcessParts, method: Callable[[GaussianProcesses, Array], Array], chunk: Chunk
 ) -> tuple[Array, Array]:
     """Per node: what `method` of the process gives for α, and the line's rP + xQ."""
     seen, half_drop = line_inputs(parts.physical, parts.pooled, chunk)
@@ -144,17 +147,17 @@ def _ask(
     return method(parts.process, queries).reshape(half_drop.shape), half_drop
 
 
-def _alpha(parts: _Parts, chunk: Chunk) -> Array:
+def _alpha(parts: _ProcessParts, chunk: Chunk) -> Array:
     return _ask(parts, GaussianProcesses.mean, chunk)[0]
 
 
-def _voltages(parts: _Parts, chunk: Chunk) -> Array:
+def _voltages(parts: _ProcessParts, chunk: Chunk) -> Array:
     alpha, half_drop = _ask(parts, GaussianProcesses.mean, chunk)
     physical = parts.physical
     return physical.voltages(chunk) - physical.spread(physical.buses.to_blocks(alpha * half_drop))
 
 
-def _deviation(parts: _Parts, chunk: Chunk) -> Array:
+def _deviation(parts: _ProcessParts, chunk: Chunk) -> Array:
     variance, half_drop = _ask(parts, GaussianProcesses.variance, chunk)
     per_line = xp.sqrt(variance) * xp.abs(half_drop)
     return xp.abs(parts.physical.spread(parts.physical.buses.to_blocks(per_line)))

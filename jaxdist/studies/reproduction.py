@@ -104,7 +104,7 @@ TITLES = {
 _TESTS = 10_000
 
 
-class Row(NamedTuple):
+class PaperRow(NamedTuple):
     """One model's errors in the voltage magnitude, beside those that a paper prints.
 
     Attributes:
@@ -132,7 +132,7 @@ class Row(NamedTuple):
 
 def reproduce(
     feeders: Sequence[str] = (), folder: PathLike | None = None
-) -> tuple[list[Row], dict[str, str]]:
+) -> tuple[list[PaperRow], dict[str, str]]:
     """Compute the papers' tables again.
 
     Args:
@@ -142,7 +142,7 @@ def reproduce(
     Returns:
         The rows of the tables, and for each feeder that was skipped the reason, by name.
     """
-    rows: list[Row] = []
+    rows: list[PaperRow] = []
     known, skipped = list(TAHERI["base"]), {}
     if folder is not None and not Path(folder).is_dir():
         raise JaxdistError(f"{folder} is not a folder.")
@@ -162,7 +162,7 @@ def reproduce(
     return rows, skipped
 
 
-class _Column(NamedTuple):
+class _TrainedModel(NamedTuple):
     """A model in a paper's table, and the scenarios that it was fitted to, in words."""
 
     model: Model
@@ -170,18 +170,18 @@ class _Column(NamedTuple):
 
 
 def _row(
-    paper: str, test: str, name: str, column: _Column, data: Scenarios, printed: Figures
-) -> Row:
+    paper: str, test: str, name: str, column: _TrainedModel, data: Scenarios, printed: Figures
+) -> PaperRow:
     assert printed is not None, "a model is evaluated only where the paper gives its errors"
     errors = evaluate(column.model, data)
     published_mean, published_max = (round(figure * 1e-5, 9) for figure in printed)
-    return Row(
+    return PaperRow(
         paper, test, name, type(column.model).__name__, column.training,
         float(errors.mean), float(errors.max), published_mean, published_max,
     )  # fmt: skip
 
 
-def taheri_rows(name: str, net: Network) -> Iterator[Row]:
+def taheri_rows(name: str, net: Network) -> Iterator[PaperRow]:
     """The rows of Taheri et al., Tables I to III, for the feeder that they call `name`."""
     keys = jax.random.split(jax.random.key(0), 3)
     tests = {
@@ -190,12 +190,15 @@ def taheri_rows(name: str, net: Network) -> Iterator[Row]:
         "random": scenarios.uniform(net, _TESTS, key=keys[0]),
     }
     unfitted, high = OptimizedLinDistFlow(net), scenarios.high_load(net, 20)
-    columns: list[_Column | None] = [_Column(LinDistFlow(net)), None, None, None]
+    columns: list[_TrainedModel | None] = [_TrainedModel(LinDistFlow(net)), None, None, None]
     if TAHERI["base"][name][1]:
-        columns[1] = _Column(fit(ParameterizedLinearPowerFlow(net), high).model, "20 high")
-        columns[2:] = _Column(LossyDistFlow(net)), _Column(DecoupledLinearPowerFlow(net))
+        columns[1] = _TrainedModel(fit(ParameterizedLinearPowerFlow(net), high).model, "20 high")
+        columns[2:] = (
+            _TrainedModel(LossyDistFlow(net)),
+            _TrainedModel(DecoupledLinearPowerFlow(net)),
+        )
     columns.append(
-        _Column(fit(unfitted, scenarios.normal(net, 20, key=keys[1])).model, "20 normal")
+        _TrainedModel(fit(unfitted, scenarios.normal(net, 20, key=keys[1])).model, "20 normal")
     )
     in_range = {"high": (high, "20 high")}
     in_range["random"] = scenarios.uniform(net, 4000, key=keys[2]), "4,000 uniform"
@@ -206,11 +209,11 @@ def taheri_rows(name: str, net: Network) -> Iterator[Row]:
                 yield _row("Taheri", test, name, column, data, figures)
         if test in in_range:
             train, training = in_range[test]
-            refitted = _Column(fit(unfitted, train).model, training)
+            refitted = _TrainedModel(fit(unfitted, train).model, training)
             yield _row("Taheri", test, name, refitted, data, printed[-1])
 
 
-def huang_rows(name: str, net: Network) -> Iterator[Row]:
+def huang_rows(name: str, net: Network) -> Iterator[PaperRow]:
     """The rows of Huang et al., Tables I and II, for the feeder that they call `name`."""
     net, rng = _reference_load(net, HUANG_LOWEST_VM[name]), np.random.default_rng(0)
     shape = (_TESTS, len(net.ports))
@@ -226,7 +229,7 @@ def huang_rows(name: str, net: Network) -> Iterator[Row]:
             FixedPointLinearization(net, *point),
         )
         for model, figures in zip(models, printed[name], strict=True):
-            yield _row("Huang", test, name, _Column(model), data, figures)
+            yield _row("Huang", test, name, _TrainedModel(model), data, figures)
 
 
 def _reference_load(net: Network, lowest: float) -> Network:

@@ -23,7 +23,7 @@ Sampler = Callable[[PRNGKeyArray], Scenarios]
 STEPS_PER_CHECK = 25
 
 
-class Plan(NamedTuple):
+class DescentSchedule(NamedTuple):
     steps: int
     batch_size: int | None
     validation: Scenarios | None
@@ -40,7 +40,7 @@ class Descent(NamedTuple):
     seen: TrainingRange
 
 
-class _Carry(NamedTuple):
+class _DescentState(NamedTuple):
     variables: Variables
     optimizer_state: "optax.OptState"
 
@@ -52,7 +52,7 @@ def descend(
     box: Box,
     loss: Loss,
     data: Scenarios | Sampler,
-    plan: Plan,
+    plan: DescentSchedule,
     report: Callable[[int, float], None],
 ) -> Descent:
     """Return the variables that were best on the validation set, or else the last ones."""
@@ -60,7 +60,7 @@ def descend(
 
     optimizer = optax.with_extra_args_support(optimizer)
     variables = jax.tree.map(jnp.asarray, variables)
-    carry, best = _Carry(variables, optimizer.init(variables)), variables
+    carry, best = _DescentState(variables, optimizer.init(variables)), variables
     history: list[float] = []
     checks: list[float] = []
     stopped, ranges = False, []
@@ -102,17 +102,19 @@ def loss_at(coordinates: Coordinates, variables: Variables, loss: Loss, data: Sc
 def _advance(
     optimizer: "optax.GradientTransformationExtraArgs",
     coordinates: Coordinates,
-    carry: _Carry,
+    carry: _DescentState,
     box: Box,
     loss: Loss,
     data: Scenarios | Sampler,
     batch_size: int | None,
     key: PRNGKeyArray,
     steps: np.ndarray,
-) -> tuple[_Carry, tuple[Array, TrainingRange]]:
+) -> tuple[_DescentState, tuple[Array, TrainingRange]]:
     """Some steps, with the loss of each and the range of their batches."""
 
-    def step(carry: _Carry, index: Array) -> tuple[_Carry, tuple[Array, TrainingRange]]:
+    def step(
+        carry: _DescentState, index: Array
+    ) -> tuple[_DescentState, tuple[Array, TrainingRange]]:
         variables, state = carry
         draw = jax.random.fold_in(key, index)
         batch = data if isinstance(data, Scenarios) else data(draw)
@@ -133,7 +135,7 @@ def _advance(
         )
         plain, own = jax.tree.map(lambda x, dx: (x + dx).astype(x.dtype), variables, updates)
         plain = jax.tree.map(lambda x, *ends: jnp.clip(x, *ends).astype(x.dtype), plain, *box)
-        return _Carry(Variables(plain, own), state), (
+        return _DescentState(Variables(plain, own), state), (
             plain_loss,
             TrainingRange.of(batch.p, batch.q),
         )

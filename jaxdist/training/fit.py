@@ -22,8 +22,8 @@ from jaxdist.network.labels import as_list, by_label
 from jaxdist.powerflow.inputs import unit_advice
 from jaxdist.powerflow.voltage_limits import NEUTRAL_VM
 from jaxdist.training.coordinates import Bounds
-from jaxdist.training.descent import Plan, Sampler
-from jaxdist.training.iterative import Problem, run_optax, run_tnc
+from jaxdist.training.descent import DescentSchedule, Sampler
+from jaxdist.training.iterative import TrainingProblem, run_optax, run_tnc
 from jaxdist.training.losses import Loss, LossFunction
 from jaxdist.training.progress import reporting
 from jaxdist.training.settings import at_the_mean_source, warn_of_what_it_cannot_follow
@@ -140,8 +140,8 @@ def fit(
             result = start.fit_directly(task)
         start = result.model
     if result is None or any(option is not None for option in needs_optimizer.values()):
-        problem = Problem(start, parameters(start, chosen), bounds or {}, goal, task)
-        plan = Plan(steps, batch_size, validation, patience, key, progress)
+        problem = TrainingProblem(start, parameters(start, chosen), bounds or {}, goal, task)
+        plan = DescentSchedule(steps, batch_size, validation, patience, key, progress)
         result = _optimize(problem, method, scenarios, plan)
     if not sampler:  # a sampler's range is that of all its batches, which `run_optax` has seen
         fitted = with_training_range(result.model, TrainingRange.of(data.p, data.q))
@@ -154,10 +154,10 @@ def can_be_fitted(model: Predictor) -> bool:
 
 
 def _optimize(
-    problem: Problem,
+    problem: TrainingProblem,
     method: "str | optax.GradientTransformation",
     scenarios: Scenarios | Sampler,
-    plan: Plan,
+    plan: DescentSchedule,
 ) -> FitResult[Predictor]:
     model, name = problem.model, type(problem.model).__name__
     if not can_be_fitted(model):

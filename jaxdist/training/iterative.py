@@ -22,7 +22,7 @@ from jaxdist.training.coordinates import (
     objective,
     parameter_bounds,
 )
-from jaxdist.training.descent import Plan, Sampler, descend, loss_at
+from jaxdist.training.descent import DescentSchedule, Sampler, descend, loss_at
 from jaxdist.training.losses import Loss
 from jaxdist.training.progress import reporting
 
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     import optax
 
 
-class Problem(NamedTuple):
+class TrainingProblem(NamedTuple):
     model: Predictor
     trained: dict[str, Array]
     bounds: Bounds
@@ -38,13 +38,13 @@ class Problem(NamedTuple):
     task: FitTask
 
 
-class _Start(NamedTuple):
+class _FitStart(NamedTuple):
     coordinates: Coordinates
     variables: Variables
     box: Box  # of the plain variables
 
 
-def run_tnc(problem: Problem, plan: Plan) -> FitResult[Predictor]:
+def run_tnc(problem: TrainingProblem, plan: DescentSchedule) -> FitResult[Predictor]:
     data, counter = problem.task.scenarios, itertools.count(1)
     eps = float(np.finfo(data.vm.dtype).eps)
     # SciPy takes Hessian products by differences of gradients, with steps set by `accuracy`.
@@ -64,10 +64,10 @@ def run_tnc(problem: Problem, plan: Plan) -> FitResult[Predictor]:
 
 
 def run_optax(
-    problem: Problem,
+    problem: TrainingProblem,
     optimizer: "optax.GradientTransformation",
     data: Scenarios | Sampler,
-    plan: Plan,
+    plan: DescentSchedule,
 ) -> FitResult[Predictor]:
     with reporting(plan.progress, "fitting", plan.steps) as report:
         start = _begin(problem, always_scaled=False)
@@ -77,23 +77,25 @@ def run_optax(
     return FitResult(model, to_device(found.history), found.converged, checks)
 
 
-def _begin(problem: Problem, *, always_scaled: bool) -> _Start:
+def _begin(problem: TrainingProblem, *, always_scaled: bool) -> _FitStart:
     trained = _within_bounds(problem, problem.trained)
     model = with_parameters(problem.model, trained)
     coordinates = choose_coordinates(
         model, trained, problem.task, problem.loss, always_scaled=always_scaled
     )
     box = Box(*map(coordinates.of, parameter_bounds(model, trained, problem.bounds)))
-    return _Start(coordinates, Variables(coordinates.of(trained), coordinates.space.start()), box)
+    return _FitStart(
+        coordinates, Variables(coordinates.of(trained), coordinates.space.start()), box
+    )
 
 
-def _end(problem: Problem, coordinates: Coordinates, variables: Variables) -> Predictor:
+def _end(problem: TrainingProblem, coordinates: Coordinates, variables: Variables) -> Predictor:
     values = parameters(coordinates.to_model(variables), list(problem.trained))
     # Rounding in the change of coordinates can step over a bound.
     return with_parameters(problem.model, _within_bounds(problem, values))
 
 
-def _within_bounds(problem: Problem, values: dict[str, Array]) -> dict[str, Array]:
+def _within_bounds(problem: TrainingProblem, values: dict[str, Array]) -> dict[str, Array]:
     if not problem.bounds:
         return values
     lower, upper = parameter_bounds(problem.model, values, problem.bounds)

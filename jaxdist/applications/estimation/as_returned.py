@@ -7,7 +7,7 @@ that, so what is returned is judged here once more, by `solve` alone.
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxdist.applications.estimation.feeder import Feeder, Guess
+from jaxdist.applications.estimation.feeder import Feeder, FeederGuess
 from jaxdist.applications.estimation.noise import Table
 from jaxdist.applications.estimation.unknowns import Meters
 from jaxdist.fitting.data import Scenarios
@@ -21,7 +21,7 @@ _LEAST_SHIFT = 2e-4  # per unit; meters cannot place a source more closely
 
 
 def corrected_networks(
-    net: Network, feeder: Feeder, guess: Guess, read: Int[np.ndarray, " steps"]
+    net: Network, feeder: Feeder, guess: FeederGuess, read: Int[np.ndarray, " steps"]
 ) -> list[Network]:
     """The guess with the file's source voltages, and with their medians; the likelier one first.
 

@@ -14,7 +14,7 @@ from jaxdist.applications.estimation.as_returned import (
 from jaxdist.applications.estimation.feeder import Feeder
 from jaxdist.applications.estimation.noise import effect_of
 from jaxdist.applications.estimation.result import Estimate
-from jaxdist.applications.estimation.search import Fit, Point, Search
+from jaxdist.applications.estimation.search import CorrectionSearch, Fit, SolvedGuess
 from jaxdist.applications.estimation.unknowns import (
     Meters,
     find_customers,
@@ -45,7 +45,7 @@ _NO_CLOSER = (
 
 
 class _Rival(NamedTuple):
-    point: Point
+    point: SolvedGuess
     held_out_errors: np.ndarray
 
 
@@ -82,7 +82,9 @@ def estimate(net: Network, measurements: Scenarios) -> Estimate:
     checked_nodes(net.labels, data)
     meters, at_sources = _meters(net, data)
     feeder = Feeder(net, data, meters, find_customers(net, set(meters.port.tolist())))
-    search = Search(feeder, np.hstack([meters.vm, _source_readings(net, feeder, at_sources)]))
+    search = CorrectionSearch(
+        feeder, np.hstack([meters.vm, _source_readings(net, feeder, at_sources)])
+    )
     held_out = np.arange(len(data)) * min(_RUNS, len(data)) // len(data) % 4 == 2
     sound = np.isfinite(search.readings)
     file = search.with_source_fitted(search.solve(feeder.as_in_the_file), sound)
@@ -114,7 +116,7 @@ def _choose(
     net: Network,
     data: Scenarios,
     meters: Meters,
-    search: Search,
+    search: CorrectionSearch,
     sound: np.ndarray,
     file: _Rival,
     rivals: list[_Rival],
@@ -172,7 +174,7 @@ def _source_readings(net: Network, feeder: Feeder, at_sources: np.ndarray) -> np
     return np.column_stack(columns)
 
 
-def _step_errors(search: Search, point: Point, sound: np.ndarray) -> np.ndarray:
+def _step_errors(search: CorrectionSearch, point: SolvedGuess, sound: np.ndarray) -> np.ndarray:
     """The meters' mean error at each step, once the source's voltage is fitted to this network."""
     rise = effect_of(search.noise(point, sound).rise, search.by_source(point))
     errors = np.fmin(np.abs(search.errors(point, sound) - rise), _LARGEST_ERROR)
@@ -213,7 +215,7 @@ def _warn_of_doubts(
 
 def _result(
     net: Network,
-    search: Search,
+    search: CorrectionSearch,
     meters: Meters,
     faults: dict[int, str],
     file: _Rival,

@@ -38,7 +38,7 @@ _PROBE = 0.1  # of a port's peak: small enough to be linear, and large enough fo
 _SOURCE_PROBE = 1e-3
 
 
-class Guess(NamedTuple):
+class FeederGuess(NamedTuple):
     log_factors: Float[np.ndarray, " stretches"]
     connection: Int[np.ndarray, " customers"]  # 0 is the file's
     source_rise: Float[np.ndarray, "steps sources"]  # over the recorded voltage, or the file's
@@ -56,7 +56,7 @@ class Slopes(NamedTuple):
     currents: Complex[np.ndarray, "terminals conductors"]  # |u| Δi
 
 
-class _Circuit(NamedTuple):
+class _MeteredCircuit(NamedTuple):
     net: Network
     varied: Varied
     stretch: Int[np.ndarray, " lines *k_k"]  # of each entry of r; the last factor is 1
@@ -71,7 +71,7 @@ class _Rows(NamedTuple):
     settings: np.ndarray
 
 
-def _solved(circuit: _Circuit, log_factors: ArrayLike, rows: _Rows) -> Solution:
+def _solved(circuit: _MeteredCircuit, log_factors: ArrayLike, rows: _Rows) -> Solution:
     net = circuit.net
     factors = jnp.exp(jnp.append(log_factors, 0)).astype(net.r.dtype)[circuit.stretch]
     r, x = net.r * factors, net.x * factors
@@ -80,7 +80,7 @@ def _solved(circuit: _Circuit, log_factors: ArrayLike, rows: _Rows) -> Solution:
 
 
 @staged(NEVER)
-def _readings(circuit: _Circuit, log_factors: ArrayLike, rows: _Rows) -> tuple[Array, Array]:
+def _readings(circuit: _MeteredCircuit, log_factors: ArrayLike, rows: _Rows) -> tuple[Array, Array]:
     """The terminals' voltages, and the conductors' currents."""
     found, at = _solved(circuit, log_factors, rows), circuit.conductors
     (vm, va), (vm_to, va_to) = (
@@ -96,7 +96,9 @@ def _readings(circuit: _Circuit, log_factors: ArrayLike, rows: _Rows) -> tuple[A
 
 
 @staged(NEVER)
-def _gradient(circuit: _Circuit, log_factors: ArrayLike, rows: _Rows, weights: ArrayLike) -> Array:
+def _gradient(
+    circuit: _MeteredCircuit, log_factors: ArrayLike, rows: _Rows, weights: ArrayLike
+) -> Array:
     def weighted(log_factors: Array) -> Array:
         vm = _solved(circuit, log_factors, rows).port_vm[:, circuit.terminals]
         return jnp.where(weights == 0, 0, weights * vm).sum()
@@ -137,7 +139,7 @@ class Feeder:
         self.meter_of = [meter_of.get(customer.ports[0], -1) for customer in customers]
         varied = self._read_settings(net, data)
         ends = branch_ends(net)[0][:, conductors]
-        self.circuit = _Circuit(wide, varied, stretch, terminals, conductors, ends)
+        self.circuit = _MeteredCircuit(wide, varied, stretch, terminals, conductors, ends)
         blocks = -(-len(self.p) * len(net.nodes) // _VOLTAGES_IN_A_BLOCK)
         self.block = max(-(-len(self.p) // blocks), 32)
 
@@ -157,11 +159,11 @@ class Feeder:
         return varied
 
     @property
-    def as_in_the_file(self) -> Guess:
+    def as_in_the_file(self) -> FeederGuess:
         rise = np.zeros((len(self.p), len(self.rises)))
-        return Guess(np.zeros(self.count), np.zeros(len(self.customers), int), rise)
+        return FeederGuess(np.zeros(self.count), np.zeros(len(self.customers), int), rise)
 
-    def source_vm(self, guess: Guess) -> Float[np.ndarray, "steps sources"]:
+    def source_vm(self, guess: FeederGuess) -> Float[np.ndarray, "steps sources"]:
         """At each of `net.sources`, and 0 at a neutral."""
         return (self.settings + guess.source_rise @ self.rises)[:, -len(self.circuit.net.sources) :]
 
@@ -187,7 +189,7 @@ class Feeder:
             if (other != connection).any():
                 yield other
 
-    def _rows(self, guess: Guess) -> _Rows:
+    def _rows(self, guess: FeederGuess) -> _Rows:
         own, width = self.p.shape[1], len(self.circuit.net.ports)
         place = np.arange(own)
         for customer, homes, choice in zip(
@@ -204,7 +206,9 @@ class Feeder:
             rows = np.minimum(first + np.arange(self.block), count - 1)
             yield rows, min(self.block, count - first)
 
-    def _solve(self, guess: Guess, rows: _Rows, keep: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(
+        self, guess: FeederGuess, rows: _Rows, keep: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """All voltages, and the currents of the rows in the mask."""
         voltages, currents = [], []
         for block, real in self.blocks(len(keep)):
@@ -215,7 +219,7 @@ class Feeder:
         return np.concatenate(voltages), np.nan_to_num(np.concatenate(currents))
 
     def by_source(
-        self, guess: Guess, vm: Float[np.ndarray, "steps terminals"]
+        self, guess: FeederGuess, vm: Float[np.ndarray, "steps terminals"]
     ) -> Float[np.ndarray, "steps sources terminals"]:
         """The slopes under each step's own load, from the voltages `vm` of this guess."""
         rows, no_currents = self._rows(guess), np.zeros(len(vm), bool)
@@ -223,11 +227,13 @@ class Feeder:
         raised = np.stack([self._solve(guess, x, no_currents)[0] for x in probes], axis=1)
         return np.nan_to_num(raised - vm[:, None]) / _SOURCE_PROBE
 
-    def solve(self, guess: Guess, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, guess: FeederGuess, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The terminals' voltages at all steps, and the conductors' currents at a sample."""
         return self._solve(guess, self._rows(guess), sample)
 
-    def gradient(self, guess: Guess, weights: Float[np.ndarray, "steps meters"]) -> np.ndarray:
+    def gradient(
+        self, guess: FeederGuess, weights: Float[np.ndarray, "steps meters"]
+    ) -> np.ndarray:
         """Of the meters' weighted voltages, in the log factors."""
         rows, total = self._rows(guess), np.zeros(self.count)
         for block, real in self.blocks(len(weights)):
@@ -237,7 +243,7 @@ class Feeder:
             total += np.asarray(_gradient(self.circuit, guess.log_factors, part, spread))
         return total
 
-    def slopes(self, guess: Guess) -> Slopes:
+    def slopes(self, guess: FeederGuess) -> Slopes:
         """By differences, which take no program of their own."""
         rows, ports = self._rows(guess), self.circuit.terminals
         count, peaks = len(ports), np.hypot(rows.p, rows.q).max(axis=0)
@@ -254,7 +260,7 @@ class Feeder:
         return Slopes(by_p / size, by_q / size, by_source / _SOURCE_PROBE, added)
 
     def by_factors(
-        self, guess: Guess, slopes: Slopes, currents: np.ndarray
+        self, guess: FeederGuess, slopes: Slopes, currents: np.ndarray
     ) -> Float[np.ndarray, "steps meters stretches"]:
         """The readings' slopes at the steps that these currents are of."""
         net, added = self.circuit.net, slopes.currents[self.terminals(guess.connection)].conj()

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 from scipy import linalg
 from scipy.special import softmax
 
-from jaxdist.applications.estimation.feeder import Feeder, Guess, Slopes
+from jaxdist.applications.estimation.feeder import Feeder, FeederGuess, Slopes
 from jaxdist.applications.estimation.noise import Noise, Table, fit_noise, source_gain, student_loss
 from jaxdist.errors import JaxdistError
 
@@ -35,24 +35,24 @@ _STEADY_SOURCE = 2e-3  # per unit; no error in the lines passes for a wider scat
 _LARGEST_MOVE = 2.5  # deviations by which a steady source may move a factor
 
 
-class Point(NamedTuple):
+class SolvedGuess(NamedTuple):
     """A guess, solved."""
 
-    guess: Guess
+    guess: FeederGuess
     vm: Float[np.ndarray, "steps terminals"]
     currents: np.ndarray  # at the sampled steps
     by_source: Float[np.ndarray, "steps sources terminals"]
 
 
 class Fit(NamedTuple):
-    point: Point
+    point: SolvedGuess
     noise: Noise
     deviation: Float[np.ndarray, " stretches"]
     chances: list[np.ndarray]  # of each customer's connections
     settled: bool
 
 
-class Search:
+class CorrectionSearch:
     """The last columns of `readings` are the sources' own meters, as rises of 0, or NaN."""
 
     def __init__(self, feeder: Feeder, readings: Table) -> None:
@@ -65,25 +65,25 @@ class Search:
         shared = _SHARED_DEVIATION**2 / (_OWN_DEVIATION**2 + feeder.count * _SHARED_DEVIATION**2)
         self.prior = (np.eye(feeder.count) - shared) / _OWN_DEVIATION**2
 
-    def solve(self, guess: Guess) -> Point:
+    def solve(self, guess: FeederGuess) -> SolvedGuess:
         vm, currents = self.feeder.solve(guess, self.sample)
-        return Point(guess, vm, currents, self.feeder.by_source(guess, vm))
+        return SolvedGuess(guess, vm, currents, self.feeder.by_source(guess, vm))
 
-    def errors(self, point: Point, used: Bool[np.ndarray, "steps meters"]) -> Table:
+    def errors(self, point: SolvedGuess, used: Bool[np.ndarray, "steps meters"]) -> Table:
         at_meters = point.vm[:, self.feeder.terminals(point.guess.connection)]
         predicted = np.hstack([at_meters, point.guess.source_rise])
         return np.where(used, self.readings - predicted, np.nan)
 
-    def by_source(self, point: Point) -> Float[np.ndarray, "steps sources meters"]:
+    def by_source(self, point: SolvedGuess) -> Float[np.ndarray, "steps sources meters"]:
         at_meters = point.by_source[..., self.feeder.terminals(point.guess.connection)]
         own = np.tile(np.eye(at_meters.shape[1]), (len(at_meters), 1, 1))
         return np.concatenate([at_meters, own], axis=-1)
 
-    def _by_source_at_no_load(self, guess: Guess) -> Float[np.ndarray, "sources meters"]:
+    def _by_source_at_no_load(self, guess: FeederGuess) -> Float[np.ndarray, "sources meters"]:
         slopes = self.slopes.by_source
         return np.hstack([slopes[:, self.feeder.terminals(guess.connection)], np.eye(len(slopes))])
 
-    def noise(self, point: Point, used: np.ndarray) -> Noise:
+    def noise(self, point: SolvedGuess, used: np.ndarray) -> Noise:
         errors = self.errors(point, used)
         if np.isfinite(errors).sum() < (used & np.isfinite(self.readings)).sum() / 2:
             raise JaxdistError(
@@ -91,12 +91,14 @@ class Search:
             )
         return fit_noise(errors, self.by_source(point))
 
-    def with_source_fitted(self, point: Point, used: np.ndarray) -> Point:
+    def with_source_fitted(self, point: SolvedGuess, used: np.ndarray) -> SolvedGuess:
         """The source's voltage moves the rest almost linearly, so one step finds it."""
         guess, rise = point.guess, self.noise(point, used).rise
         return self.solve(guess._replace(source_rise=guess.source_rise + rise))
 
-    def run(self, point: Point, used: np.ndarray, lines: bool = True, phases: bool = True) -> Fit:
+    def run(
+        self, point: SolvedGuess, used: np.ndarray, lines: bool = True, phases: bool = True
+    ) -> Fit:
         """What is not to be fitted keeps its value, and still gets its uncertainty."""
         for number in range(_MOST_ROUNDS):
             noise = self.noise(point, used)
@@ -111,7 +113,7 @@ class Search:
                 self.slopes = self.feeder.slopes(point.guess)
         return Fit(point, noise, deviation, chances, settled and not moved)
 
-    def run_with_relabelling(self, point: Point, used: np.ndarray) -> Fit:
+    def run_with_relabelling(self, point: SolvedGuess, used: np.ndarray) -> Fit:
         """Two phases swapped for everyone fit nearly as well, and no single move leads back."""
         fits = [self.run(point, used)]
         guess, noise = fits[0].point.guess, fits[0].noise
@@ -157,8 +159,8 @@ class Search:
         return fit
 
     def _factors(
-        self, point: Point, used: np.ndarray, move: bool
-    ) -> tuple[Point, np.ndarray, bool]:
+        self, point: SolvedGuess, used: np.ndarray, move: bool
+    ) -> tuple[SolvedGuess, np.ndarray, bool]:
         count, sources = self.feeder.count, len(self.feeder.rises)
         for _ in range(_MOST_STEPS):
             guess, noise = point.guess, self.noise(point, used)
@@ -181,7 +183,7 @@ class Search:
             )
             for _ in range(_MOST_HALVINGS):
                 new = now + step
-                trial = self.solve(Guess(new[:count], guess.connection, rise))
+                trial = self.solve(FeederGuess(new[:count], guess.connection, rise))
                 scales = noise._replace(offset=new[count:])
                 loss = scales.loss(self.errors(trial, used), self.by_source(trial))
                 if loss / temper + new @ prior @ new / 2 < before:
@@ -195,7 +197,7 @@ class Search:
         # The scales move with the fit, so a few units of gain can linger and mean nothing.
         return point, np.sqrt(variance), gain < max(count, 1)
 
-    def _matrix(self, point: Point, noise: Noise) -> np.ndarray:
+    def _matrix(self, point: SolvedGuess, noise: Noise) -> np.ndarray:
         """Gauss and Newton's, in the log factors and the offsets."""
         by_source, weights = self._by_source_at_no_load(point.guess), noise.weight[self.sample]
         (sources, meters), count = by_source.shape, self.feeder.count
@@ -214,7 +216,7 @@ class Search:
         return total * noise.weight.sum() / max(weights.sum(), 1e-30)
 
     def _phases(
-        self, point: Point, noise: Noise, move: bool
+        self, point: SolvedGuess, noise: Noise, move: bool
     ) -> tuple[np.ndarray, list[np.ndarray]]:
         """Sweep over the customers, the clearest cases first, until none moves."""
         feeder, slopes, connection = self.feeder, self.slopes, point.guess.connection.copy()

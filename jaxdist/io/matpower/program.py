@@ -51,7 +51,7 @@ _SEPARATORS = (";", ",", "\n")
 def run_case(text: str) -> dict[str, np.ndarray]:
     """The tables that a case file ends up with."""
     try:
-        program = _Program(tokenize(text))
+        program = _CaseFileInterpreter(tokenize(text))
         with np.errstate(all="ignore"):
             program.run()
     except UnsupportedError:
@@ -63,7 +63,7 @@ def run_case(text: str) -> dict[str, np.ndarray]:
     return {table: value for table, value in found.items() if value is not None}
 
 
-class _Program(Expressions):
+class _CaseFileInterpreter(Expressions):
     result = "mpc"  # empty for version 1, which returns the tables one by one
 
     def run(self) -> None:

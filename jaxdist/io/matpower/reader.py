@@ -26,15 +26,15 @@ from jaxdist.network.network import Network
 _UNSUPPORTED = ("svc", "tcsc", "ssc", "vsc", "branch_dc")  # in a case that pandapower exported
 
 
-class _Layout(NamedTuple):
+class _TableFormat(NamedTuple):
     index_function: str  # MATPOWER's function that names the table's columns
     last_needed_column: str
 
 
 _LAYOUT = {
-    "bus": _Layout("idx_bus", "BASE_KV"),
-    "gen": _Layout("idx_gen", "GEN_STATUS"),
-    "branch": _Layout("idx_brch", "BR_STATUS"),
+    "bus": _TableFormat("idx_bus", "BASE_KV"),
+    "gen": _TableFormat("idx_gen", "GEN_STATUS"),
+    "branch": _TableFormat("idx_brch", "BR_STATUS"),
 }
 _PQ, _PV, _REFERENCE, _ISOLATED = 1, 2, 3, 4
 _Columns = dict[str, np.ndarray]  # one table, by MATPOWER's column names

@@ -16,7 +16,7 @@ from jaxdist.network.multiphase_data import MultiphaseData
 BASE_VA = 1e6
 
 
-class Layout(NamedTuple):
+class LaidOutCircuit(NamedTuple):
     """The circuit's data, with the name and the power limit (per unit) of each branch."""
 
     data: MultiphaseData
@@ -24,7 +24,7 @@ class Layout(NamedTuple):
     rating: Float[np.ndarray, " branches"]
 
 
-class _Pins(NamedTuple):
+class _ElementPins(NamedTuple):
     pin_node: Int[np.ndarray, " pins"]
     pin_element: Int[np.ndarray, " pins"]
     pin_terminal: Int[np.ndarray, " pins"]
@@ -32,7 +32,7 @@ class _Pins(NamedTuple):
     pin_limit: Float[np.ndarray, " pins"]
 
 
-class _Entries(NamedTuple):
+class _AdmittanceEntries(NamedTuple):
     entry_pin: Int[np.ndarray, " entries"]
     entry_node: Int[np.ndarray, " entries"]
     y_closed: Complex[np.ndarray, " entries"]
@@ -48,7 +48,7 @@ class _Drives(NamedTuple):
     source_drive: Complex[np.ndarray, " drives"]
 
 
-class _Settings(NamedTuple):
+class _ElementSettings(NamedTuple):
     closed: Bool[np.ndarray, " elements"]
     tap: Float[np.ndarray, " elements"]
     tap_at_import: Float[np.ndarray, " elements"]
@@ -60,7 +60,7 @@ class _Settings(NamedTuple):
     source_va: Float[np.ndarray, " sources"]
 
 
-class _Branches(NamedTuple):
+class _BranchNames(NamedTuple):
     names: list[str]
     rating: list[float]
     of_conductor: list[Int[np.ndarray, " conductors"]]  # per element; `len(names)` for none
@@ -75,7 +75,7 @@ class _SplitLine(NamedTuple):
     series: Int[np.ndarray, "pins pins"]  # counts through the matrices of all lines
 
 
-_Table = TypeVar("_Table", _Pins, _Entries, _Drives)
+_Table = TypeVar("_Table", _ElementPins, _AdmittanceEntries, _Drives)
 
 
 def lay_out(
@@ -84,7 +84,7 @@ def lay_out(
     ports: Ports,
     node_bus: Int[np.ndarray, " nodes"],
     volts: Float[np.ndarray, " nodes"],
-) -> Layout:
+) -> LaidOutCircuit:
     """Convert the circuit to per unit of `BASE_VA` and of each node's base, `volts`."""
     branches, lines = _number_branches(elements, sources, volts), _split_lines(elements, volts)
     pins, entries, drives, first_pin = [], [], [], 0
@@ -103,12 +103,12 @@ def lay_out(
         **_joined(drives)._asdict(),
         **_settings(elements, lines, sources)._asdict(),
     )
-    return Layout(data, branches.names, np.array(branches.rating))
+    return LaidOutCircuit(data, branches.names, np.array(branches.rating))
 
 
 def _number_branches(
     elements: list[Element], sources: dict[str, Source], volts: Float[np.ndarray, " nodes"]
-) -> _Branches:
+) -> _BranchNames:
     """A branch is one conductor of a line, a transformer or another element in series."""
     names: list[str] = []
     rating: list[float] = []
@@ -126,7 +126,7 @@ def _number_branches(
             base = volts[np.where(start >= 0, start, start.max())[used]]
             rating += (element.rating.amps[0] * base / BASE_VA).tolist()
         of_conductor.append(branch)
-    return _Branches(names, rating, [np.where(row < 0, len(names), row) for row in of_conductor])
+    return _BranchNames(names, rating, [np.where(row < 0, len(names), row) for row in of_conductor])
 
 
 def _per_unit_scale(
@@ -167,10 +167,10 @@ def _pins(
     index: int,
     branch: Int[np.ndarray, " conductors"],
     volts: Float[np.ndarray, " nodes"],
-) -> _Pins:
+) -> _ElementPins:
     (terminals, conductors), nodes = element.nodes.shape, element.nodes.ravel()
     base = np.where(nodes >= 0, volts[nodes], 0)  # a grounded pin has no per-unit current
-    return _Pins(
+    return _ElementPins(
         pin_node=np.where(nodes >= 0, nodes, len(volts)),
         pin_element=np.full(len(nodes), index),
         pin_terminal=np.repeat(np.arange(terminals), conductors),
@@ -181,12 +181,12 @@ def _pins(
 
 def _entries(
     element: Element, line: _SplitLine | None, first_pin: int, volts: Float[np.ndarray, " nodes"]
-) -> _Entries:
+) -> _AdmittanceEntries:
     """The numbers of the element's primitive matrices, without those of grounded pins."""
     nodes, scale = element.nodes.ravel(), _per_unit_scale(element, volts)
     pin, column = np.nonzero(np.outer(nodes >= 0, nodes >= 0))
     y_tap = np.array(element.y_tap or [0 * scale] * 2, complex)
-    return _Entries(
+    return _AdmittanceEntries(
         entry_pin=first_pin + pin,
         entry_node=nodes[column],
         y_closed=(line.shunt if line else element.y_closed * scale)[pin, column],
@@ -216,11 +216,11 @@ def _drives(
 
 def _settings(
     elements: list[Element], lines: dict[str, _SplitLine], sources: dict[str, Source]
-) -> _Settings:
+) -> _ElementSettings:
     # A circuit with no line gets an unused one, because `entry_series` must index something.
     impedance = np.array([line.impedance for line in lines.values()] or [np.eye(1)], complex)
     tap = np.array([element.tap for element in elements])
-    return _Settings(
+    return _ElementSettings(
         closed=np.array([element.closed for element in elements]),
         default_rating=np.array([element.rating.is_default for element in elements]),
         tap=tap,

@@ -43,7 +43,7 @@ class _Shape(NamedTuple):
     is_actual: bool  # kW and kvar, and not multipliers
 
 
-class _Device(NamedTuple):
+class _ShapedDevice(NamedTuple):
     entry: Entry
     own: Properties
     shapes: list[_Shape]  # of its power, and of its temperature
@@ -151,7 +151,7 @@ def _started(engine: "IDSS") -> Settled:
     return state
 
 
-def _devices(engine: "IDSS", enabled: list[Entry], net: Network, mode: str) -> list[_Device]:
+def _devices(engine: "IDSS", enabled: list[Entry], net: Network, mode: str) -> list[_ShapedDevice]:
     circuit, devices, known = engine.ActiveCircuit, [], dict[str, _Shape]()
     for entry in enabled:
         if entry.kind not in (*KINDS, "vsource", "isource"):
@@ -180,7 +180,7 @@ def _devices(engine: "IDSS", enabled: list[Entry], net: Network, mode: str) -> l
         ports = [net.ports.find("port", f"{entry.name}.{k + 1}") for k in range(own.phases)]
         known |= {name: _shape(engine, name) for name in names if name not in known}
         shapes = [known[name] for name in names if own.text("status") != "fixed"]
-        devices.append(_Device(entry, own, shapes, keeps_power_factor, ports))
+        devices.append(_ShapedDevice(entry, own, shapes, keeps_power_factor, ports))
     return devices
 
 
@@ -204,7 +204,9 @@ class _Columns:
         # (column, row, weight), by whether inverter controls are frozen; None for both.
         self.entries: dict[bool | None, list[tuple[int, int, float]]] = defaultdict(list)
 
-    def add(self, devices: list[_Device], kva: np.ndarray, frozen: bool | None = None) -> None:
+    def add(
+        self, devices: list[_ShapedDevice], kva: np.ndarray, frozen: bool | None = None
+    ) -> None:
         for part, (key, series) in enumerate((("kw", kva.real), ("kvar", kva.imag))):
             for device in devices:
                 if part and device.entry.kind == "generator" and device.own.text("model") == "3":
@@ -229,7 +231,12 @@ class _Columns:
 
 
 def _recorded(
-    engine: "IDSS", enabled: list[Entry], net: Network, devices: list[_Device], run: str, steps: int
+    engine: "IDSS",
+    enabled: list[Entry],
+    net: Network,
+    devices: list[_ShapedDevice],
+    run: str,
+    steps: int,
 ) -> _Columns:
     inverters = None if net.control_settings is None else net.control_settings.inverters
     controlled: set[int] = set()
@@ -237,7 +244,7 @@ def _recorded(
         controlled = set(
             np.asarray(inverters.ports)[:, 0][np.asarray(inverters.from_file)].tolist()
         )
-    groups: dict[object, list[_Device]] = defaultdict(list)
+    groups: dict[object, list[_ShapedDevice]] = defaultdict(list)
     for device in devices:
         groups[device.entry if device.ports[0] in controlled else device.behaviour].append(device)
     limits.check_dense("The load shapes", (steps, 2 * len(groups)), "Ask for fewer steps.")
@@ -252,7 +259,7 @@ def _recorded(
     return columns
 
 
-def _offered(device: _Device, found: Record) -> np.ndarray:
+def _offered(device: _ShapedDevice, found: Record) -> np.ndarray:
     """What a PV system offers its control."""
     assert found.panel_kw is not None and found.efficiency is not None
     kw = available_kw(device.own, found.panel_kw, found.efficiency, found.kva.real)

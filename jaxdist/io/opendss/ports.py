@@ -39,7 +39,7 @@ class Curve(NamedTuple):
 _CONSTANT_CURVE = Curve(**CONSTANT_POWER)
 
 
-class Device(NamedTuple):
+class EngineDevice(NamedTuple):
     """One load, generator, PV system or storage unit, at the engine's solution.
 
     Attributes:
@@ -100,7 +100,7 @@ def refuse_grid_forming(circuit: "ICircuit", enabled: list[Entry], idle_too: boo
             )
 
 
-def read_device(circuit: "ICircuit", entry: Entry) -> Device:
+def read_device(circuit: "ICircuit", entry: Entry) -> EngineDevice:
     """Describe one device at the engine's present solution."""
     name, element = entry.name, entry.select(circuit)
 
@@ -136,7 +136,7 @@ def read_device(circuit: "ICircuit", entry: Entry) -> Device:
     rated = 1e3 * kv / (1 if delta or phases == 1 else math.sqrt(3))
     voltages, currents = element.Voltages.view(complex), element.Currents.view(complex)
     nodes = element.NodeRef - 1
-    return Device(
+    return EngineDevice(
         name, nodes, pairs, rated, curve, declared, voltages, currents, holds_voltage, is_balanced
     )
 
@@ -196,7 +196,9 @@ def _generator_curve(
     )
 
 
-def build_ports(devices: list[Device], volts: Float[np.ndarray, " nodes"], base_va: float) -> Ports:
+def build_ports(
+    devices: list[EngineDevice], volts: Float[np.ndarray, " nodes"], base_va: float
+) -> Ports:
     """The devices' ports, checked against the engine's currents. `volts` is each node's base."""
     size = len(volts)
     labels, ends, rated, across, curves = [], [], [], [], []
@@ -222,7 +224,9 @@ def build_ports(devices: list[Device], volts: Float[np.ndarray, " nodes"], base_
     return Ports(labels, port_nodes, _nominal_powers(devices, voltage, factor) / base_va, load)
 
 
-def injected_va(devices: list[Device], nominal_va: Complex[np.ndarray, " devices"]) -> np.ndarray:
+def injected_va(
+    devices: list[EngineDevice], nominal_va: Complex[np.ndarray, " devices"]
+) -> np.ndarray:
     """What each device would inject at the engine's voltages, given its power at the rated one."""
     phases = np.array([len(device.pairs) for device in devices])
     curves = [device.curve for device in devices for _ in device.pairs]
@@ -255,7 +259,7 @@ def _load_model(curves: list[Curve], rated: Float[np.ndarray, " ports"]) -> Load
 
 
 def _nominal_powers(
-    devices: list[Device],
+    devices: list[EngineDevice],
     voltage: Complex[np.ndarray, " ports"],
     factor: Float[np.ndarray, "2 ports"],
 ) -> Complex[np.ndarray, " ports"]:
@@ -290,7 +294,7 @@ def _nominal_powers(
     return power[owner]
 
 
-def _if_unexplained(device: Device, inferred: complex) -> complex:
+def _if_unexplained(device: EngineDevice, inferred: complex) -> complex:
     if device.is_dead:  # trial voltages may be unbalanced, which is no reason to refuse it
         return inferred if np.isnan(device.declared_va) else device.declared_va
     if device.is_balanced:

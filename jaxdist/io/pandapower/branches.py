@@ -6,13 +6,13 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int, Shaped
 
 from jaxdist.errors import UnsupportedError, listing
-from jaxdist.io.pandapower.conversion import SWITCHED_TABLES, Case, Switching
+from jaxdist.io.pandapower.conversion import SWITCHED_TABLES, MatpowerTables, Switching
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 
-class Branches(NamedTuple):
+class BranchTable(NamedTuple):
     """Per unit and radians, as `from_arrays` takes them. `start` and `end` are rows of buses."""
 
     names: Shaped[np.ndarray, " branches"]
@@ -28,14 +28,14 @@ class Branches(NamedTuple):
     asymmetric: Bool[np.ndarray, " branches"]  # its impedance differs by direction
 
 
-def read_branches(net: "pandapowerNet", case: Case, switching: Switching) -> Branches:
+def read_branches(net: "pandapowerNet", case: MatpowerTables, switching: Switching) -> BranchTable:
     """The rows of `case.branch`, and then the ideal switches."""
     parts = _converted_branches(net, case, switching), _switch_branches(case, switching)
-    return Branches(*map(np.concatenate, zip(*parts, strict=True)))
+    return BranchTable(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def dangling_admittance(
-    branches: Branches, left_out: Bool[np.ndarray, " branches"], buses: int
+    branches: BranchTable, left_out: Bool[np.ndarray, " branches"], buses: int
 ) -> Complex[np.ndarray, " buses"]:
     """What branches that are left out still draw at the one bus that they hang on."""
     total = np.zeros(buses, complex)
@@ -56,7 +56,7 @@ def dangling_admittance(
 def not_switchable(
     net: "pandapowerNet",
     switching: Switching,
-    branches: Branches,
+    branches: BranchTable,
     kept: Bool[np.ndarray, " branches"],
     reachable: Bool[np.ndarray, " buses"],
 ) -> dict[str, str]:
@@ -87,7 +87,7 @@ def not_switchable(
     return reasons
 
 
-def _branch_names(net: "pandapowerNet", case: Case) -> list[str]:
+def _branch_names(net: "pandapowerNet", case: MatpowerTables) -> list[str]:
     """The table and index of each branch, unless its element became several branches."""
     names = [f"branch {row}" for row in range(len(case.branch))]
     for table, rows in case.branch_rows.items():
@@ -97,7 +97,9 @@ def _branch_names(net: "pandapowerNet", case: Case) -> list[str]:
     return names
 
 
-def _converted_branches(net: "pandapowerNet", case: Case, switching: Switching) -> Branches:
+def _converted_branches(
+    net: "pandapowerNet", case: MatpowerTables, switching: Switching
+) -> BranchTable:
     """The branches that pandapower converted, switched as in the user's net."""
     from pandapower.pypower import idx_brch as column
 
@@ -113,7 +115,7 @@ def _converted_branches(net: "pandapowerNet", case: Case, switching: Switching) 
     y_from = branch[:, column.BR_G] + 1j * branch[:, column.BR_B]
     y_to = y_from + branch[:, column.BR_G_ASYM] + 1j * branch[:, column.BR_B_ASYM]
     live_ends = [switching.live_ends.get(name, [False, False]) for name in names]
-    return Branches(
+    return BranchTable(
         names,
         start=branch[:, column.F_BUS].astype(int),
         end=branch[:, column.T_BUS].astype(int),
@@ -128,10 +130,10 @@ def _converted_branches(net: "pandapowerNet", case: Case, switching: Switching) 
     )
 
 
-def _switch_branches(case: Case, switching: Switching) -> Branches:
+def _switch_branches(case: MatpowerTables, switching: Switching) -> BranchTable:
     """The ideal switches, as branches with no impedance."""
     switches, count = switching.ideal_switches, len(switching.ideal_switches)
-    return Branches(
+    return BranchTable(
         np.array([f"switch {index}" for index in switches.index], str),
         start=case.row_of[switches.bus.to_numpy(int)],
         end=case.row_of[switches.element.to_numpy(int)],

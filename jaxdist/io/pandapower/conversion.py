@@ -20,7 +20,7 @@ BRANCH_ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus")}
 SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
-class Case(NamedTuple):
+class MatpowerTables(NamedTuple):
     """MATPOWER's tables, with some more columns."""
 
     bus: Float[np.ndarray, "buses bus_columns"]
@@ -33,7 +33,7 @@ class Case(NamedTuple):
     star_points: Int[np.ndarray, " trafo3w"]  # rows of `bus`
 
 
-def convert(net: "pandapowerNet") -> Case:
+def convert(net: "pandapowerNet") -> MatpowerTables:
     """Run the conversion that `runpp` starts with, on a net whose options are set."""
     from pandapower.pd2ppc import _pd2ppc
 
@@ -46,7 +46,9 @@ def convert(net: "pandapowerNet") -> Case:
         names[row_of[index]] = str(index)
     branch_rows = {table: slice(*rows) for table, rows in lookups["branch"].items()}
     star_points = row_of[lookups["aux"].get("trafo3w", [])]
-    return Case(bus, gen, branch, ppc["baseMVA"], row_of, np.array(names), branch_rows, star_points)
+    return MatpowerTables(
+        bus, gen, branch, ppc["baseMVA"], row_of, np.array(names), branch_rows, star_points
+    )
 
 
 class Switching(NamedTuple):

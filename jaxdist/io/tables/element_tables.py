@@ -14,7 +14,7 @@ from jaxdist.errors import JaxdistError
 from jaxdist.io.tables.columns import Column, ColumnReader
 from jaxdist.io.tables.findings import Findings
 from jaxdist.io.tables.headings import stated_unit
-from jaxdist.io.tables.reading import Reading, Stated, read_columns
+from jaxdist.io.tables.reading import MatchedTable, Stated, read_columns
 from jaxdist.io.tables.sources import TableSource
 from jaxdist.io.tables.targets import Targets
 from jaxdist.network.balanced_data import BalancedData
@@ -41,8 +41,8 @@ def tables_in_folder(folder: Path) -> dict[str, Path]:
 
 def read_element_tables(
     tables: ElementTables, targets: Targets, doubts: list[str], voltages: bool
-) -> Reading:
-    readings: dict[str, Reading] = {}
+) -> MatchedTable:
+    readings: dict[str, MatchedTable] = {}
     for key, source in tables.items():
         name = ".".join(map(str, key)) if isinstance(key, tuple) else str(key)
         if getattr(source, "empty", False) is True or not _is_input(name, voltages):
@@ -65,7 +65,7 @@ def read_element_tables(
     values = np.concatenate([reading.table.values for reading in readings.values()], axis=1)
     columns, values = _with_scalings(columns, values, targets)
     headers = [column.header for column in columns]
-    return Reading(first.table._replace(columns=headers, values=values, lines=[]), columns)
+    return MatchedTable(first.table._replace(columns=headers, values=values, lines=[]), columns)
 
 
 def _is_input(name: str, voltages: bool) -> bool:
@@ -89,7 +89,7 @@ def _is_input(name: str, voltages: bool) -> bool:
     )
 
 
-def _read_one(name: str, source: TableSource, targets: Targets, doubts: list[str]) -> Reading:
+def _read_one(name: str, source: TableSource, targets: Targets, doubts: list[str]) -> MatchedTable:
     table_name, _, variable = name.partition(".")
     element = table_name.removeprefix("res_")
     data = targets.net.grid.data
@@ -111,7 +111,7 @@ def _read_one(name: str, source: TableSource, targets: Targets, doubts: list[str
         columns[index] = column._replace(
             header=f"{name}[{column.header}]", factor=column.factor / (scaling or 1)
         )
-    return Reading(table, columns)
+    return MatchedTable(table, columns)
 
 
 def _with_scalings(

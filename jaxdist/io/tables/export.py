@@ -34,7 +34,7 @@ class _Term(NamedTuple):
     line: str
 
 
-class _Equations(NamedTuple):
+class _StateEquations(NamedTuple):
     """x = A x + B [p; q] + c."""
 
     variables: list[StateName]
@@ -91,7 +91,9 @@ def export(
         savemat(file, about | matrices | labelled, oned_as="column")
 
 
-def _equations(model: Model, vmin: float | None, vmax: float | None, bands: bool) -> _Equations:
+def _equations(
+    model: Model, vmin: float | None, vmax: float | None, bands: bool
+) -> _StateEquations:
     form, net = linear_form_of(model), model.net
     inputs = [StateName(kind, port, POWER) for kind in "pq" for port in net.ports]
     settings: list[StateName] = []
@@ -141,7 +143,7 @@ def _equations(model: Model, vmin: float | None, vmax: float | None, bands: bool
     A = matrix[:, :count]
     A.resize(len(variables), len(variables))
     constants = np.concatenate([part.constant for part in parts])
-    return _Equations(variables, inputs + settings, A, matrix[:, count:], constants)
+    return _StateEquations(variables, inputs + settings, A, matrix[:, count:], constants)
 
 
 def _further_inputs(model: Model) -> SettingSlopes | None:
@@ -152,7 +154,7 @@ def _further_inputs(model: Model) -> SettingSlopes | None:
     return model._setting_slopes() if takes_source and was_trained else None
 
 
-def _terms(equations: _Equations) -> Iterator[_Term]:
+def _terms(equations: _StateEquations) -> Iterator[_Term]:
     both = sparse.csr_array(sparse.hstack([equations.A, equations.B]))
     names = equations.variables + equations.inputs
     for row, (kind, at, unit, line) in enumerate(equations.variables):

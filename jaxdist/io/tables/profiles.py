@@ -23,7 +23,7 @@ from jaxdist.io.tables.gaps import Gaps
 from jaxdist.io.tables.headings import stated_unit
 from jaxdist.io.tables.injections import map_to_ports
 from jaxdist.io.tables.meters import Meters, read_meters
-from jaxdist.io.tables.reading import Reading, Stated, read_columns
+from jaxdist.io.tables.reading import MatchedTable, Stated, read_columns
 from jaxdist.io.tables.sources import TableSource, source_name
 from jaxdist.io.tables.targets import Targets
 from jaxdist.io.tables.voltages import checked_voltages, mean_of_known, source_voltages
@@ -109,7 +109,7 @@ def source_at(
     return None if source_vm is None else {name: vm[rows] for name, vm in source_vm.items()}
 
 
-class _Names(NamedTuple):
+class _HeaderHints(NamedTuple):
     """What the caller says of the table's headers."""
 
     unit: str | None
@@ -169,7 +169,7 @@ def read_profiles(
             problems that can be found together.
     """
     stated = Stated(interval, sheet, totals, gaps, timezone, source_vm)
-    return _read(path, net, _Names(unit, columns, meters), stated, voltages=False)[0]
+    return _read(path, net, _HeaderHints(unit, columns, meters), stated, voltages=False)[0]
 
 
 def read_measurements(
@@ -207,7 +207,7 @@ def read_measurements(
         network, meters give `port_vm`, and `vm` too where their port lies against the ground.
     """
     stated = Stated(interval, sheet, totals, gaps, timezone, source_vm)
-    profiles, reading = _read(path, net, _Names(unit, columns, meters), stated, voltages=True)
+    profiles, reading = _read(path, net, _HeaderHints(unit, columns, meters), stated, voltages=True)
     try:
         vm, port_vm = _metered(reading, net)
     except JaxdistError as error:
@@ -220,7 +220,7 @@ def read_measurements(
     return Scenarios(p, q, vm, labels=net.labels, source_vm=profiles.source_vm, port_vm=port_vm)
 
 
-def _metered(reading: Reading, net: Network) -> tuple[np.ndarray, np.ndarray | None]:
+def _metered(reading: MatchedTable, net: Network) -> tuple[np.ndarray, np.ndarray | None]:
     """The voltages of the nodes, and those across the ports if any has a meter."""
     table, (start, end) = reading.table, port_ends(net)
     steps = len(table.values)
@@ -245,10 +245,10 @@ def _metered(reading: Reading, net: Network) -> tuple[np.ndarray, np.ndarray | N
 def _read(
     source: "TableSource | ElementTables",
     net: Network,
-    names: _Names,
+    names: _HeaderHints,
     stated: Stated,
     voltages: bool,
-) -> tuple[Profiles, Reading]:
+) -> tuple[Profiles, MatchedTable]:
     if not isinstance(net, Network):
         raise JaxdistError(f"net is a {type(net).__name__}; give what jd.load returns.")
     name, targets, findings = source_name(source), Targets(net), Findings()
@@ -299,7 +299,7 @@ def _driven(columns: list[Column], targets: Targets, sources: Iterable[str] | No
     return driven
 
 
-def _column_reader(targets: Targets, stated: _Names, doubts: list[str]) -> ColumnReader:
+def _column_reader(targets: Targets, stated: _HeaderHints, doubts: list[str]) -> ColumnReader:
     scope = None if stated.columns is None else str(stated.columns).lower()
     if scope is not None:
         targets.check_scope(scope)

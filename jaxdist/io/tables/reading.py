@@ -24,7 +24,7 @@ from jaxdist.io.tables.table import Table
 from jaxdist.io.tables.voltages import holds_voltage, mean_of_known, read_source_file, to_per_unit
 
 
-class Reading(NamedTuple):
+class MatchedTable(NamedTuple):
     table: Table
     columns: list[Column]
 
@@ -42,7 +42,7 @@ class Stated(NamedTuple):
 
 def read_columns(
     source: TableSource, reader: ColumnReader, stated: Stated, findings: Findings
-) -> Reading:
+) -> MatchedTable:
     check_choice(stated.gaps)
     table = _steps(source, reader, stated, findings)
     meanings = reader.read(table, findings)
@@ -135,7 +135,7 @@ def _step_hours(
     return hours
 
 
-def _joined(table: Table, columns: list[Column]) -> Reading:
+def _joined(table: Table, columns: list[Column]) -> MatchedTable:
     """An export is taken off its import. Meters at one place add their power, and share a mean."""
     groups: dict[object, list[int]] = {}
     for index, column in enumerate(columns):
@@ -144,7 +144,7 @@ def _joined(table: Table, columns: list[Column]) -> Reading:
     for group in groups.values():
         _check_flows([columns[index] for index in group])
     if len(groups) == len(columns):
-        return Reading(table, columns)
+        return MatchedTable(table, columns)
     values = np.empty((len(table.values), len(groups)), order="F")
     for place, group in enumerate(groups.values()):
         own, factors = table.values[:, group], np.array([columns[i].factor for i in group])
@@ -153,7 +153,7 @@ def _joined(table: Table, columns: list[Column]) -> Reading:
         else:
             values[:, place] = own @ (factors / (factors[0] or 1))
     firsts = [columns[group[0]] for group in groups.values()]
-    return Reading(table._replace(columns=[x.header for x in firsts], values=values), firsts)
+    return MatchedTable(table._replace(columns=[x.header for x in firsts], values=values), firsts)
 
 
 def _check_flows(columns: list[Column]) -> None:

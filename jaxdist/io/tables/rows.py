@@ -11,7 +11,13 @@ from jaxdist.errors import JaxdistError
 from jaxdist.io.tables.blocks import Block, Row
 from jaxdist.io.tables.cells import NumberReader, is_number, looks_like_time
 from jaxdist.io.tables.headings import find_unit, headings, value_heading
-from jaxdist.io.tables.layout import SAMPLE_ROWS, Layout, find_layout, names_meter, names_time
+from jaxdist.io.tables.layout import (
+    SAMPLE_ROWS,
+    HeaderPositions,
+    find_layout,
+    names_meter,
+    names_time,
+)
 from jaxdist.io.tables.table import KnowsColumn, Table, check_not_summary, is_summary, tidy
 
 # How far down the heading may stand. Further down, a row of data might be taken for it.
@@ -73,7 +79,12 @@ class _Body:
     """Collects the rows under the header."""
 
     def __init__(
-        self, header: list[str], first_row: list[str], layout: Layout, titles: list[str], mark: str
+        self,
+        header: list[str],
+        first_row: list[str],
+        layout: HeaderPositions,
+        titles: list[str],
+        mark: str,
     ) -> None:
         self.header, self.first_row, self.layout = header, first_row, layout
         self.titles = [*titles, *(header[i] for i in layout.times)]
