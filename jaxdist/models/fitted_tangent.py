@@ -249,6 +249,9 @@ class FittedTangent(SourceModel, AffineModel):
     def _typical_injections(self) -> tuple[Array, Array]:
         return self.linearization.point.p, self.linearization.point.q
 
+    def _fits_its_own_slopes(self) -> bool:
+        return True
+
     def _setting_slopes(self) -> SettingSlopes:
         return _of_inputs(self._slopes(), self.gain, self.takes_settings)
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from scipy.sparse.linalg import splu
 
 from jaxdist.batching.arrays import to_device, xp
-from jaxdist.batching.programs import ANY_SIZE, staged
+from jaxdist.batching.programs import ALWAYS, ANY_SIZE, staged
 from jaxdist.errors import UnsupportedError
 from jaxdist.fitting.data import Scenarios
 from jaxdist.fitting.least_squares import LinearProblem
@@ -19,11 +19,13 @@ from jaxdist.fitting.whitening import Changes, Trained, Whitening
 from jaxdist.linear.parameters import with_parameters, with_saved_parameters
 from jaxdist.linear.prediction import AnyPredictor, Predictor
 from jaxdist.linear.radial_circuit import radial_circuit
+from jaxdist.linear.setting_slopes import SettingSlopes, only_sources
 from jaxdist.linear.sparse_form import sparse_form
 from jaxdist.linear.tree_map import TreeMap, linearize
 from jaxdist.models.bases import TreeModel
 from jaxdist.models.model import SavedState, predicts_as
 from jaxdist.network.network import Network
+from jaxdist.powerflow.settings import own_settings
 
 PARAMETERS = ("d_r", "d_x", "gamma", "rho", "varrho")
 _MOST_ON_HOST = 200_000  # numbers in a model whose map is rebuilt in NumPy, at each prediction
@@ -110,6 +112,18 @@ class OptimizedLinDistFlow(TreeModel):
         d_x = _rebased(saved["d_x"], saved["physical_x"], model.d_x)
         model = with_saved_parameters(model, {**saved, "d_r": d_r, "d_x": d_x})
         return model._with_saved_slopes(state)
+
+    def _recentred(self, slopes: SettingSlopes) -> Self:
+        """Its ridge holds it near where it starts, so the start follows the source."""
+        own = self.setting_slopes
+        before = own_settings(self.net, only_sources(self.net)) if own is None else own.centre
+        gamma = _bias_at_centre(self.gamma, slopes, before)
+        return with_parameters(self._with_slopes(slopes), {"gamma": gamma})
+
+
+@staged(ALWAYS)
+def _bias_at_centre(gamma: Array, slopes: SettingSlopes, before: Array) -> Array:
+    return gamma + slopes.voltages @ (slopes.centre**2 - before**2)
 
 
 class _Space(FitSpace):

@@ -59,6 +59,14 @@ class SourceModel(Model):
         vars(copy).update(vars(self), setting_slopes=slopes)
         return copy
 
+    def _fits_its_own_slopes(self) -> bool:
+        """If not, `fit` finds the slopes, and gives it data as if the source had stood still."""
+        return False
+
+    def _recentred(self, slopes: SettingSlopes) -> Self:
+        """Where a fit starts, once its equations are to hold at the centre of these slopes."""
+        return self._with_slopes(slopes)
+
     def _with_saved_slopes(self, state: SavedState) -> Self:
         return self._with_slopes(SettingSlopes.from_saved(self.net, state.options, state.arrays))
 

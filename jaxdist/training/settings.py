@@ -8,19 +8,16 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxdist.batching.arrays import to_device, xp
-from jaxdist.batching.programs import ALWAYS, ANY_SIZE, is_concrete, staged
+from jaxdist.batching.programs import ANY_SIZE, is_concrete, staged
 from jaxdist.errors import JaxdistError, JaxdistWarning
 from jaxdist.fitting.closed_loop import mean_of, recorded_table
 from jaxdist.fitting.data import Scenarios, inputs_for, mean_injections, settings_in
-from jaxdist.linear.parameters import with_parameters
 from jaxdist.linear.prediction import Predictor
 from jaxdist.linear.setting_slopes import SettingSlopes, only_sources, shifted
-from jaxdist.models.fitted_tangent import FittedTangent
-from jaxdist.models.optimized import OptimizedLinDistFlow
 from jaxdist.models.source import SourceModel
 from jaxdist.network.network import Network
 from jaxdist.powerflow.inputs import why_failed
-from jaxdist.powerflow.settings import given_settings, own_settings
+from jaxdist.powerflow.settings import given_settings
 
 # A source that moves less than this, per unit, costs about what a linear model's own error does.
 _STEADY = 1e-4
@@ -82,7 +79,7 @@ def at_the_mean_source(model: Predictor, data: Scenarios) -> tuple[Predictor, Sc
 
     The model's own way to fit then needs to know nothing of the source.
     """
-    if not isinstance(model, SourceModel) or isinstance(model, FittedTangent):
+    if not isinstance(model, SourceModel) or model._fits_its_own_slopes():
         return model, data
     if "source_vm" not in inputs_for(model, settings_in(data)):
         return model, data
@@ -96,19 +93,10 @@ def at_the_mean_source(model: Predictor, data: Scenarios) -> tuple[Predictor, Sc
     changes = slopes.changes(net, inputs_for(model._with_slopes(slopes), settings_in(data)))
     if data.controls and (data.taps or data.capacitors) and is_concrete((model, data)):
         slopes = _with_the_controls_answer(net, slopes, changes, data)
-    moved = model._with_slopes(slopes)
-    if isinstance(model, OptimizedLinDistFlow):  # its ridge holds it near where it starts
-        own = model.setting_slopes
-        before = own_settings(net, sources) if own is None else own.centre
-        moved = with_parameters(moved, {"gamma": _moved(model.gamma, slopes, before)})
+    moved = model._recentred(slopes)
     vm, source_vm = _at_mean(data.vm, slopes.voltages, changes, data.source_vm)
     given = settings_in(data) | {"source_vm": source_vm}
     return moved, Scenarios(data.p, data.q, vm, labels=data.labels, controls=data.controls, **given)
-
-
-@staged(ALWAYS)
-def _moved(gamma: Array, slopes: SettingSlopes, before: Array) -> Array:
-    return gamma + slopes.voltages @ (slopes.centre**2 - before**2)
 
 
 @staged(ANY_SIZE)
