@@ -64,6 +64,11 @@ def regression_data(name: str, net: Network, task: FitTask) -> RegressionData:
     return RegressionData(centre, injections - mean, v)
 
 
+def product(offsets: Array, slopes: Array) -> Array:
+    """`offsets @ slopes.T`. A GPU's default, TF32, would move a prediction by 2e-5 p.u."""
+    return xp.matmul(offsets, slopes.T, precision="highest")
+
+
 def blank_slopes(name: str, net: Network, *copies: int) -> np.ndarray:
     shape = (*copies, len(net.nodes), 2 * len(net.ports))
     limits.check_dense(name, shape, "Use FittedTangent, which is sparse.")

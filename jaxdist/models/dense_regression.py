@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdist.batching.arrays import to_device
-from jaxdist.fitting.ridge import Centre, blank_slopes, regression_data, ridge_fit
+from jaxdist.fitting.ridge import Centre, blank_slopes, product, regression_data, ridge_fit
 from jaxdist.fitting.task import FitResult, FitTask, direct_result
 from jaxdist.linear.prediction import Injections, Voltages, checked_network, map_injections
 from jaxdist.models.bases import RegressionModel
@@ -51,4 +51,4 @@ class DenseRegression(RegressionModel, AffineModel):
 
 
 def _predict(centre: Centre, slopes: Array, gamma: Array, p: Array, q: Array) -> Voltages:
-    return gamma + centre.offsets(p, q) @ slopes.T
+    return gamma + product(centre.offsets(p, q), slopes)

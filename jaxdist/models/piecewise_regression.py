@@ -9,7 +9,7 @@ from scipy.cluster.vq import kmeans, vq
 
 from jaxdist.batching.arrays import to_device, xp
 from jaxdist.errors import JaxdistError
-from jaxdist.fitting.ridge import Centre, blank_slopes, regression_data, ridge_fit
+from jaxdist.fitting.ridge import Centre, blank_slopes, product, regression_data, ridge_fit
 from jaxdist.fitting.task import FitResult, FitTask, direct_result
 from jaxdist.linear.parameters import Fixed
 from jaxdist.linear.prediction import Injections, Voltages, checked_network, map_injections
@@ -97,8 +97,8 @@ def _predict(
     centre: Centre, centres: Array, slopes: Array, offsets: Array, p: Array, q: Array
 ) -> Voltages:
     x = centre.offsets(p, q)
-    nearest = ((centres**2).sum(axis=1) - 2 * x @ centres.T).argmin(axis=-1)[..., None]
-    v = offsets[0] + x @ slopes[0].T
+    nearest = ((centres**2).sum(axis=1) - 2 * product(x, centres)).argmin(axis=-1)[..., None]
+    v = offsets[0] + product(x, slopes[0])
     for piece in range(1, len(centres)):
-        v = xp.where(nearest == piece, offsets[piece] + x @ slopes[piece].T, v)
+        v = xp.where(nearest == piece, offsets[piece] + product(x, slopes[piece]), v)
     return v

@@ -16,6 +16,7 @@ from jaxdist.fitting.ridge import (
     Ridge,
     blank_slopes,
     gap_patterns,
+    product,
     regression_data,
 )
 from jaxdist.fitting.task import FitResult, FitTask, direct_result
@@ -96,8 +97,8 @@ def _predict(
     centre: Centre, numerator: Array, denominator: Array, offset: Array, p: Array, q: Array
 ) -> Voltages:
     x = centre.offsets(p, q)
-    below = 1 + x @ denominator.T
-    return xp.where(below > 0, (offset + x @ numerator.T) / xp.where(below > 0, below, 1), xp.nan)
+    above, below = offset + product(x, numerator), 1 + product(x, denominator)
+    return xp.where(below > 0, above / xp.where(below > 0, below, 1), xp.nan)
 
 
 def _fit(ridge: Ridge, x: Matrix, v: Matrix) -> tuple[Matrix, Matrix, np.ndarray]:

@@ -248,3 +248,11 @@ def test_gradients_pass_through_the_tangents_constructor(name, feeder):
 
     central = (total(1.0001)[0] - total(0.9999)[0]) / 2e-4
     assert total(1.0)[1] == pytest.approx(float(central), rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", REGRESSIONS)
+def test_a_regression_predicts_in_full_precision(kind, feeder):
+    net = feeder("case33bw")
+    text = jax.jit(kind.__call__).lower(kind(net), net.p, net.q).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
