@@ -28,7 +28,7 @@ def corrected_networks(
     Only the steps that were `read` say anything about a source.
     """
     if guess.log_factors.any():
-        factors = np.exp(np.append(guess.log_factors, 0))[feeder.circuit.stretch]
+        factors = guess.factors[feeder.circuit.stretch]
         net = net.replace(r=np.asarray(net.r) * factors, x=np.asarray(net.x) * factors)
     if guess.connection.any():
         ends = port_ends(net).copy()

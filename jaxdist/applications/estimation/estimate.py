@@ -12,7 +12,6 @@ from jaxdist.applications.estimation.as_returned import (
     voltage_of_sources,
 )
 from jaxdist.applications.estimation.feeder import Feeder
-from jaxdist.applications.estimation.noise import effect_of
 from jaxdist.applications.estimation.result import Estimate
 from jaxdist.applications.estimation.search import CorrectionSearch, Fit, SolvedGuess
 from jaxdist.applications.estimation.unknowns import (
@@ -24,7 +23,6 @@ from jaxdist.applications.estimation.unknowns import (
 from jaxdist.errors import JaxdistError, JaxdistWarning, listing
 from jaxdist.fitting.data import Scenarios, checked_nodes, in_order_of
 from jaxdist.network.network import Network
-from jaxdist.network.places import node_buses
 
 _FEWEST_STEPS = 20
 # Steps are held out in runs, since neighbours are alike: every fourth of about this many runs.
@@ -82,9 +80,7 @@ def estimate(net: Network, measurements: Scenarios) -> Estimate:
     checked_nodes(net.labels, data)
     meters, at_sources = _meters(net, data)
     feeder = Feeder(net, data, meters, find_customers(net, set(meters.port.tolist())))
-    search = CorrectionSearch(
-        feeder, np.hstack([meters.vm, _source_readings(net, feeder, at_sources)])
-    )
+    search = CorrectionSearch(feeder, np.hstack([meters.vm, _source_readings(feeder, at_sources)]))
     held_out = np.arange(len(data)) * min(_RUNS, len(data)) // len(data) % 4 == 2
     sound = np.isfinite(search.readings)
     file = search.with_source_fitted(search.solve(feeder.as_in_the_file), sound)
@@ -165,19 +161,15 @@ def _meters(net: Network, data: Scenarios) -> tuple[Meters, np.ndarray]:
     return meters, at_sources
 
 
-def _source_readings(net: Network, feeder: Feeder, at_sources: np.ndarray) -> np.ndarray:
+def _source_readings(feeder: Feeder, at_sources: np.ndarray) -> np.ndarray:
     """A rise of 0 where the source has a meter, and NaN at its gaps, which were only filled."""
-    buses, columns = [node_buses(net)[node] for node in net.labels.sources], []
-    for bus, recorded in zip(feeder.source_buses, feeder.recorded, strict=True):
-        read = np.isfinite(at_sources[:, np.equal(buses, bus)]).any(axis=1)
-        columns.append(np.where((read | ~read.any()) & recorded.any(), 0, np.nan))
-    return np.column_stack(columns)
+    read = np.isfinite(at_sources) @ feeder.rises[:, -at_sources.shape[1] :].T > 0
+    return np.where((read | ~read.any(axis=0)) & feeder.recorded.any(axis=1), 0, np.nan)
 
 
 def _step_errors(search: CorrectionSearch, point: SolvedGuess, sound: np.ndarray) -> np.ndarray:
-    """The meters' mean error at each step, once the source's voltage is fitted to this network."""
-    rise = effect_of(search.noise(point, sound).rise, search.by_source(point))
-    errors = np.fmin(np.abs(search.errors(point, sound) - rise), _LARGEST_ERROR)
+    """The meters' mean error at each step, for a point that `with_source_fitted` gave."""
+    errors = np.fmin(np.abs(search.errors(point, sound)), _LARGEST_ERROR)
     count = sound.sum(axis=1)
     return (errors * sound).sum(axis=1) / np.where(count, count, np.nan)
 
@@ -225,7 +217,7 @@ def _result(
     from pandas import DataFrame
 
     feeder, fit, guess = search.feeder, choice.fit, choice.fit.point.guess
-    factor = np.exp(np.append(guess.log_factors, 0))[feeder.stretches]
+    factor = guess.factors[feeder.stretches]
     uncertainty = factor * np.append(fit.deviation, np.nan)[feeder.stretches]
     lines = {"factor": factor, "uncertainty": uncertainty, "stretch": feeder.stretches}
     phases = {

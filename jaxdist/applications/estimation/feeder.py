@@ -43,6 +43,11 @@ class FeederGuess(NamedTuple):
     connection: Int[np.ndarray, " customers"]  # 0 is the file's
     source_rise: Float[np.ndarray, "steps sources"]  # over the recorded voltage, or the file's
 
+    @property
+    def factors(self) -> Float[np.ndarray, " stretches+1"]:
+        """The last is 1, for the lines that are in no stretch."""
+        return np.exp(np.append(self.log_factors, 0))
+
 
 class Slopes(NamedTuple):
     """At no load, where the circuit is reciprocal.
@@ -151,10 +156,10 @@ class Feeder:
         for row, values in given.items():
             self.settings[:, varied.slots((row,))[0]] = np.asarray(values)
         first, buses = len(varied.elements), [node_buses(net)[node] for node in varied.sources]
-        self.source_buses = list(dict.fromkeys(buses))
+        source_buses = list(dict.fromkeys(buses))
         # Which settings each source's rise adds to. Its neutral has none.
-        self.rises = np.zeros((len(self.source_buses), len(own)))
-        self.rises[:, first:] = np.equal.outer(self.source_buses, buses) & (own[first:] > 0)
+        self.rises = np.zeros((len(source_buses), len(own)))
+        self.rises[:, first:] = np.equal.outer(source_buses, buses) & (own[first:] > 0)
         self.recorded = np.isin(varied.rows, list(given)) * self.rises
         return varied
 
