@@ -37,16 +37,14 @@ def capacity(
     sites: Annotated[
         str | None, typer.Option(help="Buses, separated by commas. Default: all.")
     ] = None,
-    load: Annotated[float, typer.Option(min=0, help="Multiply every load by this.")] = 1.0,
+    load: common.Load = 1.0,
     profiles: Profiles = None,
     shapes: Shapes = None,
     options: TableOptions,
     controls: Controls = False,
     connection: ConnectionOption = Connection.all_phases,
     allowance: Allowance = 5e-5,
-    ratings: Annotated[
-        bool, typer.Option(help="Hold the ratings of lines and transformers.")
-    ] = True,
+    ratings: common.Ratings = True,
     vmin: Vmin = 0.95,
     vmax: Vmax = 1.05,
     reactive_limits: common.ReactiveLimits = False,

@@ -26,7 +26,9 @@ Feeder = Annotated[
     str, typer.Argument(help="A built-in name, or a .m, .mat, .dss, .txt, .json or .npz file.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+Load = Annotated[float, typer.Option(min=0, help="Multiply every load by this.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw to this .png, .pdf or .svg file.")]
+Ratings = Annotated[bool, typer.Option(help="Hold the ratings of lines and transformers.")]
 ReactiveLimits = Annotated[
     bool,
     typer.Option(

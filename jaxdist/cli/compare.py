@@ -10,17 +10,7 @@ import typer
 
 import jaxdist as jd
 from jaxdist.cli import common, training_data
-from jaxdist.cli.common import (
-    Feeder,
-    Json,
-    Plot,
-    ReactiveLimits,
-    Seed,
-    Test,
-    Train,
-    print_json,
-    print_table,
-)
+from jaxdist.cli.common import Feeder, Json, Plot, ReactiveLimits, Seed, Test, Train
 from jaxdist.cli.controls import Controls
 from jaxdist.cli.model_choice import model_class
 from jaxdist.cli.status import doing
@@ -104,7 +94,7 @@ def compare(
     if as_json:
         if caution:
             print(caution, file=sys.stderr)
-        return print_json(
+        return common.print_json(
             {"feeder": net.name, "models": rows, "skipped": result.skipped, "floor": result.floor}
         )
     print(f"{net.name}: {data.origin}\n")
@@ -182,7 +172,7 @@ def _print_leaderboard(
     cells.append(["(affine floor)", *(error(floors.get(key)) for key in errors)])
     others = ["dv/dp\nerror", "dv/dq\nerror", *["extra\ncost", "worst\nviolation"] * decided]
     others += ["\nparameters", "fit\n(s)", "predict\n(ms)"]
-    print_table(["\nmodel", *errors.values(), *others], cells)
+    common.print_table(["\nmodel", *errors.values(), *others], cells)
     print("\nErrors are of the magnitude, in 1e-5 p.u. The time to fit includes compilation.")
     print("The floor is dense least squares on 4,000 scenarios of each kind.")
     if decided:

@@ -44,9 +44,7 @@ def dispatch(
     model: Annotated[
         Path | None, typer.Option(help="Decide with this saved model, not the exact power flow.")
     ] = None,
-    ratings: Annotated[
-        bool, typer.Option(help="Hold the ratings of lines and transformers.")
-    ] = True,
+    ratings: common.Ratings = True,
     controls: Controls = False,
     vmin: Vmin = 0.95,
     vmax: Vmax = 1.05,

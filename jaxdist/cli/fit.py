@@ -11,17 +11,7 @@ import typer
 
 import jaxdist as jd
 from jaxdist.cli import common, training_data
-from jaxdist.cli.common import (
-    Feeder,
-    Json,
-    Plot,
-    ReactiveLimits,
-    Seed,
-    Test,
-    Train,
-    print_json,
-    print_table,
-)
+from jaxdist.cli.common import Feeder, Json, Plot, ReactiveLimits, Seed, Test, Train
 from jaxdist.cli.controls import Controls
 from jaxdist.cli.model_choice import default_class, model_class
 from jaxdist.cli.status import doing
@@ -131,7 +121,7 @@ def fit(
         table = {name: _error_fields(by_kind) for name, by_kind in errors.items()}
         if isinstance(saved, jd.Calibrated):
             summary["bands_cover"] = saved.covered
-        return print_json(summary | {"converged": result.converged, "errors": table})
+        return common.print_json(summary | {"converged": result.converged, "errors": table})
     print(f"{net.name}: {data.origin}\n")
     _print_errors(errors)
     if note:
@@ -186,4 +176,4 @@ def _print_errors(errors: "dict[str, dict[str, jd.Errors]]") -> None:
             e = by_kind[kind]
             figures = [e.mean, e.max] + [e.neutral_mean, e.neutral_max] * neutrals
             rows.append([name, kind, *(f"{figure:.6f}" for figure in figures)])
-    print_table(header, rows, left=2)
+    common.print_table(header, rows, left=2)

@@ -74,7 +74,7 @@ def hosting(
     line_kva: Annotated[
         float | None, typer.Option(help="Limit of every branch; 0 for none. Default: the file's.")
     ] = None,
-    load: Annotated[float, typer.Option(min=0, help="Multiply every load by this.")] = 1.0,
+    load: common.Load = 1.0,
     profiles: Profiles = None,
     shapes: Shapes = None,
     options: TableOptions,

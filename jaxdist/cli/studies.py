@@ -7,18 +7,7 @@ import typer
 
 import jaxdist as jd
 from jaxdist.cli import common
-from jaxdist.cli.common import (
-    Feeder,
-    Json,
-    Plot,
-    ReactiveLimits,
-    Seed,
-    Sites,
-    Test,
-    Train,
-    print_json,
-    print_table,
-)
+from jaxdist.cli.common import Feeder, Json, Plot, ReactiveLimits, Seed, Sites, Test, Train
 from jaxdist.cli.model_choice import default_class
 from jaxdist.cli.status import doing
 from jaxdist.errors import JaxdistError
@@ -44,7 +33,7 @@ def reproduce(
 
     rows, skipped = reproduction.reproduce(feeders or (), folder)
     if as_json:
-        return print_json({"rows": [row._asdict() for row in rows], "skipped": skipped})
+        return common.print_json({"rows": [row._asdict() for row in rows], "skipped": skipped})
     for (paper, test), title in reproduction.TITLES.items():
         chosen = [row for row in rows if (row.paper, row.test) == (paper, test)]
         cells = [
@@ -54,7 +43,7 @@ def reproduce(
         if cells:
             print(f"\n{title}\n")
             header = ["feeder", "model", "trained on", "mean", "published", "largest", "published"]
-            print_table(header, cells, left=3)
+            common.print_table(header, cells, left=3)
     for name, reason in skipped.items():
         print(f"\nSkipped {name}: {reason} as --folder.")
 
@@ -98,7 +87,7 @@ def topologies(
     }
     if as_json:
         extra = {"cross": study.cross, "failed": study.failed}
-        return print_json({"feeder": net.name, "configurations": changes} | columns | extra)
+        return common.print_json({"feeder": net.name, "configurations": changes} | columns | extra)
     rows = (
         [
             i + 1,
@@ -108,7 +97,7 @@ def topologies(
         ]
         for i, change in enumerate(changes)
     )
-    print_table(
+    common.print_table(
         ["", "opened", "closed", "LinDistFlow", "own fit", "joint fit", "failed"], rows, left=3
     )
     print(
@@ -151,11 +140,11 @@ def volt_var(
     }
     if as_json:
         about = {"feeder": net.name, "profiles": "synthetic", "sites": result.sites}
-        return print_json(about | {"strategies": summary})
+        return common.print_json(about | {"strategies": summary})
     print(f"{net.name}: a synthetic day of load and PV, at {step_seconds} s steps")
     print(f"Inverters at {', '.join(result.sites)}\n")
     rows = ([name, *(f"{x:.6f}" for x in row.values())] for name, row in summary.items())
-    print_table(["strategy", "mean objective", "lowest (p.u.)", "highest (p.u.)"], rows)
+    common.print_table(["strategy", "mean objective", "lowest (p.u.)", "highest (p.u.)"], rows)
 
 
 def export(
@@ -185,5 +174,5 @@ def export(
         origin = "fitted on 200 scenarios, each load at 0 to 150% of its own"
     jd.export(model, out, vmin=vmin, vmax=vmax)
     if as_json:
-        return print_json({"model": repr(model), "origin": origin, "out": str(out)})
+        return common.print_json({"model": repr(model), "origin": origin, "out": str(out)})
     print(f"Wrote {out}: {model!r}, {origin}")
