@@ -170,6 +170,9 @@ class _Exact(NamedTuple):
     hessian: Float[Array, "n n"]
 
 
+_ExactAt = Callable[[tuple[Vector, Array, Array]], _Exact]
+
+
 def _exact_terms(program: Program, at: tuple[Vector, Array, Array]) -> _Exact:
     x, scale, multipliers = at
 
@@ -197,9 +200,13 @@ class _Domain(NamedTuple):
     free: Bool[Array, " n"]
     barriers: Bool[Array, "2 n"]
     start: Vector
+    simple: int  # the number of simple limits
 
     def to_bounds(self, x: Vector) -> Float[Array, "2 n"]:
         return xp.stack([x - self.lower, self.upper - x])
+
+    def to_bound(self, x: Vector, is_lower: Bool[Array, " n"]) -> Vector:
+        return xp.where(is_lower, x - self.lower, self.upper - x)
 
     def span(self, x: Vector) -> Vector:
         """The distance over which the cost's curvature holds."""
@@ -208,12 +215,11 @@ class _Domain(NamedTuple):
 
 def _search(program: Program) -> Result:
     limits, exact_terms = in_jax(linearized_limits, program), in_jax(_exact_terms, program)
-    simple = len(program.simple_limits(xp.clip(0, program.lower, program.upper)))
-    domain = _domain(program, lambda x: exact_terms((x, xp.ones(()), xp.zeros(simple))).gradient)
+    domain = _domain(program, exact_terms)
 
     def advance(last: _SqpState) -> _SqpState:
         x, multipliers, scale, _, _ = last.result
-        exact = exact_terms((x, scale, multipliers.limits[:simple]))
+        exact = exact_terms((x, scale, multipliers.limits[: domain.simple]))
         constraints, jacobian, _ = limits(x)
         jacobian *= domain.free
         gradient = xp.where(domain.free, exact.gradient, 0)
@@ -224,10 +230,10 @@ def _search(program: Program) -> Result:
         usable = has_limits & has_cost & ~overshot
 
         unscaled = LocalModel(x, hessian, gradient, jacobian, constraints, xp.ones_like(x))
-        state, model = _rescaled(last, unscaled, domain.span(x), simple, usable)
-        found, longest = _step_within_trust(state, model, domain, usable)
-        stationary = _is_stationary(state, model, found, domain, exact_terms, simple)
-        onward = _after_step(state, model, found, domain, longest, stationary, simple)
+        state, model = _rescaled(last, unscaled, domain, usable)
+        found, reach = _step_within_trust(state, model, domain, usable)
+        stationary = _is_stationary(state, model, found, domain, exact_terms)
+        onward = _after_step(state, model, found, domain, reach, stationary)
         failure = _first_of(
             (~has_limits, Status.LIMITS_UNDEFINED),
             (~has_cost, Status.COST_UNDEFINED),
@@ -238,7 +244,7 @@ def _search(program: Program) -> Result:
         back = _after_rejection(last, domain, failure)
         return jax.tree.map(partial(xp.where, usable & finite), onward, back)
 
-    start, size, count = domain.start, len(domain.start), simple + program.costly_count
+    start, size, count = domain.start, len(domain.start), domain.simple + program.costly_count
     zero = xp.zeros_like(start)
     first = Result(start, Multipliers(xp.zeros(count), zero), xp.ones(()), xp.int32(0), xp.int32(0))
     radius, cuts = xp.asarray(_WIDEST_RADIUS, float), Cuts.none(count, size)
@@ -246,26 +252,30 @@ def _search(program: Program) -> Result:
     return lax.while_loop(lambda state: state.active, advance, state).result
 
 
-def _domain(program: Program, gradient_at: Callable[[Vector], Vector]) -> _Domain:
+def _domain(program: Program, exact_terms: _ExactAt) -> _Domain:
     """Find the barriers, and a start that keeps off them."""
     lower, upper = program.lower, program.upper
     start, free = xp.clip(0, lower, upper), upper - lower > 1e-10
     bounds, inward = xp.stack([lower, upper]), xp.array([[1], [-1]])
     edges = xp.where(xp.isfinite(bounds), bounds, start)
     margin = 0.01 * xp.minimum(upper - lower, 1)
-    probes = xp.concatenate([edges, edges + inward * margin])
-    at_edge, inside = lax.map(gradient_at, probes).reshape(2, 2, len(start))
+    simple = len(program.simple_limits(start))
+    at_edge, inside = lax.map(
+        lambda x: exact_terms((x, xp.ones(()), xp.zeros(simple))).gradient,
+        xp.concatenate([edges, edges + inward * margin]),
+    ).reshape(2, 2, len(start))
     steep = (-inward * at_edge > 3 * xp.abs(inside)) | ~xp.isfinite(at_edge)
     barriers = free & xp.isfinite(bounds) & steep
     start = xp.clip(start, lower + barriers[0] * margin, upper - barriers[1] * margin)
-    return _Domain(lower, upper, free, barriers, start)
+    return _Domain(lower, upper, free, barriers, start, simple)
 
 
 def _rescaled(
-    state: _SqpState, model: LocalModel, span: Vector, simple: int, usable: Array
+    state: _SqpState, model: LocalModel, domain: _Domain, usable: Array
 ) -> tuple[_SqpState, LocalModel]:
     """Scale the cost to size 1, and give the model its SR1 estimate and its weights."""
-    _, multipliers, scale, _, _ = state.result
+    x, multipliers, scale, _, _ = state.result
+    span, simple = domain.span(x), domain.simple
     sizes = xp.maximum(xp.abs(model.gradient), xp.abs(xp.diag(model.hessian)) * span)
     # While a limit is broken, its multiplier is the penalty, and would feed on itself.
     rise = xp.where(multipliers.limits[:simple].sum() > 10, xp.abs(model.gradient), sizes).max()
@@ -289,24 +299,19 @@ def _rescaled(
 def _step_within_trust(
     state: _SqpState, model: LocalModel, domain: _Domain, usable: Array
 ) -> tuple[Step, Float[Array, ""]]:
-    """The step within the bounds and the trust region, and the longest that was allowed."""
+    """The step within the bounds and the trust region, and how long it could have been."""
     expected = xp.where(state.step.any(), xp.clip(10 * _length(state.step), 1e-4, 1), 1)
-    longest = xp.minimum(state.trust_radius, 10 * expected)
+    reach = xp.minimum(state.trust_radius, 10 * expected)
     room = xp.where(domain.barriers, _FRACTION_TO_BOUNDARY, 1) * domain.to_bounds(model.x)
-    down, up = xp.minimum(room, longest)
+    down, up = xp.minimum(room, reach)
     box = xp.where(domain.free, xp.stack([-down, up]), xp.array([[-1], [1]]) * expected)
     needed = state.active & usable
     found = find_step(model, state.cuts, box, expected, state.result.multipliers, needed)
-    return found._replace(change=xp.clip(found.change, -down, up) * domain.free), longest
+    return found._replace(change=xp.clip(found.change, -down, up) * domain.free), reach
 
 
 def _is_stationary(
-    state: _SqpState,
-    model: LocalModel,
-    found: Step,
-    domain: _Domain,
-    exact_terms: Callable[[tuple[Vector, Array, Array]], _Exact],
-    simple: int,
+    state: _SqpState, model: LocalModel, found: Step, domain: _Domain, exact_terms: _ExactAt
 ) -> Bool[Array, ""]:
     """Whether each variable's ∇f + Jᵀλ is zero, against its own terms or a short way off.
 
@@ -315,11 +320,11 @@ def _is_stationary(
     """
     x, multipliers = model.x, found.multipliers.limits
     residual = model.gradient + found.active_gradient
-    to_bound = xp.where(residual > 0, *domain.to_bounds(x))
+    to_bound = domain.to_bound(x, residual > 0)
     residual *= domain.free & (to_bound > _STEP_TOLERANCE)
     distance = xp.minimum(_DISTANCE_TOLERANCE, xp.minimum(to_bound / 2, domain.span(x) / 100))
     downhill = x - xp.sign(residual) * distance
-    nearby = exact_terms((downhill, state.result.cost_scale, multipliers[:simple]))
+    nearby = exact_terms((downhill, state.result.cost_scale, multipliers[: domain.simple]))
     terms = xp.maximum(xp.abs(model.gradient), multipliers @ xp.abs(model.jacobian))
     reachable = xp.abs(nearby.hessian + state.sr1) @ distance
     allowed = _KKT_TOLERANCE * terms + reachable + 1e-13 * terms.max()
@@ -332,9 +337,8 @@ def _after_step(
     model: LocalModel,
     found: Step,
     domain: _Domain,
-    longest: Array,
+    reach: Array,
     stationary: Array,
-    simple: int,
 ) -> _SqpState:
     """Take the step, and judge whether the search is over."""
     step, (of_limits, of_box), rounds = found.change, found.multipliers, state.result.rounds + 1
@@ -342,7 +346,7 @@ def _after_step(
     predicted = model.constraints + model.jacobian @ step
     feasible, violation = (predicted < _LIMIT_TOLERANCE).all(), predicted.max()
     optimal = (xp.abs(step) < _STEP_TOLERANCE).all() & feasible & stationary
-    unhindered = (length < 0.9 * longest) | (rounds > _ROUNDS_TO_A_CONFLICT)
+    unhindered = (length < 0.9 * reach) | (rounds > _ROUNDS_TO_A_CONFLICT)
     stuck = (violation > 0.999 * model.constraints.max()) & (length < 0.05) & unhindered
     conflict = (violation > 10 * _LIMIT_TOLERANCE) & stuck & ~has_cuts
     infeasible = conflict & found.solved & found.needs_slack
@@ -352,7 +356,7 @@ def _after_step(
         (~found.solved, Status.SUBPROBLEM_FAILED),
         (state.stalled, Status.STALLED),
     )
-    of_bounds = of_box * (xp.where(of_box < 0, *domain.to_bounds(x)) < 1e-6)
+    of_bounds = of_box * (domain.to_bound(x, of_box < 0) < 1e-6)
     # Steps that stop shrinking show a kink, whose far side only an earlier round has seen.
     slow = (length > 0.3 * _length(state.step)) & (length < 0.03) & (rounds > 3)
     return _SqpState(
@@ -360,7 +364,7 @@ def _after_step(
         step,
         _next_radius(state.trust_radius, step, state.step, rounds),
         state.sr1,
-        of_limits[simple:] @ model.jacobian[simple:],
+        of_limits[domain.simple :] @ model.jacobian[domain.simple :],
         state.cuts.renewed(model, of_limits * ((slow | has_cuts) & feasible)),
         ~(optimal | infeasible | state.stalled) & (rounds < _MOST_ROUNDS),
     )
