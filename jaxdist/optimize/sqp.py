@@ -333,19 +333,14 @@ def _is_stationary(
 
 
 def _after_step(
-    state: _SqpState,
-    model: LocalModel,
-    found: Step,
-    domain: _Domain,
-    reach: Array,
-    stationary: Array,
+    state: _SqpState, model: LocalModel, found: Step, domain: _Domain, reach: Array, is_kkt: Array
 ) -> _SqpState:
     """Take the step, and judge whether the search is over."""
     step, (of_limits, of_box), rounds = found.change, found.multipliers, state.result.rounds + 1
     x, length, has_cuts = model.x + step, _length(step), state.cuts.weights.any()
     predicted = model.constraints + model.jacobian @ step
     feasible, violation = (predicted < _LIMIT_TOLERANCE).all(), predicted.max()
-    optimal = (xp.abs(step) < _STEP_TOLERANCE).all() & feasible & stationary
+    optimal = (xp.abs(step) < _STEP_TOLERANCE).all() & feasible & is_kkt
     unhindered = (length < 0.9 * reach) | (rounds > _ROUNDS_TO_A_CONFLICT)
     stuck = (violation > 0.999 * model.constraints.max()) & (length < 0.05) & unhindered
     conflict = (violation > 10 * _LIMIT_TOLERANCE) & stuck & ~has_cuts

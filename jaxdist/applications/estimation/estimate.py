@@ -13,13 +13,8 @@ from jaxdist.applications.estimation.as_returned import (
 )
 from jaxdist.applications.estimation.feeder import Feeder
 from jaxdist.applications.estimation.result import Estimate
-from jaxdist.applications.estimation.search import CorrectionSearch, Fit, SolvedGuess
-from jaxdist.applications.estimation.unknowns import (
-    Meters,
-    find_customers,
-    find_meters,
-    phase_name,
-)
+from jaxdist.applications.estimation.search import Estimator, Fit, SolvedGuess
+from jaxdist.applications.estimation.unknowns import Meters, find_customers, find_meters, phase_name
 from jaxdist.errors import JaxdistError, JaxdistWarning, listing
 from jaxdist.fitting.data import Scenarios, checked_nodes, in_order_of
 from jaxdist.network.network import Network
@@ -80,7 +75,7 @@ def estimate(net: Network, measurements: Scenarios) -> Estimate:
     checked_nodes(net.labels, data)
     meters, at_sources = _meters(net, data)
     feeder = Feeder(net, data, meters, find_customers(net, set(meters.port.tolist())))
-    search = CorrectionSearch(feeder, np.hstack([meters.vm, _source_readings(feeder, at_sources)]))
+    search = Estimator(feeder, np.hstack([meters.vm, _source_readings(feeder, at_sources)]))
     held_out = np.arange(len(data)) * min(_RUNS, len(data)) // len(data) % 4 == 2
     sound = np.isfinite(search.readings)
     file = search.with_source_fitted(search.solve(feeder.as_in_the_file), sound)
@@ -112,7 +107,7 @@ def _choose(
     net: Network,
     data: Scenarios,
     meters: Meters,
-    search: CorrectionSearch,
+    search: Estimator,
     sound: np.ndarray,
     file: _Rival,
     rivals: list[_Rival],
@@ -167,7 +162,7 @@ def _source_readings(feeder: Feeder, at_sources: np.ndarray) -> np.ndarray:
     return np.where((read | ~read.any(axis=0)) & feeder.recorded.any(axis=1), 0, np.nan)
 
 
-def _step_errors(search: CorrectionSearch, point: SolvedGuess, sound: np.ndarray) -> np.ndarray:
+def _step_errors(search: Estimator, point: SolvedGuess, sound: np.ndarray) -> np.ndarray:
     """The meters' mean error at each step, for a point that `with_source_fitted` gave."""
     errors = np.fmin(np.abs(search.errors(point, sound)), _LARGEST_ERROR)
     count = sound.sum(axis=1)
@@ -207,7 +202,7 @@ def _warn_of_doubts(
 
 def _result(
     net: Network,
-    search: CorrectionSearch,
+    search: Estimator,
     meters: Meters,
     faults: dict[int, str],
     file: _Rival,

@@ -52,7 +52,7 @@ class Fit(NamedTuple):
     settled: bool
 
 
-class CorrectionSearch:
+class Estimator:
     """The last columns of `readings` are the sources' own meters, as rises of 0, or NaN."""
 
     def __init__(self, feeder: Feeder, readings: Table) -> None:

@@ -16,7 +16,7 @@ from jaxdist.errors import listing
 from jaxdist.io.opendss.catalog import Entry
 from jaxdist.io.opendss.dead_devices import solvable_at_zero_volts
 from jaxdist.io.opendss.layout import BASE_VA
-from jaxdist.io.opendss.ports import EngineDevice, Ports, injected_va, read_device
+from jaxdist.io.opendss.ports import DssDevice, Ports, injected_va, read_device
 from jaxdist.io.opendss.snapshot import keeping_switches, solve_with_damped_inverters
 from jaxdist.io.tables.profiles import Profiles
 from jaxdist.network.conductors import find_conductors
@@ -68,7 +68,7 @@ class EngineSolution(NamedTuple):
         )
 
 
-class EngineComparison(NamedTuple):
+class Discrepancies(NamedTuple):
     """Sentences for the user: where jaxdist differs, and what could not be compared."""
 
     differences: list[str]
@@ -207,7 +207,7 @@ class CrossCheck:
         data: MultiphaseData,
         grid: MultiphaseGrid,
         labels: Labels,
-        devices: list[EngineDevice],
+        devices: list[DssDevice],
         ports: Ports,
         volts: Float[np.ndarray, " nodes"],
     ) -> None:
@@ -217,14 +217,12 @@ class CrossCheck:
         self.phases = np.array([len(device.pairs) for device in devices], int)
         self.owner = np.repeat(np.arange(len(devices)), self.phases)
 
-    def compare(self, solutions: list[EngineSolution]) -> EngineComparison:
+    def compare(self, solutions: list[EngineSolution]) -> Discrepancies:
         """Solve at each of the engine's load levels, and report the first that differs."""
         try:
             solver = HostSolver(self.data, self.ports.power, self.dead, self.floating)
         except RuntimeError:
-            return EngineComparison(
-                [], ["The admittance matrix is singular; nothing was compared."]
-            )
+            return Discrepancies([], ["The admittance matrix is singular; nothing was compared."])
         not_compared = []
         for solution in solutions:
             level = f"{solution.load_scale:.0%} of the file's load"
@@ -244,8 +242,8 @@ class CrossCheck:
                     f"{abs(expected[node]):.5f} in magnitude. "
                 )
                 cause = self._cause(solver, solution, node, difference[node])
-                return EngineComparison([finding + cause], not_compared)
-        return EngineComparison([], not_compared)
+                return Discrepancies([finding + cause], not_compared)
+        return Discrepancies([], not_compared)
 
     def _power(self, solution: EngineSolution) -> PortValues:
         is_load = np.array([d.name.startswith("load.") for d in self.devices], bool)[self.owner]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxdist.io.opendss.catalog import Entry
-from jaxdist.io.opendss.ports import GENERATION, EngineDevice
+from jaxdist.io.opendss.ports import GENERATION, DssDevice
 from jaxdist.linalg.tree import reached
 
 if TYPE_CHECKING:
@@ -78,8 +78,8 @@ def solvable_at_zero_volts(circuit: "ICircuit", cut_off: list[Entry]) -> Iterato
 
 
 def with_trial_voltages(
-    engine: "IDSS", entries: list[Entry], devices: list[EngineDevice]
-) -> list[EngineDevice]:
+    engine: "IDSS", entries: list[Entry], devices: list[DssDevice]
+) -> list[DssDevice]:
     """The devices, with the dead ones' currents taken at about their rated voltage.
 
     The engine evaluates its own models there, without a solve, and gets its solution back after.
@@ -114,6 +114,6 @@ def with_trial_voltages(
     return devices
 
 
-def _is_dead(device: EngineDevice) -> bool:
+def _is_dead(device: DssDevice) -> bool:
     across = [device.voltages[start] - device.voltages[end] for start, end in device.pairs]
     return bool(np.abs(across).max() < _DEAD_VOLTAGE * device.rated_volts)

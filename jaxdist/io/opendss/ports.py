@@ -39,7 +39,7 @@ class Curve(NamedTuple):
 _CONSTANT_CURVE = Curve(**CONSTANT_POWER)
 
 
-class EngineDevice(NamedTuple):
+class DssDevice(NamedTuple):
     """One load, generator, PV system or storage unit, at the engine's solution.
 
     Attributes:
@@ -100,7 +100,7 @@ def refuse_grid_forming(circuit: "ICircuit", enabled: list[Entry], idle_too: boo
             )
 
 
-def read_device(circuit: "ICircuit", entry: Entry) -> EngineDevice:
+def read_device(circuit: "ICircuit", entry: Entry) -> DssDevice:
     """Describe one device at the engine's present solution."""
     name, element = entry.name, entry.select(circuit)
 
@@ -136,7 +136,7 @@ def read_device(circuit: "ICircuit", entry: Entry) -> EngineDevice:
     rated = 1e3 * kv / (1 if delta or phases == 1 else math.sqrt(3))
     voltages, currents = element.Voltages.view(complex), element.Currents.view(complex)
     nodes = element.NodeRef - 1
-    return EngineDevice(
+    return DssDevice(
         name, nodes, pairs, rated, curve, declared, voltages, currents, holds_voltage, is_balanced
     )
 
@@ -197,7 +197,7 @@ def _generator_curve(
 
 
 def build_ports(
-    devices: list[EngineDevice], volts: Float[np.ndarray, " nodes"], base_va: float
+    devices: list[DssDevice], volts: Float[np.ndarray, " nodes"], base_va: float
 ) -> Ports:
     """The devices' ports, checked against the engine's currents. `volts` is each node's base."""
     size = len(volts)
@@ -225,7 +225,7 @@ def build_ports(
 
 
 def injected_va(
-    devices: list[EngineDevice], nominal_va: Complex[np.ndarray, " devices"]
+    devices: list[DssDevice], nominal_va: Complex[np.ndarray, " devices"]
 ) -> np.ndarray:
     """What each device would inject at the engine's voltages, given its power at the rated one."""
     phases = np.array([len(device.pairs) for device in devices])
@@ -259,7 +259,7 @@ def _load_model(curves: list[Curve], rated: Float[np.ndarray, " ports"]) -> Load
 
 
 def _nominal_powers(
-    devices: list[EngineDevice],
+    devices: list[DssDevice],
     voltage: Complex[np.ndarray, " ports"],
     factor: Float[np.ndarray, "2 ports"],
 ) -> Complex[np.ndarray, " ports"]:
@@ -294,7 +294,7 @@ def _nominal_powers(
     return power[owner]
 
 
-def _if_unexplained(device: EngineDevice, inferred: complex) -> complex:
+def _if_unexplained(device: DssDevice, inferred: complex) -> complex:
     if device.is_dead:  # trial voltages may be unbalanced, which is no reason to refuse it
         return inferred if np.isnan(device.declared_va) else device.declared_va
     if device.is_balanced:

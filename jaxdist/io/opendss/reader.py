@@ -24,7 +24,7 @@ from jaxdist.io.opendss.dead_devices import (
 )
 from jaxdist.io.opendss.elements import Element, Source
 from jaxdist.io.opendss.layout import BASE_VA, lay_out
-from jaxdist.io.opendss.ports import EngineDevice, refuse_grid_forming
+from jaxdist.io.opendss.ports import DssDevice, refuse_grid_forming
 from jaxdist.io.opendss.ratings import default_rating_notes, season_notes
 from jaxdist.io.opendss.schedules import read_schedules, take_switch_orders
 from jaxdist.io.opendss.script import running
@@ -56,14 +56,14 @@ class _NodeTable(NamedTuple):
     coordinates: Float[np.ndarray, "nodes 2"] | None  # NaN where a bus has none
 
 
-class _EngineContents(NamedTuple):
+class _DssCircuit(NamedTuple):
     """All that is read from the engine. Nodes are numbered as in `nodes`."""
 
     nodes: Names
     node_table: _NodeTable
     elements: list[Element]
     sources: dict[str, Source]
-    devices: list[EngineDevice]
+    devices: list[DssDevice]
     controls: opendss_controls.FileControls
     line_km: dict[str, float]
     solutions: list[EngineSolution]
@@ -142,7 +142,7 @@ def settled(engine: "IDSS") -> Settled:
     return Settled(entries, enabled, cut_off, notes, schedules, hour)
 
 
-def _read_circuit(engine: "IDSS") -> _EngineContents:
+def _read_circuit(engine: "IDSS") -> _DssCircuit:
     """The order matters: the later steps alter the circuit."""
     circuit = engine.ActiveCircuit
     entries, enabled, cut_off, notes, schedules, hour = settled(engine)
@@ -162,7 +162,7 @@ def _read_circuit(engine: "IDSS") -> _EngineContents:
     elements, nodes = opendss_elements.read_elements(engine, entries, nodes)
     table = _node_table(nodes, buses)
     volts = with_dead_bases(table.base_volts, table.bus, bases, elements, sources)
-    return _EngineContents(
+    return _DssCircuit(
         nodes,
         table._replace(base_volts=volts),
         elements,
@@ -188,7 +188,7 @@ def _require_supported(enabled: list[Entry]) -> None:
         raise JaxdistError("there is no source: every Vsource is disabled. Enable one.")
 
 
-def _element_notes(enabled: list[Entry], devices: list[EngineDevice]) -> list[str]:
+def _element_notes(enabled: list[Entry], devices: list[DssDevice]) -> list[str]:
     kinds, notes = {entry.kind for entry in enabled}, []
     if controls := sorted(kinds & set(opendss_controls.KINDS)):
         notes.append(

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int, Shaped
 
 from jaxdist.errors import UnsupportedError, listing
-from jaxdist.io.pandapower.conversion import SWITCHED_TABLES, MatpowerTables, Switching
+from jaxdist.io.pandapower.conversion import SWITCHED_TABLES, PpcTables, Switching
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -28,7 +28,7 @@ class BranchTable(NamedTuple):
     asymmetric: Bool[np.ndarray, " branches"]  # its impedance differs by direction
 
 
-def read_branches(net: "pandapowerNet", case: MatpowerTables, switching: Switching) -> BranchTable:
+def read_branches(net: "pandapowerNet", case: PpcTables, switching: Switching) -> BranchTable:
     """The rows of `case.branch`, and then the ideal switches."""
     parts = _converted_branches(net, case, switching), _switch_branches(case, switching)
     return BranchTable(*map(np.concatenate, zip(*parts, strict=True)))
@@ -87,7 +87,7 @@ def not_switchable(
     return reasons
 
 
-def _branch_names(net: "pandapowerNet", case: MatpowerTables) -> list[str]:
+def _branch_names(net: "pandapowerNet", case: PpcTables) -> list[str]:
     """The table and index of each branch, unless its element became several branches."""
     names = [f"branch {row}" for row in range(len(case.branch))]
     for table, rows in case.branch_rows.items():
@@ -97,9 +97,7 @@ def _branch_names(net: "pandapowerNet", case: MatpowerTables) -> list[str]:
     return names
 
 
-def _converted_branches(
-    net: "pandapowerNet", case: MatpowerTables, switching: Switching
-) -> BranchTable:
+def _converted_branches(net: "pandapowerNet", case: PpcTables, switching: Switching) -> BranchTable:
     """The branches that pandapower converted, switched as in the user's net."""
     from pandapower.pypower import idx_brch as column
 
@@ -130,7 +128,7 @@ def _converted_branches(
     )
 
 
-def _switch_branches(case: MatpowerTables, switching: Switching) -> BranchTable:
+def _switch_branches(case: PpcTables, switching: Switching) -> BranchTable:
     """The ideal switches, as branches with no impedance."""
     switches, count = switching.ideal_switches, len(switching.ideal_switches)
     return BranchTable(

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdist.errors import UnsupportedError
 from jaxdist.io.control_rows import PLAIN_REGULATOR, Row, meter_row, stacked
-from jaxdist.io.pandapower.conversion import MatpowerTables
+from jaxdist.io.pandapower.conversion import PpcTables
 from jaxdist.linalg.tree import host_array, indices
 from jaxdist.network.balanced_data import BalancedData
 from jaxdist.network.controls import Controls, Regulators
@@ -31,7 +31,7 @@ class _Changer(NamedTuple):
 
 
 def with_tap_changers(
-    network: Network, net: "pandapowerNet", case: MatpowerTables, branch_names: np.ndarray
+    network: Network, net: "pandapowerNet", case: PpcTables, branch_names: np.ndarray
 ) -> Network:
     """Add the tap changers that only change a ratio, and the net's controllers."""
     changers: dict[str, _Changer] = {}

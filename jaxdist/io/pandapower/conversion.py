@@ -20,7 +20,7 @@ BRANCH_ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus")}
 SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
-class MatpowerTables(NamedTuple):
+class PpcTables(NamedTuple):
     """MATPOWER's tables, with some more columns."""
 
     bus: Float[np.ndarray, "buses bus_columns"]
@@ -33,7 +33,7 @@ class MatpowerTables(NamedTuple):
     star_points: Int[np.ndarray, " trafo3w"]  # rows of `bus`
 
 
-def convert(net: "pandapowerNet") -> MatpowerTables:
+def convert(net: "pandapowerNet") -> PpcTables:
     """Run the conversion that `runpp` starts with, on a net whose options are set."""
     from pandapower.pd2ppc import _pd2ppc
 
@@ -46,7 +46,7 @@ def convert(net: "pandapowerNet") -> MatpowerTables:
         names[row_of[index]] = str(index)
     branch_rows = {table: slice(*rows) for table, rows in lookups["branch"].items()}
     star_points = row_of[lookups["aux"].get("trafo3w", [])]
-    return MatpowerTables(
+    return PpcTables(
         bus, gen, branch, ppc["baseMVA"], row_of, np.array(names), branch_rows, star_points
     )
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxdist.errors import JaxdistError, UnsupportedError, listing
-from jaxdist.io.pandapower.conversion import MatpowerTables
+from jaxdist.io.pandapower.conversion import PpcTables
 from jaxdist.io.pandapower.options import Options
 from jaxdist.network.devices import Device
 
@@ -91,7 +91,7 @@ class SetPoints(NamedTuple):
     held_q: dict[int, tuple[float, float]]
 
 
-def source_rows(case: MatpowerTables, in_service: Bool[np.ndarray, " buses"]) -> list[int]:
+def source_rows(case: PpcTables, in_service: Bool[np.ndarray, " buses"]) -> list[int]:
     from pandapower.pypower.idx_bus import BUS_TYPE, REF
     from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS
 
@@ -100,7 +100,7 @@ def source_rows(case: MatpowerTables, in_service: Bool[np.ndarray, " buses"]) ->
 
 
 def read_set_points(
-    case: MatpowerTables,
+    case: PpcTables,
     supplied: Bool[np.ndarray, " buses"],
     fused: Int[np.ndarray, " buses"],
     reactive_limits: bool,
@@ -142,7 +142,7 @@ class ZipShares(NamedTuple):
 
 
 def read_zip_shares(
-    net: "pandapowerNet", case: MatpowerTables, fused: Int[np.ndarray, " buses"]
+    net: "pandapowerNet", case: PpcTables, fused: Int[np.ndarray, " buses"]
 ) -> ZipShares:
     loads = net.load[net.load.in_service]
     # Older versions of pandapower have one percentage for both p and q.
@@ -164,7 +164,7 @@ def read_zip_shares(
 
 
 def generator_offsets(
-    case: MatpowerTables, shares: ZipShares, set_points: SetPoints
+    case: PpcTables, shares: ZipShares, set_points: SetPoints
 ) -> Float[np.ndarray, " buses"]:
     """Conductances that undo the voltage dependence that a bus's shares give its `gen`.
 

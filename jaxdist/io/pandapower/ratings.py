@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdist.io.pandapower.branches import BranchTable
-from jaxdist.io.pandapower.conversion import BRANCH_ENDS, SWITCHED_TABLES, MatpowerTables, Switching
+from jaxdist.io.pandapower.conversion import BRANCH_ENDS, SWITCHED_TABLES, PpcTables, Switching
 from jaxdist.io.pandapower.options import Options
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ class Ratings(NamedTuple):
 
 def read_ratings(
     net: "pandapowerNet",
-    case: MatpowerTables,
+    case: PpcTables,
     branches: BranchTable,
     switching: Switching,
     options: Options,
@@ -53,7 +53,7 @@ def _product(frame: "pandas.DataFrame", *columns: str) -> np.ndarray:
 
 
 def _own_limits(
-    net: "pandapowerNet", case: MatpowerTables, count: int, options: Options
+    net: "pandapowerNet", case: PpcTables, count: int, options: Options
 ) -> tuple[np.ndarray, np.ndarray]:
     """MVA by branch, and kA by branch and end. NaN stands for none."""
     mva, kiloamps = np.full(count, np.nan), np.full((count, 2), np.nan)
@@ -77,7 +77,7 @@ def _own_limits(
 
 
 def _switch_limits(
-    net: "pandapowerNet", case: MatpowerTables, switching: Switching, count: int
+    net: "pandapowerNet", case: PpcTables, switching: Switching, count: int
 ) -> Float[np.ndarray, "branches 2"]:
     """The lowest `in_ka` at each end; NaN for none."""
     kiloamps = np.full((count, 2), np.nan)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxdist.errors import JaxdistError, UnsupportedError, import_extra, listing
 from jaxdist.io.pandapower.branches import dangling_admittance, not_switchable, read_branches
 from jaxdist.io.pandapower.controllers import read_schedules, with_tap_changers
-from jaxdist.io.pandapower.conversion import MatpowerTables, Switching, convert, take_over_switches
+from jaxdist.io.pandapower.conversion import PpcTables, Switching, convert, take_over_switches
 from jaxdist.io.pandapower.devices import (
     ZipShares,
     clip_set_points,
@@ -101,7 +101,7 @@ def _check_buses(net: "pandapowerNet") -> None:
 
 def _network(
     net: "pandapowerNet",
-    case: MatpowerTables,
+    case: PpcTables,
     switching: Switching,
     options: Options,
     name: str,

@@ -37,7 +37,7 @@ _FLAG_NAME = re.compile(
 )
 
 
-class HeaderPositions(NamedTuple):
+class HeaderMap(NamedTuple):
     """Positions in the header. Only a table in long format has a `meter`, or a `unit` per row."""
 
     times: list[int]
@@ -57,7 +57,7 @@ def names_meter(header: str) -> bool:
     return bool(_METER_NAME.fullmatch(header))
 
 
-def find_layout(header: list[str], samples: list[list[str]], knows: KnowsColumn) -> HeaderPositions:
+def find_layout(header: list[str], samples: list[list[str]], knows: KnowsColumn) -> HeaderMap:
     """`samples` holds the first cells of each column."""
     samples = [[cell.strip() for cell in cells if not is_gap(cell)] for cells in samples]
     # A nameless column holds row labels if it comes first, and nothing otherwise.
@@ -92,7 +92,7 @@ def find_layout(header: list[str], samples: list[list[str]], knows: KnowsColumn)
             f"column {header[meter]!r} names what each row is of, but no column tells the time. "
             f"In long format, add a column named 'time'. Otherwise: {TRANSPOSE}"
         )
-    return HeaderPositions(times, rest, meter, unit, flags)
+    return HeaderMap(times, rest, meter, unit, flags)
 
 
 def _refuse_times_in_header(unknown: list[str], header: list[str]) -> None:

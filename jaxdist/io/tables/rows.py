@@ -11,13 +11,7 @@ from jaxdist.errors import JaxdistError
 from jaxdist.io.tables.blocks import Block, Row
 from jaxdist.io.tables.cells import NumberReader, is_number, looks_like_time
 from jaxdist.io.tables.headings import find_unit, headings, value_heading
-from jaxdist.io.tables.layout import (
-    SAMPLE_ROWS,
-    HeaderPositions,
-    find_layout,
-    names_meter,
-    names_time,
-)
+from jaxdist.io.tables.layout import SAMPLE_ROWS, HeaderMap, find_layout, names_meter, names_time
 from jaxdist.io.tables.table import KnowsColumn, Table, check_not_summary, is_summary, tidy
 
 # How far down the heading may stand. Further down, a row of data might be taken for it.
@@ -82,7 +76,7 @@ class _Body:
         self,
         header: list[str],
         first_row: list[str],
-        layout: HeaderPositions,
+        layout: HeaderMap,
         titles: list[str],
         mark: str,
     ) -> None:
