@@ -133,8 +133,8 @@ _LAX: dict[str, Callable[..., object]] = {
 # Where NumPy's own function differs from JAX's.
 _NUMPY: dict[str, object] = {
     "argsort": lambda values, axis=-1: as_host_array(values).argsort(axis),
-    "empty": np.zeros,
-    "empty_like": np.zeros_like,
+    "empty": _giving_host_arrays(np.zeros),
+    "empty_like": _giving_host_arrays(np.zeros_like),
     "linalg": SimpleNamespace(  # not `pinv` or `lstsq`, which cut off at other singular values
         cholesky=_symmetrizing(np.linalg.cholesky),
         eigh=_symmetrizing(np.linalg.eigh),
@@ -155,5 +155,7 @@ def from_lax(name: str) -> object:
 @cache
 def from_numpy(name: str) -> object:
     getattr(jax.numpy, name)  # what JAX lacks is an error on the host too
-    found = _NUMPY[name] if name in _NUMPY else getattr(np, name)
+    if name in _NUMPY:
+        return _NUMPY[name]
+    found = getattr(np, name)
     return found if isinstance(found, type) or not callable(found) else _giving_host_arrays(found)
