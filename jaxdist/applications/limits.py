@@ -1,48 +1,119 @@
-"""The limits of a study on voltages and flows. One that is broken already may get no worse."""
+"""What voltages and loadings are allowed, by how much they are broken, and their names."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
-from scipy import sparse
 
+from jaxdist.batching.arrays import xp
 from jaxdist.errors import JaxdistError
 from jaxdist.network.labels import by_label
 from jaxdist.network.network import Network
-from jaxdist.network.places import branch_elements, branch_ends, current_limited, default_rated
-from jaxdist.powerflow.solution import Solution
-from jaxdist.powerflow.voltage_limits import judged_names
+from jaxdist.network.places import branch_elements, default_rated
+from jaxdist.powerflow.voltage_limits import check_band, judged_names, limited_nodes
 
+VOLTAGE_UNIT = 0.05  # where limits are compared, this much voltage weighs as 100% of overload
 DEFAULT_ALLOWANCE = 5e-5  # it rounds to nothing at four decimals of voltage, or at 0.1% of loading
 
+Values = Array | np.ndarray
 
-class Allowed(NamedTuple):
-    """The limits of a study, per unit; ratings as the most loading."""
 
-    vmin: Float[np.ndarray, "*batch nodes"]
-    vmax: Float[np.ndarray, "*batch nodes"]
-    loading: Float[np.ndarray, "*batch ratings"]
+class Excess(NamedTuple):
+    """By how much each limit is broken: negative where it holds, and -1 where none applies."""
+
+    below: Float[Values, "*batch nodes"]
+    above: Float[Values, "*batch nodes"]
+    overload: Float[Values, "*batch ratings"]  # as a share of the rating
+
+    def as_voltages(self) -> Float[np.ndarray, "*batch limits"]:
+        """All on one scale, in the order of `limit_names`."""
+        return np.concatenate([self.below, self.above, VOLTAGE_UNIT * self.overload], axis=-1)
+
+
+class Limits(NamedTuple):
+    """The allowed voltages, per unit, and loadings. Each is one number, or one for each place.
+
+    The voltages to judge are those of `judged_voltages`, which are line to line where a section
+    has no ground. NumPy's arrays are judged in NumPy, so that nothing is compiled.
+    """
+
+    limited: Bool[Values, " nodes"]
+    vmin: Float[Values, "*batch nodes"] | float
+    vmax: Float[Values, "*batch nodes"] | float
+    rated: Bool[Values, " ratings"] | bool | None = True  # None leaves the ratings out
+    loading: Float[Values, "*batch ratings"] | float = 1
+
+    @classmethod
+    def of(cls, net: Network, vmin: float, vmax: float, ratings: bool = True) -> "Limits":
+        check_band(vmin, vmax)
+        return cls(limited_nodes(net), vmin, vmax, ratings)
+
+    def excess(self, vm: Values, loading: Values | None = None, unit: float = 1.0) -> Excess:
+        """Voltages are broken by so many times `unit`. NaN stays NaN where a limit applies."""
+        where = np.where if type(vm) is np.ndarray else xp.where
+        below, above = (where(self.limited, x / unit, -1) for x in (self.vmin - vm, vm - self.vmax))
+        if self.rated is None or loading is None:
+            return Excess(below, above, vm[..., :0])
+        return Excess(below, above, where(self.rated, loading - self.loading, -1))
+
+    def outside(self, vm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where the voltage is too low, and where too high, in far less memory than `excess`."""
+        limited = np.asarray(self.limited)
+        return limited & (vm < self.vmin), limited & (vm > self.vmax)
+
+    def tolerating(self, vm: np.ndarray, loading: np.ndarray, allowance: float) -> "Limits":
+        """Move each broken limit to where things stand, plus `allowance`; ten times it for loading.
+
+        Any generation changes every voltage a little, so with no allowance nothing would fit.
+        """
+        below, above, overload = self.excess(vm, loading)
+        return self._replace(
+            vmin=np.where(below > 0, vm - allowance, self.vmin),
+            vmax=np.where(above > 0, vm + allowance, self.vmax),
+            loading=np.where(overload > 0, loading + 10 * allowance, self.loading),
+        )
+
+    def at(self, rows: np.ndarray) -> "Limits":
+        """Some scenarios of limits that differ by scenario, as those from `tolerating` do."""
+        vmin, vmax, loading = (np.asarray(x)[rows] for x in (self.vmin, self.vmax, self.loading))
+        return self._replace(vmin=vmin, vmax=vmax, loading=loading)
+
+    def tightened(self, below: Values, above: Values, overload: Values | None = None) -> "Limits":
+        loading = self.loading if overload is None else self.loading - overload
+        return self._replace(vmin=self.vmin + below, vmax=self.vmax - above, loading=loading)
+
+    def describe_broken(
+        self, net: Network, vm: np.ndarray, loading: np.ndarray, ratings: list[str]
+    ) -> tuple[str, ...]:
+        """Each limit that some row of `vm` or `loading` breaks, in words, the worst first."""
+        places, found = judged_names(net), []
+        for side, values in enumerate((vm.min(axis=0), vm.max(axis=0))):
+            excess = self.excess(values, unit=VOLTAGE_UNIT)[side]
+            found += [
+                (excess[node], f"{values[node]:.6g} p.u. at {places[node]}")
+                for node in np.flatnonzero(excess > 0)
+            ]
+        peak = loading.max(axis=0)
+        highest = highest_by_name(ratings, peak * (self.excess(vm[0], peak).overload > 0))
+        found += [(x - 1, f"{x:.1%} loading of {name}") for name, x in highest.items() if x]
+        return tuple(text for _, text in sorted(found, reverse=True))
+
+
+def is_overloaded(loading: np.ndarray | float) -> Bool[np.ndarray, "..."]:
+    return np.greater(loading, 1)
+
+
+def limit_names(places: Sequence[str], ratings: Sequence[str]) -> list[str]:
+    """The lower voltage limits, the upper ones, and the ratings."""
+    names = [f"{limit} at {place}" for limit in ("vmin", "vmax") for place in places]
+    return names + [f"the rating of {name}" for name in ratings]
 
 
 def check_allowance(allowance: float) -> None:
     if not 0 < allowance < 1:
         raise JaxdistError(f"allowance is {allowance:g}; give a small positive value, per unit.")
-
-
-def tolerating(
-    vm: np.ndarray, loading: np.ndarray, vmin: float, vmax: float, allowance: float
-) -> Allowed:
-    """Move each broken limit to where things stand, plus `allowance`; ten times it for loading.
-
-    Any generation changes every voltage a little, so with no allowance nothing would fit.
-    """
-    return Allowed(
-        np.where(vm < vmin, vm - allowance, vmin),
-        np.where(vm > vmax, vm + allowance, vmax),
-        np.where(loading > 1, loading + 10 * allowance, 1),
-    )
 
 
 def rating_names(net: Network) -> list[str]:
@@ -52,76 +123,9 @@ def rating_names(net: Network) -> list[str]:
     return [name + " (default rating)" * bool(is_default) for name, is_default in pairs]
 
 
-def describe_broken(
-    net: Network,
-    vm: Float[np.ndarray, "2 nodes"],
-    limited: Bool[np.ndarray, " nodes"],
-    band: tuple[float, float],
-    loading: dict[str, float],
-) -> tuple[str, ...]:
-    """Each broken limit in words, the worst first. `vm` holds the lowest and highest values."""
-    places, found = judged_names(net), []
-    for values, excess in ((vm[0], band[0] - vm[0]), (vm[1], vm[1] - band[1])):
-        found += [
-            (excess[node] / 0.05, f"{values[node]:.6g} p.u. at {places[node]}")
-            for node in np.flatnonzero(limited & (excess > 0))
-        ]
-    found += [(x - 1, f"{x:.1%} loading of {name}") for name, x in loading.items() if x > 1]
-    return tuple(text for _, text in sorted(found, reverse=True))
-
-
 def highest_by_name(names: list[str], values: np.ndarray) -> dict[str, float]:
     """The largest value of each name, such as over a line's conductors."""
     return {names[row]: float(values[row]) for row in np.argsort(values)}
-
-
-class FlowLimits(NamedTuple):
-    """One limit for each rated branch, and then one for the substation. All are per unit."""
-
-    from_branch_ends: sparse.csr_array  # sums the flows at [from ends; to ends] for each limit
-    rating: Float[np.ndarray, " limits"]  # of apparent power; for a current, at 1 p.u.
-    names: list[str]
-    currents: Int[np.ndarray, " currents"]  # the limits that are currents
-    current_branches: Int[np.ndarray, " currents"]
-
-    def flows(self, exact: Solution) -> Float[np.ndarray, "2 *steps limits"]:
-        """The active and the reactive flow that each limit applies to."""
-        ends = np.hstack([exact.p_from, exact.p_to]), np.hstack([exact.q_from, exact.q_to])
-        return np.array([part @ self.from_branch_ends.T for part in ends])
-
-    def loading(self, exact: Solution) -> Float[np.ndarray, "*steps limits"]:
-        shares = np.hypot(*self.flows(exact)) / self.rating
-        if len(self.currents):
-            shares[..., self.currents] = np.asarray(exact.loading)[..., self.current_branches]
-        return shares
-
-    def rating_near(self, exact: Solution) -> Float[np.ndarray, " limits"]:
-        """The apparent power at which each limit is reached, at the voltages of this solution."""
-        power, shares = np.hypot(*self.flows(exact)), self.loading(exact)
-        # Far from its limit, a branch's current may be mostly charging, which says nothing of it.
-        telling = (shares > 0.3) & (power > 0.1 * shares * self.rating)
-        return np.where(telling, power / np.maximum(shares, 0.3), self.rating)
-
-
-def flow_limits(
-    net: Network, line_kva: ArrayLike | None, substation_kva: float | None
-) -> FlowLimits:
-    count, (ends, closed) = len(net.branches), branch_ends(net)
-    rating = np.asarray(
-        net.rating if line_kva is None else per_unit("line_kva", line_kva, net.branches, net)
-    )
-    rated = np.flatnonzero((rating > 0) & closed)
-    currents = np.flatnonzero(current_limited(net)[rated] & (line_kva is None))
-    matrix = sparse.eye_array(count, 2 * count, format="csr")[rated]
-    every = rating_names(net) if line_kva is None else branch_elements(net)
-    every = every if net.is_multiphase else [f"branch {name}" for name in every]
-    rating, names = rating[rated], [every[row] for row in rated]
-    if substation_kva:
-        at_source = np.isin(ends, net.labels.sources).reshape(1, -1) * 1.0
-        matrix = sparse.csr_array(sparse.vstack([matrix, sparse.csr_array(at_source)]))
-        rating = np.r_[rating, per_unit("substation_kva", substation_kva, ["substation"], net)]
-        names.append("the substation")
-    return FlowLimits(matrix, rating, names, currents, rated[currents])
 
 
 def per_unit(

@@ -10,18 +10,20 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxdist import limits
+from jaxdist.applications.limits import Limits, is_overloaded
+from jaxdist.batching.programs import run_on_host
 from jaxdist.errors import JaxdistError
 from jaxdist.io.files import PathLike
 from jaxdist.io.tables.delimited import numeric_lines, write_lines
 from jaxdist.io.tables.profiles import Profiles, source_at
 from jaxdist.network.controls import Controls
 from jaxdist.network.network import Network
-from jaxdist.network.places import branch_elements
+from jaxdist.network.places import branch_elements, references
 from jaxdist.powerflow.inputs import require_float64
 from jaxdist.powerflow.program import directions, run
 from jaxdist.powerflow.settings import given_settings, own_settings, setting_names
 from jaxdist.powerflow.solve import checked_call
-from jaxdist.powerflow.voltage_limits import check_band, limited_nodes
+from jaxdist.powerflow.voltage_limits import judged
 from jaxdist.training.progress import reporting
 
 if TYPE_CHECKING:
@@ -44,8 +46,8 @@ class TimeSeries:
         vm: Voltage magnitudes `(steps, nodes)`, per unit. A step that failed is NaN.
         losses: Total active losses `(steps,)`, per unit. A step that failed is NaN.
         converged: Whether each step converged, `(steps,)`.
-        under: Where the magnitude is below `vmin`, `(steps, nodes)`.
-        over: Where the magnitude is above `vmax`, `(steps, nodes)`.
+        under: Where `judged_vm` is below `vmin`, `(steps, nodes)`.
+        over: Where `judged_vm` is above `vmax`, `(steps, nodes)`.
         taps: The tap of each regulator `(steps,)`, per unit, by its transformer's name.
         capacitors: The state of each capacitor `(steps,)`, 0 or 1, by name.
         operations: For each transformer or capacitor that a discrete control acts on, how many tap
@@ -56,6 +58,8 @@ class TimeSeries:
         branches: The names of the branches.
         loading: Each branch's share of its rating, `(steps, branches)`; 0 if it has none.
         elements: The line or transformer of each branch.
+        judged_vm: What the limits apply to, `(steps, nodes)`. It is `vm`, but in a section with no
+            ground it is the voltage to the bus's next phase, over √3.
     """
 
     times: tuple[str, ...]
@@ -73,6 +77,7 @@ class TimeSeries:
     branches: tuple[str, ...] = ()
     loading: Float[np.ndarray, "steps branches"] | None = None
     elements: tuple[str, ...] = ()
+    judged_vm: Float[np.ndarray, "steps nodes"] | None = None
 
     @cached_property
     def overloads(self) -> dict[str, Float[np.ndarray, " steps"]]:
@@ -81,7 +86,7 @@ class TimeSeries:
             return {}
         peak, found = np.fmax.reduce(self.loading, axis=0), dict[str, list[int]]()
         for branch in np.argsort(-peak):
-            if peak[branch] > 1 or self.elements[branch] in found:
+            if is_overloaded(peak[branch]) or self.elements[branch] in found:
                 found.setdefault(self.elements[branch], []).append(branch)
         return {name: self.loading[:, rows].max(axis=1) for name, rows in found.items()}
 
@@ -89,7 +94,7 @@ class TimeSeries:
     def overloaded(self) -> Bool[np.ndarray, " steps"]:
         """Whether any line or transformer is over its rating, at each step."""
         return np.any(
-            [np.zeros(len(self.times), bool), *(x > 1 for x in self.overloads.values())], 0
+            [np.zeros(len(self.times), bool), *map(is_overloaded, self.overloads.values())], 0
         )
 
     def to_pandas(self) -> "pandas.DataFrame":
@@ -149,7 +154,7 @@ def solve_profiles(
         The magnitudes `(steps, nodes)` and the losses `(steps,)`, per unit, with the violations.
         A step that does not converge is flagged and is NaN.
     """
-    check_band(vmin, vmax)
+    allowed = Limits.of(net, vmin, vmax)
     if not isinstance(profiles, Profiles):
         raise JaxdistError("solve_profiles takes what jd.read_profiles(path, net) returns.")
     if controls and net.control_settings is not None:
@@ -175,7 +180,11 @@ def solve_profiles(
         results["settings"] = np.empty((steps, len(reported.rows)))
     if controls:
         results["hunting"] = np.empty(steps, bool)
-    request = request._replace(in_turn=True, wanted=(*results, "in_reverse"))
+    reference = references(net)
+    ungrounded = bool((reference < nodes).any())
+    request = request._replace(in_turn=True, wanted=(*results, "in_reverse", *["va"] * ungrounded))
+    if ungrounded:
+        results["judged"] = np.empty((steps, nodes))
     # Spelled out from the start, so that the later chunks need no compilation of their own.
     own = dict(zip(varied.elements, np.asarray(own_settings(net, varied)), strict=False))
     batch = batch._replace(settings=own, in_reverse=directions(circuit))
@@ -187,28 +196,32 @@ def solve_profiles(
             _, sources = given_settings(net, None, None, source_at(profiles.source_vm, rows))
             now = batch._replace(p=p, q=q, settings=batch.settings | sources)
             found = jax.device_get(run(circuit, now, request))
+            if ungrounded:
+                found["judged"] = np.asarray(
+                    run_on_host(judged, found["vm"], found["va"], reference)
+                )
             for name, values in results.items():
                 values[start : start + size] = found[name][: steps - start]
             last = found["settings"][-1, reported.slots(varied.elements)] if varied.elements else ()
             ended = dict(zip(varied.elements, last, strict=True))
             batch = batch._replace(settings=ended, in_reverse=found["in_reverse"][-1])
             report(min(start + size, steps))
-    vm, losses, limited = results["vm"], results["losses"], limited_nodes(net)
+    vm, losses, judged_vm = results["vm"], results["losses"], results.get("judged", results["vm"])
     names, columns = setting_names(net, reported), list(results.get("settings", np.empty((0, 0))).T)
     taps = dict(zip(names.taps, columns, strict=False))
     capacitors = dict(zip(names.capacitors, columns[len(taps) :], strict=True))
     return TimeSeries(
         *(profiles.times, net.nodes, vm, losses, ~np.isnan(losses)),
-        under=limited & (vm < vmin),
-        over=limited & (vm > vmax),
+        *allowed.outside(judged_vm),
         taps=taps,
         capacitors=capacitors,
         operations=_operations(net, circuit.controls or Controls(), taps, capacitors),
         hunting=results.get("hunting"),
-        limited=limited,
+        limited=np.asarray(allowed.limited),
         branches=net.branches,
         loading=results.get("loading", np.broadcast_to(0 * losses[:, None], shape)),
         elements=tuple(branch_elements(net)),
+        judged_vm=judged_vm,
     )
 
 

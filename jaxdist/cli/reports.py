@@ -1,7 +1,7 @@
 """What `jaxdist solve` prints: first what an engineer would act on."""
 
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jaxdist as jd
 from jaxdist.cli.common import print_json, print_table
@@ -16,13 +16,32 @@ _LONGEST_TABLE = 300
 _WORST = 5
 
 
-def _judged(net: "jd.Network", solution: "jd.Solution") -> "tuple[np.ndarray, list[str]]":
-    """The voltages that limits apply to, with NaN where none does, and their places."""
+class _Verdict(NamedTuple):
+    """One solution against the limits. All but `loading` are by node."""
+
+    voltage: "np.ndarray"  # NaN where no limit applies
+    places: list[str]
+    low: "np.ndarray"
+    high: "np.ndarray"
+    margin: "np.ndarray"
+    loading: dict[str, float]
+    overloads: dict[str, float]
+
+
+def _verdict(net: "jd.Network", solution: "jd.Solution", band: Band) -> _Verdict:
     import numpy as np
 
-    from jaxdist.powerflow.voltage_limits import judged_names, judged_voltages, limited_nodes
+    from jaxdist.applications.limits import Limits, is_overloaded
+    from jaxdist.powerflow.voltage_limits import judged_names, judged_voltages
 
-    return np.where(limited_nodes(net), judged_voltages(net, solution), np.nan), judged_names(net)
+    limits, loading = Limits.of(net, *band), _element_loading(net, solution)
+    voltage = np.where(limits.limited, judged_voltages(net, solution), np.nan)
+    below, above, _ = limits.excess(voltage)
+    margin = np.where(limits.limited, 0 - np.maximum(below, above), np.nan)
+    overloads = {name: share for name, share in loading.items() if is_overloaded(share)}
+    return _Verdict(
+        voltage, judged_names(net), *limits.outside(voltage), margin, loading, overloads
+    )
 
 
 def _element_loading(net: "jd.Network", solution: "jd.Solution") -> dict[str, float]:
@@ -40,24 +59,21 @@ def _element_loading(net: "jd.Network", solution: "jd.Solution") -> dict[str, fl
 def solution_document(net: "jd.Network", solution: "jd.Solution", band: Band) -> dict[str, object]:
     import numpy as np
 
-    (voltage, places), vm = _judged(net, solution), np.asarray(solution.vm)
-    outside = ~np.isnan(voltage) & ((vm < band[0]) | (vm > band[1]))
-    broken = np.flatnonzero((voltage < band[0]) | (voltage > band[1]))
+    verdict = _verdict(net, solution, band)
+    broken = np.flatnonzero(verdict.low | verdict.high)
     return {
         "feeder": net.name,
         "converged": True,
         "iterations": solution.iterations,
         "losses_kw": float(solution.losses) * 1e3 * net.base_mva,
-        "outside_limits": [net.nodes[node] for node in np.flatnonzero(outside)],
-        "voltage_violations": {places[node]: voltage[node] for node in broken},
-        "overloads": {
-            n: share for n, share in _element_loading(net, solution).items() if share > 1
-        },
+        "outside_limits": [net.nodes[node] for node in broken],
+        "voltage_violations": {verdict.places[node]: verdict.voltage[node] for node in broken},
+        "overloads": verdict.overloads,
         "taps": solution.taps,
         "capacitors": solution.capacitors,
         "lost_load_kw": net.lost_load_kw,
         "nodes": net.nodes,
-        "vm_pu": vm,
+        "vm_pu": np.asarray(solution.vm),
         "va_deg": np.degrees(solution.va),
     }
 
@@ -74,17 +90,19 @@ def print_solution(
         print_table(["node", "voltage (p.u.)", "angle (deg)"], rows)
         print()
         table = True
-    (voltage, places), loading = _judged(net, solution), _element_loading(net, solution)
-    low, high = int((voltage < band[0]).sum()), int((voltage > band[1]).sum())
+    verdict = _verdict(net, solution, band)
+    places, low, high = verdict.places, int(verdict.low.sum()), int(verdict.high.sum())
     losses = float(solution.losses) * 1e3 * net.base_mva
     print(f"{net.name} converged in {solution.iterations} iterations. Losses: {losses:,.3f} kW")
     if net.dead_nodes:
         print(f"Cut off: {len(net.dead_nodes):,} nodes, with {net.lost_load_kw:,.1f} kW of load")
+    elif net.lost_load_kw > 0:
+        print(f"Cut off: {net.lost_load_kw:,.1f} kW of load, on open phases")
     detail = f" ({low} low, {high} high)" if low + high else ""
     print(f"Nodes outside {band[0]:g} to {band[1]:g} p.u.: {low + high}{detail}")
-    if loading:
-        print(f"Lines and transformers over their rating: {sum(x > 1 for x in loading.values())}")
-    ranked = np.where(net.labels.scored, voltage, solution.vm)
+    if verdict.loading:
+        print(f"Lines and transformers over their rating: {len(verdict.overloads)}")
+    ranked = np.where(net.labels.scored, verdict.voltage, solution.vm)
     for word, node in (("Lowest", np.nanargmin(ranked)), ("Highest", np.nanargmax(ranked))):
         print(f"{word} voltage: {ranked[node]:.6f} p.u. at {places[node]}")
     if pairs := [place for place, node in zip(places, net.nodes, strict=True) if place != node]:
@@ -92,18 +110,16 @@ def print_solution(
     if net.is_multiphase and (unbalance := np.asarray(solution.unbalance)).size:
         bus = net.three_phase_buses[unbalance.argmax()]
         print(f"Largest unbalance: {unbalance.max():.2%} at {bus}")
-    _print_worst(voltage, places, loading, band)
+    _print_worst(verdict)
     _print_settings(net, solution)
     if not table:
         print(f"\n--table, --out or --json give all {len(net.nodes):,} voltages.")
 
 
-def _print_worst(
-    voltage: "np.ndarray", places: list[str], loading: dict[str, float], band: Band
-) -> None:
+def _print_worst(verdict: _Verdict) -> None:
     import numpy as np
 
-    margin = np.minimum(voltage - band[0], band[1] - voltage)
+    voltage, places, _, _, margin, loading, _ = verdict
     worst = np.argsort(margin)[: min(_WORST, np.isfinite(margin).sum())]
     print()
     print_table(
@@ -134,7 +150,10 @@ def _print_settings(net: "jd.Network", solution: "jd.Solution") -> None:
 def report_series(net: "jd.Network", series: "jd.TimeSeries", band: Band, as_json: bool) -> None:
     import numpy as np
 
-    steps = len(series.times)
+    from jaxdist.applications.limits import is_overloaded, rating_names
+    from jaxdist.powerflow.voltage_limits import judged_names
+
+    steps, vm = len(series.times), series.vm if series.judged_vm is None else series.judged_vm
     failed = [series.times[step] for step in np.flatnonzero(~series.converged)]
     summary: dict[str, object] = {"feeder": net.name, "steps": steps, "failed": failed}
     summary["mean_losses_kw"] = np.nanmean(series.losses) * 1e3 * net.base_mva
@@ -155,20 +174,19 @@ def report_series(net: "jd.Network", series: "jd.TimeSeries", band: Band, as_jso
             f"{word.title()} {limit:g} p.u.: {found['steps']:,} steps, {found['nodes']:,} nodes"
         )
         if mask.any():
-            step, node = np.unravel_index(
-                np.where(mask, sign * series.vm, np.inf).argmin(), mask.shape
-            )
+            step, node = np.unravel_index(np.where(mask, sign * vm, np.inf).argmin(), mask.shape)
             found["worst"] = {
-                "vm_pu": series.vm[step, node],
+                "vm_pu": vm[step, node],
                 "node": net.nodes[node],
+                "place": judged_names(net)[node],
                 "time": series.times[step],
             }
-            lines[-1] += "; worst {vm_pu:.5f} at {node}, {time}".format(**found["worst"])
+            lines[-1] += "; worst {vm_pu:.5f} at {place}, {time}".format(**found["worst"])
     overloads = {
         name: {
             "loading": np.nanmax(shares),
             "time": series.times[np.nanargmax(shares)],
-            "steps": (shares > 1).sum(),
+            "steps": is_overloaded(shares).sum(),
         }
         for name, shares in series.overloads.items()
     }
@@ -179,8 +197,6 @@ def report_series(net: "jd.Network", series: "jd.TimeSeries", band: Band, as_jso
         return print_json(summary)
     print(*lines, f"Mean losses: {summary['mean_losses_kw']:,.3f} kW", sep="\n")
     if overloads:
-        from jaxdist.applications.limits import rating_names
-
         marked = dict(zip(series.elements, rating_names(net), strict=True))
         worst = (
             [marked[name], f"{found['loading']:.1%}", found["time"], f"{found['steps']:,}"]

@@ -80,13 +80,15 @@ def phase_groups(
     ]
 
 
-def mark_limits(
-    axes: Axes, band: tuple[float, float], x: np.ndarray, vm: np.ndarray, size: float = 60
-) -> None:
-    """Draw both voltage limits, and ring the points outside them."""
+def draw_band(axes: Axes, band: tuple[float, float]) -> None:
     for limit, label in zip(band, ("limits", None), strict=True):
         axes.axhline(limit, color=VIOLATION, ls="--", lw=1, label=label)
-    if (outside := (vm < band[0]) | (vm > band[1])).any():
+
+
+def ring_outside(
+    axes: Axes, x: np.ndarray, vm: np.ndarray, outside: np.ndarray, size: float
+) -> None:
+    if outside.any():
         axes.scatter(
             x[outside],
             vm[outside],

@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.markers import MarkerStyle
 
-from jaxdist.applications.limits import rating_names
+from jaxdist.applications.limits import Limits, is_overloaded, rating_names
 from jaxdist.errors import JaxdistError
 from jaxdist.network.labels import by_label
 from jaxdist.network.network import Network
@@ -20,7 +20,7 @@ from jaxdist.network.places import (
     find_nodes,
     node_distances,
 )
-from jaxdist.plot.axes import VIOLATION, figure, literal, mark_limits, phase_groups
+from jaxdist.plot.axes import VIOLATION, draw_band, figure, literal, phase_groups, ring_outside
 from jaxdist.plot.layout import buses_of, dot_size, draw_wires, label_buses, positions
 from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.solve import solve
@@ -143,7 +143,8 @@ def _draw_map(
     lowest, highest = known[vm[known].argmin()], known[vm[known].argmax()]
     norm = Normalize(vm[lowest] - 1e-9, vm[highest] + 1e-9)
     is_source = np.isin(np.arange(len(least)), buses.sources)
-    low, high = (least < band[0]) & ~is_source, (most > band[1]) & ~is_source
+    limits = Limits(~is_source, *band)
+    low, high = limits.outside(least)[0], limits.outside(most)[1]
 
     def draw(
         which: np.ndarray, value: np.ndarray, marker: MarkerStyle, size: float
@@ -189,7 +190,7 @@ def _draw_map(
 
 def _draw_overloads(axes: Axes, net: Network, loading: np.ndarray, at_node: np.ndarray) -> None:
     ends = branch_ends(net)[0]
-    if not (over := loading > 1).any():
+    if not (over := is_overloaded(loading)).any():
         return
     elements = np.array(rating_names(net))
     worst = f"{loading.max():.0%} in {literal(elements[loading.argmax()])}"
@@ -213,7 +214,9 @@ def _draw_distance(
             LineCollection(list(wires), colors=colour, linewidths=0.7, alpha=0.7, zorder=layer)
         )
         axes.scatter(points[nodes, 0], points[nodes, 1], s=size, c=colour, label=name, zorder=layer)
-    mark_limits(axes, band, along, np.where(net.labels.scored, vm, np.nan), max(4 * size, 16))
+    draw_band(axes, band)
+    low, high = Limits(net.labels.scored, *band).outside(vm)
+    ring_outside(axes, along, vm, low | high, max(4 * size, 16))
     axes.set(xlabel=f"distance from the source ({unit})", ylabel="voltage (p.u.)")
     axes.grid(alpha=0.25)
     legend = axes.legend(

@@ -8,11 +8,20 @@ from matplotlib.figure import Figure
 
 from jaxdist.applications.estimation.result import Estimate
 from jaxdist.applications.hosting.refinement import HostingResult
+from jaxdist.applications.limits import Limits
 from jaxdist.applications.volt_var import VoltVarResult
 from jaxdist.fitting.data import Scenarios, inputs_for
 from jaxdist.models.model import Model
 from jaxdist.network.network import Network
-from jaxdist.plot.axes import VIOLATION, figure, label_places, legend, literal, mark_limits
+from jaxdist.plot.axes import (
+    VIOLATION,
+    draw_band,
+    figure,
+    label_places,
+    legend,
+    literal,
+    ring_outside,
+)
 from jaxdist.powerflow.solve import solve
 from jaxdist.powerflow.voltage_limits import judged_names, judged_voltages, limited_nodes
 from jaxdist.studies.comparison import Comparison
@@ -97,8 +106,7 @@ def hosting(results: Mapping[str, HostingResult], vmin: float = 0.95, vmax: floa
         places = np.arange(len(result.p)) - 0.4 + (index + 0.5) * width
         bottom.bar(places, result.p * 1e3 * result.net.base_mva, width)
     view = top.get_ylim()
-    for limit in (vmin, vmax):
-        top.axhline(limit, color=VIOLATION, ls="--", lw=1)
+    draw_band(top, (vmin, vmax))
     top.set(ylabel="exact voltage (p.u.)", ylim=(view[0], max(view[1], vmax + 0.003)))
     bottom.set_ylabel("generation (kW)")
     legend(top, lines, [f"{name}: {result.total_kw:,.0f} kW" for name, result in results.items()])
@@ -157,7 +165,8 @@ def profile(
 ) -> Figure:
     """Plot the exact voltages at the feeder's own load, beside those that models predict.
 
-    Sources, neutrals and nodes that no source reaches are left out.
+    Sources, neutrals and nodes that no source reaches are left out. Rings mark the nodes outside
+    the limits, which apply line to line where a section has no ground.
 
     Args:
         net: The network.
@@ -172,11 +181,14 @@ def profile(
     """
     fig, panels = figure(1 if test is None else 2, sharex=True)
     top, bottom = panels[0], panels[-1]
-    shown, models = np.flatnonzero(limited_nodes(net)), models or {}
+    limits, solution = Limits(limited_nodes(net), vmin, vmax), solve(net)
+    shown, models = np.flatnonzero(limits.limited), models or {}
     line_style = "" if net.is_multiphase else "-"
-    exact, size = np.asarray(solve(net).vm)[shown], np.clip(80 / len(shown) ** 0.5, 1, 5)
+    exact, size = np.asarray(solution.vm)[shown], np.clip(80 / len(shown) ** 0.5, 1, 5)
     lines = top.plot(exact, f"ko{line_style}", mfc="none", ms=size, lw=0.8)
-    mark_limits(top, (vmin, vmax), np.arange(len(shown)), exact, 3 * size**2)
+    draw_band(top, (vmin, vmax))
+    low, high = limits.outside(np.asarray(judged_voltages(net, solution)))
+    ring_outside(top, np.arange(len(shown)), exact, (low | high)[shown], 3 * size**2)
     for colour, model in enumerate(models.values()):
         lines += top.plot(
             np.asarray(model.vm(net.p, net.q, **inputs_for(model, {})))[shown],

@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxdist.applications.dispatch.series import DispatchSeries
+from jaxdist.applications.limits import Limits, is_overloaded
 from jaxdist.applications.time_series import TimeSeries
-from jaxdist.plot.axes import VIOLATION, figure, label_times, legend, literal, mark_limits
+from jaxdist.plot.axes import VIOLATION, draw_band, figure, label_times, legend, literal
 
 
 def time_series(series: TimeSeries, vmin: float = 0.95, vmax: float = 1.05) -> Figure:
@@ -29,20 +30,22 @@ def time_series(series: TimeSeries, vmin: float = 0.95, vmax: float = 1.05) -> F
     heights = [2, 1, *[1.4] * (rated + bool(taps)), *[1] * bool(banks)]
     fig, panels = figure(len(heights), height=2.3, sharex=True, height_ratios=heights)
     top, counts, steps = panels[0], panels[1], np.arange(len(series.times))
-    vm = series.vm if series.limited is None else series.vm[:, series.limited]
-    lowest, highest = vm.min(axis=1), vm.max(axis=1)
+    vm = series.vm if series.judged_vm is None else series.judged_vm
+    limited = np.full(len(series.nodes), True) if series.limited is None else series.limited
+    low, high = Limits(limited, vmin, vmax).outside(vm)
+    lowest, highest = vm[:, limited].min(axis=1), vm[:, limited].max(axis=1)
     top.fill_between(steps, lowest, highest, alpha=0.15)
     top.plot(steps, highest, "C1", lw=0.9, label="highest of all phases")
     top.plot(steps, lowest, "C0", lw=0.9, label="lowest of all phases")
-    mark_limits(top, (vmin, vmax), steps[:0], steps[:0])
-    for extreme, limit, outside in ((lowest, vmin, lowest < vmin), (highest, vmax, highest > vmax)):
+    draw_band(top, (vmin, vmax))
+    for extreme, limit, outside in ((lowest, vmin, low.any(1)), (highest, vmax, high.any(1))):
         top.fill_between(steps, extreme, limit, where=outside, color=VIOLATION, alpha=0.45, lw=0)
     _mark_steps(top, ~series.converged, "failed")
     top.set_ylabel("voltage (p.u.)")
     top.legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
     lines = [
         counts.step(steps, outside.sum(axis=1), colour, lw=0.9, where="mid")[0]
-        for outside, colour in ((vm > vmax, "C1"), (vm < vmin, "C0"))
+        for outside, colour in ((high, "C1"), (low, "C0"))
     ]
     legend(counts, lines, [f"above {vmax:g}", f"below {vmin:g}"], outside=True)
     counts.set_ylabel("nodes outside")
@@ -88,7 +91,7 @@ def dispatch(plan: DispatchSeries, vmin: float = 0.95, vmax: float = 1.05) -> Fi
         legend(reactive, lines, plan.sites, outside=True)
     voltage.plot(steps, plan.vm_range[:, 1], "C1", lw=0.9, label="highest of all phases")
     voltage.plot(steps, plan.vm_range[:, 0], "C0", lw=0.9, label="lowest of all phases")
-    mark_limits(voltage, (vmin, vmax), steps[:0], steps[:0])
+    draw_band(voltage, (vmin, vmax))
     _mark_steps(voltage, ~plan.converged, "no optimum")
     for axes in (active, voltage):
         axes.legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
@@ -111,8 +114,8 @@ def _draw_loading(axes: Axes, highest: np.ndarray, named: dict[str, np.ndarray])
     ]
     lines[0].set(color="0.3", lw=1.6)
     rating = axes.axhline(100, color=VIOLATION, ls="--", lw=1)
-    over = 100 * np.maximum(highest, 1)
-    axes.fill_between(steps, over, 100, where=highest > 1, color=VIOLATION, alpha=0.45, lw=0)
+    over, where = 100 * np.maximum(highest, 1), is_overloaded(highest)
+    axes.fill_between(steps, over, 100, where=where, color=VIOLATION, alpha=0.45, lw=0)
     legend(axes, [*lines, rating], [*shares, "rating"], outside=True)
     axes.set_ylabel("loading (%)")
 

@@ -404,3 +404,23 @@ def test_from_an_export_to_a_corrected_feeder(command, tmp_path, feeder):
     found = command("estimate", *given, "--json")
     assert found["improved"] and found["error_as_returned"] < found["error_as_filed"] / 5
     assert "the 12 of 18 nodes that have meters" in command("fit", *given, "--bands", 0.8)
+
+
+def test_a_delta_feeder_is_judged_alike_once_and_over_time(command, feeders, tmp_path):
+    path = feeders / "opendss/37Bus/ieee37.dss"
+    (tmp_path / "own.csv").write_text("time,all\nnoon,1\n")
+    once = command("solve", path, "--json")
+    under = command("solve", path, "--profiles", "own.csv", "--json")["under"]
+    broken = once["voltage_violations"]
+    assert len(once["outside_limits"]) == len(broken) == under["nodes"] == 12
+    assert under["worst"]["place"] == min(broken, key=broken.get)
+    assert under["worst"]["vm_pu"] == pytest.approx(0.923, abs=5e-4)
+
+
+def test_solve_tells_of_load_that_is_lost_on_an_open_phase(command, tmp_path):
+    (tmp_path / "open.dss").write_text(
+        "new circuit.c basekv=12.47 bus1=a\nnew line.l bus1=a bus2=b\nnew line.m bus1=b bus2=c\n"
+        "new load.on bus1=c.1 phases=1 kv=7.2 kw=10\nnew load.off bus1=c.2 phases=1 kv=7.2 kw=70\n"
+        "set voltagebases=[12.47]\ncalcv\nopen line.l 1 2\n"
+    )
+    assert "Cut off: 70.0 kW of load, on open phases" in command("solve", "open.dss")

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
+from jaxdist.applications.limits import VOLTAGE_UNIT, Limits, Values
 from jaxdist.batching.arrays import xp
 from jaxdist.batching.closures import Closure
 from jaxdist.batching.programs import ALWAYS, staged
@@ -24,8 +25,6 @@ from jaxdist.powerflow.settings import Settings, taken_by
 from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.voltage_limits import judged_voltages
 
-# Where limits conflict, this much voltage weighs as much as 100% of overload.
-VOLTAGE_UNIT = 0.05
 _INVERTER_WEIGHT = 30  # an inverter's own rating gives way last
 
 
@@ -40,21 +39,6 @@ class Spread(NamedTuple):
         self, values: Float[Array, "*batch ports"], change: Float[Array, "*batch inverters"]
     ) -> Array:
         return values.at[..., self.ports].add(self.share * change[..., None])
-
-
-class Limits(NamedTuple):
-    vmin: Float[Array, " nodes"]
-    vmax: Float[Array, " nodes"]
-    rated: Bool[Array, " branches"] | None  # None if no rating counts
-    inverter_rating: Float[Array, " inverters"] | None
-    inverter_p: Float[Array, " inverters"]
-
-    def excess(self, limited: Array, vm: Array, loading: Array | None) -> Float[Array, " limits"]:
-        """Lower voltage limits, upper ones, and ratings; -1 for one that does not apply."""
-        parts = [xp.where(limited, x / VOLTAGE_UNIT, -1) for x in (self.vmin - vm, vm - self.vmax)]
-        if self.rated is not None and loading is not None:
-            parts.append(xp.where(self.rated, loading - 1, -1))
-        return xp.concatenate(parts)
 
 
 class Held(NamedTuple):
@@ -78,7 +62,6 @@ class DispatchProgram(Program):
 
     subject: Network | Model
     solve: Factored  # the exact power flow, in which no discrete control acts
-    limited: Bool[Array, " nodes"]  # where voltage limits apply
     p: Float[Array, " ports"]
     q: Float[Array, " ports"]
     spread: Spread
@@ -87,6 +70,8 @@ class DispatchProgram(Program):
     upper: Float[Array, " variables"]
     objective: Closure
     limits: Limits
+    inverter_rating: Float[Array, " inverters"] | None
+    inverter_p: Float[Array, " inverters"]
     model_inputs: Settings
     held: Held | None = None
     controlled: tuple[int, ...] = eqx.field(static=True, default=())  # the rows of `held`
@@ -118,10 +103,10 @@ class DispatchProgram(Program):
         return self.solve.at(*self.injections(x), moved)
 
     def simple_limits(self, x: Array) -> Array:
-        if (rating := self.limits.inverter_rating) is None:
+        if (rating := self.inverter_rating) is None:
             return x[:0]
         dp, dq = self.set_points(x)
-        return _INVERTER_WEIGHT * (((self.limits.inverter_p + dp) ** 2 + dq**2) / rating**2 - 1)
+        return _INVERTER_WEIGHT * (((self.inverter_p + dp) ** 2 + dq**2) / rating**2 - 1)
 
     @property
     def windings(self) -> np.ndarray:
@@ -134,12 +119,12 @@ class DispatchProgram(Program):
 
     @property
     def costly_count(self) -> int:
-        rated = 0 if self.limits.rated is None else len(self.limits.rated)
-        return 2 * len(self.limited) + rated + len(self.windings)
+        rated = 0 if self.limits.rated is None else len(self.net.branches)
+        return 2 * len(self.net.nodes) + rated + len(self.windings)
 
     def costly_limits(self, x: Array) -> tuple[Array, Solution | None]:
         if isinstance(self.subject, Model):
-            excess = self.limits.excess(self.limited, *self._predicted(self.subject, x))
+            excess = self._excess(*self._predicted(self.subject, x))
             return xp.pad(excess, (0, len(self.windings)), constant_values=-1), None
         solution = self.solution(x)
         margins = 0 if self.held is None else self.held.margins
@@ -152,18 +137,19 @@ class DispatchProgram(Program):
             xp.where(solved, x, 1) for x in (solution.vm, solution.va, solution.loading)
         )
         judged = judged_voltages(self.net, dataclasses.replace(solution, vm=vm, va=va))
-        far_excess = loading[:0]
-        if len(rows := self.windings) and self.limits.rated is not None:
+        far_excess: Values = loading[:0]
+        if len(rows := self.windings):
             flows = (
                 xp.where(solved, x, 1) for x in (solution.current, solution.p_to, solution.q_to)
             )
             near, far = loading_at_both_ends(self.net, rows, vm, loading, *flows)
-            loading, far_excess = (
-                loading.at[rows].set(near),
-                xp.where(self.limits.rated[rows], far - 1, -1),
-            )
-        excess = xp.append(self.limits.excess(self.limited, judged, loading), far_excess)
+            loading = loading.at[rows].set(near)
+            far_excess = self.limits.excess(judged, loading.at[rows].set(far)).overload[rows]
+        excess = xp.append(self._excess(judged, loading), far_excess)
         return xp.where(solved, excess, xp.nan)
+
+    def _excess(self, vm: Array, loading: Array | None) -> Float[Array, " limits"]:
+        return xp.concatenate(self.limits.excess(vm, loading, VOLTAGE_UNIT))
 
     def _predicted(self, model: Model, x: Array) -> tuple[Array, Array | None]:
         net, (p, q) = self.net, self.injections(x)

@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdist.applications.limits import limit_names
 from jaxdist.batching.programs import is_concrete
 from jaxdist.errors import JaxdistError
 from jaxdist.optimize.sqp import Status
@@ -132,6 +133,4 @@ def tightest_limits(batch: DispatchResult) -> list[str]:
 
 
 def _grid_limits(result: DispatchResult) -> list[str]:
-    labels = result.exact.labels
-    names = [f"{limit} at {node}" for limit in ("vmin", "vmax") for node in labels.nodes]
-    return names + [f"the rating of {branch}" for branch in labels.branches]
+    return limit_names(result.exact.labels.nodes, result.exact.labels.branches)

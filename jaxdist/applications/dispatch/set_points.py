@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdist import limits
-from jaxdist.applications.dispatch.program import VOLTAGE_UNIT, DispatchProgram, Limits, Spread
+from jaxdist.applications.dispatch.program import DispatchProgram, Spread
 from jaxdist.applications.dispatch.result import DispatchResult
 from jaxdist.applications.dispatch.with_controls import (
     alternate,
@@ -19,6 +19,7 @@ from jaxdist.applications.dispatch.with_controls import (
     at_rest,
     discrete_controls,
 )
+from jaxdist.applications.limits import VOLTAGE_UNIT, Limits
 from jaxdist.batching.arrays import lax, on_host, to_device, xp
 from jaxdist.batching.closures import Closure
 from jaxdist.batching.programs import ALWAYS, ANY_SIZE, NEVER, in_jax, is_concrete, staged
@@ -123,7 +124,7 @@ def dispatch(
             raise JaxdistError("inverter_rating must be positive.")
         inverter_rating = _shaped("inverter_rating", inverter_rating, sites)
     rated = _rated(net_or_model, net, ratings)
-    held = exact = Limits(*band, rated, inverter_rating, _shaped("inverter_p", inverter_p, sites))
+    held = exact = Limits(live_phases(net), band[0], band[1], rated)
     if bands:
         if not isinstance(net_or_model, Calibrated):
             raise JaxdistError(
@@ -146,7 +147,6 @@ def dispatch(
     program = DispatchProgram(
         subject=net_or_model,
         solve=solver,
-        limited=live_phases(net),
         p=to_device(p, float),
         q=to_device(q, float),
         spread=spread,
@@ -155,6 +155,8 @@ def dispatch(
         upper=upper,
         objective=cost,
         limits=held,
+        inverter_rating=inverter_rating,
+        inverter_p=_shaped("inverter_p", inverter_p, sites),
         model_inputs={}
         if isinstance(net_or_model, Network)
         else _model_inputs(net_or_model, given, acting, p, q),
@@ -219,7 +221,7 @@ def _box(p_bounds: list[Array], q_bounds: list[Array]) -> list[Array]:
 
 @staged(ALWAYS)
 def _tightened(limits: Limits, lower: Array, upper: Array) -> Limits:
-    return limits._replace(vmin=limits.vmin - lower, vmax=limits.vmax - upper)
+    return limits.tightened(-lower, upper)
 
 
 def _bounds(name: str, bounds: Bounds, sites: tuple[str, ...]) -> list[Array]:
@@ -294,7 +296,7 @@ def _dispatch(
         xp.where(valid, x, 0) for x in (given.p, given.q, given.lower, given.upper)
     )
     size = xp.maximum(xp.abs(p).sum() + xp.abs(q).sum(), xp.abs(net.p).sum())
-    if (rating := given.limits.inverter_rating) is not None:
+    if (rating := given.inverter_rating) is not None:
         size = rating.max()
     unit = lax.stop_gradient(xp.minimum((upper - lower).max(), xp.where(size > 0, size, 1)))
     unit = xp.where(unit > 0, unit, 1)

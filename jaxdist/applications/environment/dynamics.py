@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxdist.applications.environment.actions import Actuators
+from jaxdist.applications.limits import VOLTAGE_UNIT, Limits
 from jaxdist.powerflow.prepared import Factored
 from jaxdist.powerflow.program import Batch, directions
 from jaxdist.powerflow.voltage_limits import judged
 
-# An observation's voltages are in units of this, from 1 p.u., and its taps likewise.
-_VOLTAGE_UNIT, _TAP_UNIT = 0.05, 0.1
+_TAP_UNIT = 0.1  # an observation's taps are in units of this, from 1, as voltages are in theirs
 LARGEST_OBSERVED = 100.0
 
 
@@ -57,7 +57,7 @@ class Dynamics(eqx.Module):
     setting_steps: Float[Array, " settings"]  # what counts as one operation
     limited: Int[Array, " limited"]
     references: Int[Array, " nodes"] | None  # None if all nodes are judged against the ground
-    band: Float[Array, " 2"]
+    limits: Limits  # of the limited nodes alone
     port_unit: Float[Array, " ports"]
     feeder_unit: Float[Array, ""]
     weights: Weights
@@ -82,7 +82,7 @@ class Dynamics(eqx.Module):
         taps, capacitors = jnp.split(state.settings, [self.observed_sizes["taps"]])
         rating = self.actuators.rating
         parts = [
-            (vm - 1) / _VOLTAGE_UNIT,
+            (vm - 1) / VOLTAGE_UNIT,
             self.p[row] / self.port_unit,
             self.q[row] / self.port_unit,
             self.available[row] / jnp.where(rating > 0, rating, 1),
@@ -153,7 +153,8 @@ class Dynamics(eqx.Module):
         if "settings" in found:
             settings = found["settings"][reported.slots(varied.elements)]
         delivered = kept("p", taken.p) if controlled else taken.p
-        outside = jax.nn.relu(self.band[0] - vm) + jax.nn.relu(vm - self.band[1])
+        below, above, _ = self.limits.excess(vm)
+        outside = jax.nn.relu(below) + jax.nn.relu(above)
         travel = (settings - state.settings) / self.setting_steps
         terms = {
             "violation": outside.sum() / max(len(vm), 1),

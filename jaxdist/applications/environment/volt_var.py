@@ -13,6 +13,7 @@ from jaxdist.applications.environment import episodes
 from jaxdist.applications.environment.actions import Actuators, tap_changers, without_the_agents
 from jaxdist.applications.environment.dynamics import Dynamics, State, Transition, Weights
 from jaxdist.applications.environment.episodes import Days
+from jaxdist.applications.limits import Limits
 from jaxdist.batching.arrays import to_device
 from jaxdist.batching.packed import Packed
 from jaxdist.batching.programs import is_concrete, run_on_host
@@ -126,7 +127,7 @@ class VoltVarEnv(eqx.Module):
             ),
             limited=to_device(limited, np.int32),
             references=to_device(reference) if (reference < len(reference)).any() else None,
-            band=real([vmin, vmax]),
+            limits=Limits(to_device(True), real(vmin), real(vmax), None, real(1)),
             port_unit=real(np.where(port_unit > 0, port_unit, 1)),
             feeder_unit=real(episodes.load_kw(net) / (1e3 * net.base_mva) or 1),
             weights=jax.tree.map(real, weighed),

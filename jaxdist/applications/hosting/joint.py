@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxdist.applications.hosting.flow_limits import flow_limits
 from jaxdist.applications.hosting.program import Case, Plan, Problem, optimize
 from jaxdist.applications.hosting.refinement import (
     REFINEMENTS,
@@ -18,15 +19,7 @@ from jaxdist.applications.hosting.refinement import (
     worst_excess,
 )
 from jaxdist.applications.hosting.steps import Steps, load_steps
-from jaxdist.applications.limits import (
-    Allowed,
-    check_allowance,
-    describe_broken,
-    flow_limits,
-    highest_by_name,
-    per_unit,
-    tolerating,
-)
+from jaxdist.applications.limits import Limits, check_allowance, per_unit
 from jaxdist.applications.sites import (
     Connection,
     Sites,
@@ -45,11 +38,7 @@ from jaxdist.models.taylor import FirstOrderTaylor
 from jaxdist.network.network import Network
 from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.solve import solve, solve_magnitudes
-from jaxdist.powerflow.voltage_limits import (
-    check_band,
-    judged_voltages,
-    limited_nodes,
-)
+from jaxdist.powerflow.voltage_limits import judged_voltages
 from jaxdist.training.fit import fit
 from jaxdist.training.progress import reporting
 
@@ -127,19 +116,11 @@ def hosting_capacity(
         raise JaxdistError(
             "rating_kva must be positive, power_factor in (0, 1], and xi not negative."
         )
-    check_band(vmin, vmax)
+    limits = Limits.of(net, vmin, vmax)
     if allowance is not None:
         check_allowance(allowance)
-    limits, limited, band = (
-        flow_limits(net, line_kva, substation_kva),
-        limited_nodes(net),
-        (vmin, vmax),
-    )
-    plain = Allowed(
-        np.full(len(limited), vmin), np.full(len(limited), vmax), np.ones(len(limits.names))
-    )
-    nodes = np.flatnonzero(limited)
-    problem = Problem(placed, rating, power_factor, xi, band, plain, nodes, limits, controls)
+    flows = flow_limits(net, line_kva, substation_kva)
+    problem = Problem(placed, rating, power_factor, xi, (vmin, vmax), limits, flows, controls)
     load = load.frozen if isinstance(load, Profiles) and not controls else load
     study = _Study(problem, load_steps(net, load, _MOST_STEPS_HELD), allowance)
     problem, base = study.at(0)
@@ -167,13 +148,11 @@ def hosting_capacity(
             plan = plan._replace(predicted_vm=np.asarray(linear.vm(*injections, **given)))
         _warn_of_extrapolation(linear, injections)
         result = checked(problem, plan, 1)
-    vm, loading = np.asarray(judged_voltages(placed.net, base)), limits.loading(base)
+    vm, loading = np.asarray(judged_voltages(placed.net, base)), flows.loading(base)
     return dataclasses.replace(
         result,
         connections=placed.connections,
-        already_broken=describe_broken(
-            net, np.array([vm, vm]), limited, band, highest_by_name(limits.names, loading)
-        ),
+        already_broken=limits.describe_broken(net, vm[None], loading[None], flows.names),
         added_losses_kw=(float(result.exact.losses) - float(base.losses)) * 1e3 * net.base_mva,
         time=study.steps.times[step] if isinstance(load, Profiles) else None,
     )
@@ -199,7 +178,7 @@ class _Study(NamedTuple):
             return problem
         vm, loading = judged_voltages(problem.sites.net, base), problem.flow_limits.loading(base)
         return problem._replace(
-            allowed=tolerating(np.asarray(vm), loading, *problem.band, self.allowance)
+            allowed=problem.allowed.tolerating(np.asarray(vm), loading, self.allowance)
         )
 
     def at(self, step: int) -> tuple[Problem, Solution]:

@@ -11,29 +11,17 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxdist.applications.hosting.steps import Steps, load_steps
-from jaxdist.applications.limits import (
-    DEFAULT_ALLOWANCE,
-    check_allowance,
-    describe_broken,
-    highest_by_name,
-    rating_names,
-    tolerating,
-)
+from jaxdist.applications.limits import DEFAULT_ALLOWANCE, Limits, check_allowance, rating_names
 from jaxdist.applications.sites import Connection, Sites, on_every_phase, place_inverters
 from jaxdist.errors import JaxdistError, JaxdistWarning
 from jaxdist.io.tables.profiles import Profiles, source_at
 from jaxdist.network.network import Network
 from jaxdist.network.places import node_buses
 from jaxdist.powerflow.solve import solve
-from jaxdist.powerflow.voltage_limits import (
-    check_band,
-    judged_names,
-    judged_voltages,
-    limited_nodes,
-)
+from jaxdist.powerflow.voltage_limits import judged_names, judged_voltages
 from jaxdist.training.progress import reporting
 
 if TYPE_CHECKING:
@@ -44,7 +32,7 @@ if TYPE_CHECKING:
 _BATCH, _MOST_IDLE_PORTS = 256, 2000
 
 Powers = Float[np.ndarray, " cases"]
-Excess = Float[np.ndarray, "cases limits"]  # positive if broken; NaN with no solution
+Excesses = Float[np.ndarray, "cases limits"]  # positive if broken; NaN with no solution
 
 NO_LIMIT, NO_SOLUTION = -1, -2
 # The search ends sooner in practice. Past this multiple of the first guess, a bus has no limit.
@@ -94,11 +82,10 @@ def node_hosting_capacity(
     """
     import pandas
 
-    check_band(vmin, vmax)
+    limits = Limits.of(net, vmin, vmax, bool(ratings))
     check_allowance(allowance)
-    limited = limited_nodes(net)
     if sites is None:
-        sites = dict.fromkeys(np.array(node_buses(net))[limited].tolist())
+        sites = dict.fromkeys(np.array(node_buses(net))[limits.limited].tolist())
     every_phase = on_every_phase(connection)
     placed = place_inverters(net, sites, every_phase=every_phase)
     load = load.frozen if isinstance(load, Profiles) and not controls else load
@@ -111,7 +98,7 @@ def node_hosting_capacity(
             if apart or not start:
                 names = placed.names[start : start + _BATCH]
                 some = place_inverters(net, names, every_phase=every_phase) if apart else placed
-                study = _Study(some, steps, limited, ratings, controls, (vmin, vmax), allowance)
+                study = _Study(some, steps, limits, controls, allowance)
             rows = np.minimum(start + np.arange(study.batch), count - 1)
             parts.append(study.capacity(rows - start * apart))
             report(min(start + _BATCH, count))
@@ -141,14 +128,7 @@ class _Study:
     """Cases of a site, a step and a power, solved in batches."""
 
     def __init__(
-        self,
-        placed: Sites,
-        steps: Steps,
-        limited: Bool[np.ndarray, " nodes"],
-        ratings: bool,
-        controls: bool,
-        band: tuple[float, float],
-        allowance: float,
+        self, placed: Sites, steps: Steps, limits: Limits, controls: bool, allowance: float
     ) -> None:
         net, count = placed.net, len(steps.times)
         self.placed, self.controls, self.count = placed, controls, count
@@ -166,12 +146,9 @@ class _Study:
             raise JaxdistError(
                 f"The power flow of {net.name} has no solution{hunting} at {steps.times[step]}."
             )
-        self.applies = np.r_[limited, limited, np.full(len(net.branches), ratings)]
-        self.allowed = tolerating(vm, loading, *band, allowance)
-        self.broken = np.c_[vm < band[0], vm > band[1], loading > 1]
-        highest = highest_by_name(rating_names(net), loading.max(axis=0) * ratings)
-        extremes = np.array([vm.min(axis=0), vm.max(axis=0)])
-        self.descriptions = describe_broken(net, extremes, limited, band, highest)
+        self.allowed = limits.tolerating(vm, loading, allowance)
+        self.broken = limits.excess(vm, loading).as_voltages() > 0
+        self.descriptions = limits.describe_broken(net, vm, loading, rating_names(net))
 
     def _batches(self, count: int) -> list[Int[np.ndarray, " batch"]]:
         starts = range(0, count, self.batch)
@@ -190,8 +167,7 @@ class _Study:
 
     def _excess(self, site: np.ndarray, step: np.ndarray, power: np.ndarray) -> np.ndarray:
         vm, loading = self._solved(site, step, power)
-        vmin, vmax, most = (values[step] for values in self.allowed)
-        return np.where(self.applies, np.c_[vmin - vm, vm - vmax, 0.05 * (loading - most)], -1)
+        return self.allowed.at(step).excess(vm, loading).as_voltages()
 
     def _search(self, site: np.ndarray, step: np.ndarray) -> Capacity:
         net = self.placed.net
@@ -254,7 +230,7 @@ def injections_at_capacity(
 
 
 def find_capacity(
-    excess_at: Callable[[Powers], Excess], first: Powers, growth: float, resolution: float
+    excess_at: Callable[[Powers], Excesses], first: Powers, growth: float, resolution: float
 ) -> Capacity:
     """Grow from zero until a limit breaks, and then close in. A finished case is tried at NaN.
 
@@ -296,7 +272,7 @@ def find_capacity(
     return Capacity(np.where(np.isinf(high), np.inf, low), limit)
 
 
-def _crossing(start: Powers, end: Powers, at_start: Excess, at_end: Excess) -> Powers:
+def _crossing(start: Powers, end: Powers, at_start: Excesses, at_end: Excesses) -> Powers:
     """Where the first limit reaches zero, along the line through both points; infinite for none."""
     rise = at_end - at_start
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -8,7 +8,8 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxdist.applications.convex import Embedding
-from jaxdist.applications.limits import Allowed, FlowLimits
+from jaxdist.applications.hosting.flow_limits import FlowLimits
+from jaxdist.applications.limits import Excess, Limits, limit_names
 from jaxdist.applications.sites import Sites
 from jaxdist.errors import InfeasibleError, UnsupportedError, import_extra, listing
 from jaxdist.models.calibrated import squared_limits
@@ -38,11 +39,14 @@ class Problem(NamedTuple):
     power_factor: float
     xi: float
     band: tuple[float, float]
-    allowed: Allowed  # the band and the ratings, but for those that are broken already
-    limited_nodes: Int[np.ndarray, " limited"]
+    allowed: Limits  # the band and the ratings, but for those that are broken already
     flow_limits: FlowLimits
     controls: bool
     source_vm: dict[str, np.ndarray] | None = None
+
+    def excess(self, exact: Solution) -> Excess:
+        vm = np.asarray(judged_voltages(self.sites.net, exact))
+        return self.allowed.excess(vm, self.flow_limits.loading(exact))
 
     def injections(self, set_points: SetPoints) -> Float[np.ndarray, "2 ports"]:
         sites = self.sites
@@ -82,7 +86,7 @@ class Case(NamedTuple):
     reference: Solution | Anchor
 
 
-class _Excess(NamedTuple):
+class _ConvexExcess(NamedTuple):
     """By how much each of some limits is exceeded. A limit holds where that is not positive."""
 
     amount: "cvxpy.Expression"
@@ -177,9 +181,9 @@ def _voltage_excesses(
     reference: Solution | Anchor,
     at_reference: Float[np.ndarray, "2 ports"],
     bands: bool,
-) -> list[_Excess]:
+) -> list[_ConvexExcess]:
     """The excesses of the lower and of the upper limits, in squared magnitudes."""
-    net, form, nodes = problem.sites.net, embedded.form, problem.limited_nodes
+    net, form, nodes = problem.sites.net, embedded.form, np.flatnonzero(problem.allowed.limited)
     anchored = isinstance(reference, Anchor)
     exact = reference.exact if isinstance(reference, Anchor) else reference
     mixing = (
@@ -189,17 +193,16 @@ def _voltage_excesses(
     model_error = mixing @ np.asarray(model(*at_reference)) - judged
     # What the mixing leaves out; nothing where a node is judged against the ground.
     mixing_error = np.nan_to_num(mixing @ np.asarray(exact.vm) ** 2 - judged)
-    places, excesses = judged_names(net), []
+    names, excesses = np.reshape(limit_names(judged_names(net), []), (2, -1)), []
     for side, limit in enumerate(squared_limits(model, *problem.band, bands)):
-        allowed, sign = problem.allowed[side], 2 * side - 1
+        allowed, sign = (problem.allowed.vmin, problem.allowed.vmax)[side], 2 * side - 1
         corrected = anchored | (allowed != problem.band[side]) | (problem.source_vm is not None)
         limit = np.where(corrected, allowed**2 + model_error, limit + mixing_error)
         if form.is_affine:
             amount = mixing[nodes] @ embedded(form.index) - limit[nodes]
         else:
             amount = embedded(form.excess(limit)[nodes])
-        names = [f"{('vmin', 'vmax')[side]} at {places[node]}" for node in nodes]
-        excesses.append(_Excess(sign * amount, names))
+        excesses.append(_ConvexExcess(sign * amount, names[side, nodes].tolist()))
     return excesses
 
 
@@ -221,8 +224,9 @@ def _flow_excess(
     embedded: Embedding,
     reference: Solution | Anchor,
     at_reference: Float[np.ndarray, "2 ports"],
-) -> _Excess:
-    limits, rows, most = problem.flow_limits, embedded.form.flows, problem.allowed.loading
+) -> _ConvexExcess:
+    limits, rows = problem.flow_limits, embedded.form.flows
+    most = np.broadcast_to(problem.allowed.loading, len(limits.names))
     if rows is None:
         raise UnsupportedError(
             f"{type(model).__name__} predicts no flows here. Pass substation_kva=None and "
@@ -242,16 +246,14 @@ def _flow_excess(
         modelled = np.array([lossless @ np.asarray(part) for part in model.flows(*at_reference)])  # type: ignore[attr-defined]
         flows += (limits.flows(exact) - modelled) * corrected
         rating += corrected * most * limits.rating_near(exact)
-    return _Excess(
-        cp.norm(flows, axis=0) - rating, [f"the rating of {name}" for name in limits.names]
-    )
+    return _ConvexExcess(cp.norm(flows, axis=0) - rating, limit_names([], limits.names))
 
 
 def _predicted_rating(problem: Problem, embedded: Embedding) -> "cvxpy.Expression | np.ndarray":
     """A current limit allows the power |V| I, which is concave in the squared voltage."""
     limits, net = problem.flow_limits, problem.sites.net
     nodes = branch_ends(net)[0][0, limits.current_branches]
-    on_phases = np.isin(nodes, [*problem.limited_nodes, *net.labels.sources])
+    on_phases = np.isin(nodes, [*np.flatnonzero(problem.allowed.limited), *net.labels.sources])
     rows, nodes = limits.currents[on_phases], nodes[on_phases]
     if not len(rows):
         return limits.rating
@@ -261,7 +263,7 @@ def _predicted_rating(problem: Problem, embedded: Embedding) -> "cvxpy.Expressio
     return limits.rating + scaling @ (_cvxpy().sqrt(embedded(embedded.form.index[nodes])) - 1)
 
 
-def _why_infeasible(excesses: list[_Excess], physical: list["cvxpy.Constraint"]) -> str:
+def _why_infeasible(excesses: list[_ConvexExcess], physical: list["cvxpy.Constraint"]) -> str:
     """Name the limits that are still missed when the total excess is least, the worst first."""
     cp = _cvxpy()
     if _minimize(sum(cp.sum(cp.pos(excess.amount)) for excess in excesses), physical):

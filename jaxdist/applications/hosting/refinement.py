@@ -16,18 +16,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdist.applications.hosting.program import Anchor, Case, Plan, Problem, SetPoints, optimize
-from jaxdist.applications.limits import (
-    Allowed,
-)
+from jaxdist.applications.limits import Excess, limit_names
 from jaxdist.errors import InfeasibleError, listing
 from jaxdist.models.fitted_tangent import FittedTangent
 from jaxdist.network.network import Network
 from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.solve import solve
-from jaxdist.powerflow.voltage_limits import (
-    judged_names,
-    judged_voltages,
-)
+from jaxdist.powerflow.voltage_limits import judged_names
 
 if TYPE_CHECKING:
     import pandas
@@ -146,7 +141,7 @@ def refined(
             best = (cost, found) if best is None or cost < best[0] else best
         elif all(result.exact.converged for result in results) and (moved < 0.01 or iteration > 8):
             aims = [
-                _tightened(aim, _excess(problem, result.exact))
+                _tightened(aim, problem.excess(result.exact))
                 for aim, problem, result in zip(aims, problems, results, strict=True)
             ]
     if best is None and not safe:
@@ -175,7 +170,8 @@ def _what_ends_it(aims: list[Problem], results: list[HostingResult]) -> tuple[st
 
     A limit that a moving tap kept breaking is aimed at from further inside, and counts there.
     """
-    nearness = np.max([_nearness(aim, x.exact) for aim, x in zip(aims, results, strict=True)], 0)
+    pairs = zip(aims, results, strict=True)
+    nearness = np.max([aim.excess(result.exact).as_voltages() for aim, result in pairs], axis=0)
     (p, q), rating = np.array([results[0].p, results[0].q]) / aims[0].rating, aims[0].power_factor
     curtailed = ((p < 0.99 * rating) & (np.hypot(p, q) < 0.999)).any()
     return _reached(aims[0], nearness, int(curtailed))
@@ -195,11 +191,9 @@ def _holds(result: HostingResult) -> bool:
     return max(result.voltage_violation, result.flow_violation) <= _ALLOWED_VIOLATION
 
 
-def _tightened(aim: Problem, excess: Allowed) -> Problem:
+def _tightened(aim: Problem, excess: Excess) -> Problem:
     """Aim further inside each limit that was just missed, since the model will miss it again."""
-    below, above, overload = (np.maximum(values, 0) for values in excess)
-    vmin, vmax, loading = aim.allowed
-    return aim._replace(allowed=Allowed(vmin + below, vmax - above, loading - overload))
+    return aim._replace(allowed=aim.allowed.tightened(*(np.maximum(x, 0) for x in excess)))
 
 
 def _scaled_back(problems: list[Problem], plan: Plan) -> HostingResult:
@@ -219,31 +213,13 @@ def _scaled_back(problems: list[Problem], plan: Plan) -> HostingResult:
 
 def worst_excess(problem: Problem, exact: Solution) -> Float[np.ndarray, "*steps"]:
     """The most by which a limit is broken, as a voltage. Infinite if there is no solution."""
-    return np.where(exact.converged, _nearness(problem, exact).max(axis=-1), np.inf)
-
-
-def _nearness(problem: Problem, exact: Solution) -> Float[np.ndarray, "*steps limits"]:
-    below, above, overload = _excess(problem, exact)
-    return np.concatenate([below, above, 0.05 * overload], axis=-1)
+    return np.where(exact.converged, problem.excess(exact).as_voltages().max(axis=-1), np.inf)
 
 
 def _reached(problem: Problem, nearness: np.ndarray, at_least: int = 0) -> tuple[str, ...]:
-    places = judged_names(problem.sites.net)
-    names = [f"{limit} at {place}" for limit in ("vmin", "vmax") for place in places]
-    names += [f"the rating of {name}" for name in problem.flow_limits.names]
+    names = limit_names(judged_names(problem.sites.net), problem.flow_limits.names)
     reached = np.argsort(-nearness)[: max((nearness > -5e-6).sum(), at_least)]
     return tuple(dict.fromkeys(names[row] for row in reached))
-
-
-def _excess(problem: Problem, exact: Solution) -> Allowed:
-    """By how much each limit is broken; negative where it holds."""
-    vm, (vmin, vmax, loading) = (
-        np.asarray(judged_voltages(problem.sites.net, exact)),
-        problem.allowed,
-    )
-    limited = np.isin(np.arange(vm.shape[-1]), problem.limited_nodes)
-    below, above = (np.where(limited, values, -1) for values in (vmin - vm, vm - vmax))
-    return Allowed(below, above, problem.flow_limits.loading(exact) - loading)
 
 
 def checked(problem: Problem, plan: Plan, iterations: int) -> HostingResult:
@@ -251,7 +227,7 @@ def checked(problem: Problem, plan: Plan, iterations: int) -> HostingResult:
     net, limits = problem.sites.net, problem.flow_limits
     p, q = problem.injections(plan.set_points)
     exact = solve(net, p, q, controls=problem.controls, source_vm=problem.source_vm)
-    below, above, overload = _excess(problem, exact)
+    below, above, overload = excess = problem.excess(exact)
     return HostingResult(
         sites=problem.sites.names,
         p=plan.set_points[0],
@@ -265,5 +241,5 @@ def checked(problem: Problem, plan: Plan, iterations: int) -> HostingResult:
         if exact.converged
         else np.inf,
         iterations=iterations,
-        binding=_reached(problem, _nearness(problem, exact)),
+        binding=_reached(problem, excess.as_voltages()),
     )
