@@ -5,11 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from numpy.typing import ArrayLike
 
 from jaxdist.batching.arrays import xp
 from jaxdist.errors import JaxdistError
-from jaxdist.network.labels import by_label
 from jaxdist.network.network import Network
 from jaxdist.network.places import branch_elements, default_rated
 from jaxdist.powerflow.voltage_limits import check_band, judged_names, limited_nodes
@@ -126,12 +124,3 @@ def rating_names(net: Network) -> list[str]:
 def highest_by_name(names: list[str], values: np.ndarray) -> dict[str, float]:
     """The largest value of each name, such as over a line's conductors."""
     return {names[row]: float(values[row]) for row in np.argsort(values)}
-
-
-def per_unit(
-    name: str, kva: ArrayLike, places: Sequence[object], net: Network
-) -> Float[np.ndarray, " places"]:
-    values, size = np.asarray(by_label(kva, places, "name", name), float), len(places)
-    if values.shape not in ((), (size,)) or not (np.isfinite(values) & (values >= 0)).all():
-        raise JaxdistError(f"{name} must be one number or {size}, finite and not negative.")
-    return np.broadcast_to(values / (1e3 * net.base_mva), size)

@@ -1,51 +1,27 @@
 """Places for new inverters."""
 
+import dataclasses
 from collections.abc import Iterable
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
+from jaxdist.applications.resources import Resources
 from jaxdist.errors import JaxdistError, listing, unknown
 from jaxdist.network.labels import as_list
 from jaxdist.network.network import Network
-from jaxdist.network.places import dead_nodes, find_nodes, node_buses, port_ends, references
+from jaxdist.network.places import (
+    dead_nodes,
+    find_nodes,
+    held_ports,
+    node_buses,
+    port_ends,
+    references,
+)
 from jaxdist.powerflow.voltage_limits import limited_nodes
 
 Connection = Literal["all-phases", "like-loads"]
-
-
-class Sites(NamedTuple):
-    """Each site has one inverter per phase. On a multiphase feeder those are new ports.
-
-    Attributes:
-        net: The network with a port for every inverter.
-        names: The sites, as the user named them.
-        site: Each inverter's index into `names`.
-        port: Each inverter's port in `net`.
-        existing_port: A port of the original network between the same nodes, or -1 for none.
-        connections: How each site is connected, in words.
-    """
-
-    net: Network
-    names: tuple[str, ...]
-    site: Int[np.ndarray, " inverters"]
-    port: Int[np.ndarray, " inverters"]
-    existing_port: Int[np.ndarray, " inverters"]
-    connections: tuple[str, ...]
-
-    @property
-    def share(self) -> Float[np.ndarray, " inverters"]:
-        """Each inverter's part of its site."""
-        return 1 / np.bincount(self.site)[self.site]
-
-    def spread(
-        self, values: Float[np.ndarray, "*batch inverters"]
-    ) -> Float[np.ndarray, "*batch ports"]:
-        """Values `(..., inverters)` at the ports of `net`."""
-        result = np.zeros((*values.shape[:-1], len(self.net.ports)))
-        result[..., self.port] = values
-        return result
 
 
 def on_every_phase(connection: Connection) -> bool:
@@ -62,21 +38,34 @@ def loaded_buses(net: Network) -> list[str]:
     return list(dict.fromkeys(buses[node] for node in np.sort(nodes) if limited[node]))
 
 
-def place_inverters(net: Network, places: Iterable[object], *, every_phase: bool = False) -> Sites:
-    """Inverters at buses or nodes. They are connected like the ports already there, if any.
+def exporting_devices(net: Network, p: Float[np.ndarray, " ports"]) -> dict[str, list[str]]:
+    """The ports of each device that generates, unless it holds a voltage or is at a source."""
+    devices, device_of_port = net.labels.loads
+    free = ~np.asarray(held_ports(net)) & ~np.isin(port_ends(net)[0], net.labels.sources)
+    return {
+        devices[index]: [net.ports[port] for port in np.flatnonzero(device_of_port == index)]
+        for index in np.unique(device_of_port[free & (p > 0)])
+    }
 
-    With `every_phase`, each phase of a site gets one, whatever ports are there.
+
+def place_inverters(
+    net: Network, places: Iterable[object], *, every_phase: bool = False
+) -> tuple[Network, Resources]:
+    """Inverters at buses or nodes, and the network with their ports, new ones if it is multiphase.
+
+    They are connected like the ports already there, if any. With `every_phase`, each is on every
+    phase of its site.
     """
     names = tuple(map(str, as_list(places)))
     groups = find_nodes(net, names)
     if not names or len({node for group in groups for node in group}) < sum(map(len, groups)):
         raise JaxdistError(f"Name one or more sites, each once; got [{listing(names)}].")
     if not net.is_multiphase:
-        ports = np.array(groups)[:, 0]
-        return Sites(net, names, np.arange(len(names)), ports, ports, ("three-phase",) * len(names))
+        ports = [group[:1] for group in groups]
+        return net, Resources.on_ports(ports, names, ("three-phase",) * len(names))
 
     ends, ground, limited = port_ends(net), len(net.nodes), limited_nodes(net)
-    port_between = {(int(a), int(b)): port for port, (a, b) in enumerate(ends.T)}
+    port_between = _ports_by_ends(net)
     by_node: dict[int, list[tuple[int, int]]] = {}
     for pair in port_between:
         by_node.setdefault(pair[0], []).append(pair)
@@ -87,8 +76,8 @@ def place_inverters(net: Network, places: Iterable[object], *, every_phase: bool
     neutral_of = {buses[node]: node for node in np.flatnonzero(is_neutral).tolist()}
     taken = {port.lower() for port in net.ports}
     new_ports: dict[str, str | tuple[str, str]] = {}
-    site, existing_port, connections = [], [], []
-    for index, (name, nodes) in enumerate(zip(names, groups, strict=True)):
+    sizes, existing, connections = [], [], []
+    for name, nodes in zip(names, groups, strict=True):
         pairs = [] if every_phase else [pair for node in nodes for pair in by_node.get(node, [])]
         phases = [node for node in nodes if limited[node]]
         if not pairs and (three_wire or (reference[phases] < ground).any()) and len(phases) > 1:
@@ -98,20 +87,40 @@ def place_inverters(net: Network, places: Iterable[object], *, every_phase: bool
         if not pairs:
             raise JaxdistError(f"{name} is a source, a neutral or cut off; it takes no inverter.")
         connections.append(_in_words(net, pairs, limited))
+        sizes.append(len(pairs))
         for number, (a, b) in enumerate(pairs, 1):
             place = net.nodes[a] if b == ground else (net.nodes[a], net.nodes[b])
             label = f"inverter at {name}.{number}"
             while label.lower() in taken:
                 label = f"new {label}"
             new_ports[label] = place
-            site.append(index)
-            existing_port.append(port_between.get((a, b), port_between.get((b, a), -1)))
-    existing, added = np.array(existing_port), len(net.ports) + np.arange(len(site))
+            existing.append(port_between.get((a, b), port_between.get((b, a), -1)))
+    added = len(net.ports) + np.arange(len(existing))
     if all(port >= 0 and net.ports[port].startswith("inverter at ") for port in existing):
-        added = existing  # the network is that of an earlier study
+        added = np.array(existing)  # the network is that of an earlier study
     else:
         net = net.add_ports(new_ports)
-    return Sites(net, names, np.array(site), added, existing, tuple(connections))
+    return net, Resources.on_ports(
+        np.split(added, np.cumsum(sizes)[:-1]), names, tuple(connections)
+    )
+
+
+def with_new_ports(values: np.ndarray, net: Network) -> Float[np.ndarray, "*batch ports"]:
+    """Injections from before `net` got the inverters' ports, with zeros at those."""
+    return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, len(net.ports) - values.shape[-1])])
+
+
+def on_own_ports(original: Network, net: Network, inverters: Resources) -> Resources:
+    """Inverters of `net`, moved to the ports of `original` between the same nodes; -1 for none."""
+    if not net.is_multiphase:
+        return inverters
+    own, ends = _ports_by_ends(original), port_ends(net).T.tolist()
+    same = np.array([own.get((a, b), own.get((b, a), -1)) for a, b in ends])
+    return dataclasses.replace(inverters, ports=same[inverters.ports])
+
+
+def _ports_by_ends(net: Network) -> dict[tuple[int, int], int]:
+    return {(a, b): port for port, (a, b) in enumerate(port_ends(net).T.tolist())}
 
 
 def _in_words(net: Network, pairs: list[tuple[int, int]], limited: np.ndarray) -> str:

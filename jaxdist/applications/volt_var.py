@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdist import limits
-from jaxdist.applications.sites import loaded_buses, place_inverters
+from jaxdist.applications.sites import loaded_buses, place_inverters, with_new_ports
 from jaxdist.applications.synthetic import Day, synthetic_day
 from jaxdist.errors import JaxdistError
 from jaxdist.linear.operating_point import Measurement
@@ -89,8 +89,10 @@ def volt_var(
     if sites is None:
         buses = loaded_buses(net)
         sites = _PAPER_SITES if is_123 else buses[:: -max(len(buses) // 10, 1)][:10][::-1]
-    placed = place_inverters(net, sites, every_phase=True)
-    kw_per_unit, count = 1e3 * net.base_mva, len(placed.port)
+    equipped, placed = place_inverters(net, sites, every_phase=True)
+    ports = placed.ports[placed.share > 0]  # each phase has an inverter of its own
+    unit = 1.0 * (ports[:, None] == np.arange(len(equipped.ports)))
+    kw_per_unit, count = 1e3 * net.base_mva, len(ports)
     default_size = 100 / kw_per_unit if is_123 else float(np.abs(np.asarray(net.p)).sum()) / count
     peak, q_limit = (
         default_size if size is None else size / kw_per_unit for size in (pv_kw, q_kvar)
@@ -102,11 +104,10 @@ def volt_var(
     day = day or synthetic_day(net, steps)
     if not np.shape(day.p) == np.shape(day.q) == (steps, len(net.ports)):
         raise JaxdistError(f"The day's p and q must have shape ({steps}, {len(net.ports)}).")
-    added = ((0, 0), (0, len(placed.net.ports) - len(net.ports)))
-    p = np.pad(day.p, added) + placed.spread(np.outer(day.sun, np.full(count, peak)))
-    q, limited = np.pad(day.q, added), limited_nodes(net)
+    p = with_new_ports(np.asarray(day.p), equipped) + np.outer(day.sun, peak * unit.sum(axis=0))
+    q, limited = with_new_ports(np.asarray(day.q), equipped), limited_nodes(net)
 
-    linear, unit = LinDistFlow(placed.net), placed.spread(np.eye(count))
+    linear = LinDistFlow(equipped)
     slopes = np.asarray(linear(0 * unit, unit) - linear(0 * unit, 0 * unit))[:, limited].T
     steps_per_minute = max(round(steps / 1440), 1)
     deviations = (
@@ -115,13 +116,13 @@ def volt_var(
     optimum = _box_optima(slopes.astype(float), deviations, q_limit)
     optimum = optimum.repeat(steps_per_minute, axis=0)[:steps]
     gain = step_size or 1 / np.linalg.norm(slopes, 2) ** 2
-    model, solver = OnlineLinDistFlow(placed.net), prepare(placed.net)
-    online = _control(model, solver, p, q, placed.port, limited, gain, q_limit)
+    model, solver = OnlineLinDistFlow(equipped), prepare(equipped)
+    online = _control(model, solver, p, q, ports, limited, gain, q_limit)
     set_points = {"no control": 0 * optimum, "LinDistFlow": optimum, "online": np.asarray(online)}
 
     objective, lowest, highest = {}, {}, {}
     for name, values in set_points.items():
-        vm, converged = map(np.asarray, solve_magnitudes(placed.net, p, q + placed.spread(values)))
+        vm, converged = map(np.asarray, solve_magnitudes(equipped, p, q + values @ unit))
         if not converged.all():
             raise JaxdistError(
                 f"With {name}, the power flow fails at {(~converged).sum():,} steps, first at step "

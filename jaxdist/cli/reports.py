@@ -1,7 +1,8 @@
 """What `jaxdist solve` prints: first what an engineer would act on."""
 
 import sys
-from typing import TYPE_CHECKING, NamedTuple
+from itertools import compress
+from typing import TYPE_CHECKING
 
 import jaxdist as jd
 from jaxdist.cli.common import print_json, print_table
@@ -10,65 +11,50 @@ from jaxdist.errors import listing
 if TYPE_CHECKING:
     import numpy as np
 
+    from jaxdist.applications.limits import Excess
+
 Band = tuple[float, float]
 
 _LONGEST_TABLE = 300
 _WORST = 5
 
 
-class _Verdict(NamedTuple):
-    """One solution against the limits. All but `loading` are by node."""
+def _judged(
+    net: "jd.Network", solution: "jd.Solution", band: Band
+) -> "tuple[np.ndarray, list[str], Excess, dict[str, float]]":
+    """The voltages (NaN where no limit applies), their places, the excess, and the loadings.
 
-    voltage: "np.ndarray"  # NaN where no limit applies
-    places: list[str]
-    low: "np.ndarray"
-    high: "np.ndarray"
-    margin: "np.ndarray"
-    loading: dict[str, float]
-    overloads: dict[str, float]
-
-
-def _verdict(net: "jd.Network", solution: "jd.Solution", band: Band) -> _Verdict:
+    Those are of each rated line and transformer, the highest first.
+    """
     import numpy as np
 
-    from jaxdist.applications.limits import Limits, is_overloaded
+    from jaxdist.applications.limits import Limits
+    from jaxdist.network.places import branch_elements
     from jaxdist.powerflow.voltage_limits import judged_names, judged_voltages
 
-    limits, loading = Limits.of(net, *band), _element_loading(net, solution)
+    limits, loading = Limits.of(net, *band), dict[str, float]()
     voltage = np.where(limits.limited, judged_voltages(net, solution), np.nan)
-    below, above, _ = limits.excess(voltage)
-    margin = np.where(limits.limited, 0 - np.maximum(below, above), np.nan)
-    overloads = {name: share for name, share in loading.items() if is_overloaded(share)}
-    return _Verdict(
-        voltage, judged_names(net), *limits.outside(voltage), margin, loading, overloads
-    )
-
-
-def _element_loading(net: "jd.Network", solution: "jd.Solution") -> dict[str, float]:
-    """The loading of each rated line and transformer, the highest first."""
-    from jaxdist.network.places import branch_elements
-
     ranked = sorted(zip(solution.loading.tolist(), branch_elements(net), strict=True), reverse=True)
-    highest: dict[str, float] = {}
     for share, name in ranked:
         if share > 0:
-            highest.setdefault(name, share)
-    return highest
+            loading.setdefault(name, share)
+    excess = limits.excess(voltage, np.array(list(loading.values())))
+    return voltage, judged_names(net), excess, loading
 
 
 def solution_document(net: "jd.Network", solution: "jd.Solution", band: Band) -> dict[str, object]:
     import numpy as np
 
-    verdict = _verdict(net, solution, band)
-    broken = np.flatnonzero(verdict.low | verdict.high)
+    voltage, places, (below, above, overload), loading = _judged(net, solution, band)
+    broken = np.flatnonzero((below > 0) | (above > 0))
     return {
         "feeder": net.name,
         "converged": True,
         "iterations": solution.iterations,
         "losses_kw": float(solution.losses) * 1e3 * net.base_mva,
         "outside_limits": [net.nodes[node] for node in broken],
-        "voltage_violations": {verdict.places[node]: verdict.voltage[node] for node in broken},
-        "overloads": verdict.overloads,
+        "voltage_violations": {places[node]: voltage[node] for node in broken},
+        "overloads": dict(compress(loading.items(), overload > 0)),
         "taps": solution.taps,
         "capacitors": solution.capacitors,
         "lost_load_kw": net.lost_load_kw,
@@ -90,8 +76,8 @@ def print_solution(
         print_table(["node", "voltage (p.u.)", "angle (deg)"], rows)
         print()
         table = True
-    verdict = _verdict(net, solution, band)
-    places, low, high = verdict.places, int(verdict.low.sum()), int(verdict.high.sum())
+    voltage, places, excess, loading = _judged(net, solution, band)
+    low, high, overloaded = (int((values > 0).sum()) for values in excess)
     losses = float(solution.losses) * 1e3 * net.base_mva
     print(f"{net.name} converged in {solution.iterations} iterations. Losses: {losses:,.3f} kW")
     if net.dead_nodes:
@@ -100,9 +86,9 @@ def print_solution(
         print(f"Cut off: {net.lost_load_kw:,.1f} kW of load, on open phases")
     detail = f" ({low} low, {high} high)" if low + high else ""
     print(f"Nodes outside {band[0]:g} to {band[1]:g} p.u.: {low + high}{detail}")
-    if verdict.loading:
-        print(f"Lines and transformers over their rating: {len(verdict.overloads)}")
-    ranked = np.where(net.labels.scored, verdict.voltage, solution.vm)
+    if loading:
+        print(f"Lines and transformers over their rating: {overloaded}")
+    ranked = np.where(net.labels.scored, voltage, solution.vm)
     for word, node in (("Lowest", np.nanargmin(ranked)), ("Highest", np.nanargmax(ranked))):
         print(f"{word} voltage: {ranked[node]:.6f} p.u. at {places[node]}")
     if pairs := [place for place, node in zip(places, net.nodes, strict=True) if place != node]:
@@ -110,16 +96,18 @@ def print_solution(
     if net.is_multiphase and (unbalance := np.asarray(solution.unbalance)).size:
         bus = net.three_phase_buses[unbalance.argmax()]
         print(f"Largest unbalance: {unbalance.max():.2%} at {bus}")
-    _print_worst(verdict)
+    _print_worst(voltage, places, excess, loading)
     _print_settings(net, solution)
     if not table:
         print(f"\n--table, --out or --json give all {len(net.nodes):,} voltages.")
 
 
-def _print_worst(verdict: _Verdict) -> None:
+def _print_worst(
+    voltage: "np.ndarray", places: list[str], excess: "Excess", loading: dict[str, float]
+) -> None:
     import numpy as np
 
-    voltage, places, _, _, margin, loading, _ = verdict
+    margin = np.where(np.isnan(voltage), np.nan, 0 - np.maximum(excess.below, excess.above))
     worst = np.argsort(margin)[: min(_WORST, np.isfinite(margin).sum())]
     print()
     print_table(

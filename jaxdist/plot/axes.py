@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
 
 from jaxdist.network.network import Network
 
@@ -80,23 +81,21 @@ def phase_groups(
     ]
 
 
-def draw_band(axes: Axes, band: tuple[float, float]) -> None:
+def mark_limits(
+    axes: Axes, band: tuple[float, float], x: ArrayLike = (), vm: ArrayLike = (), size: float = 60
+) -> None:
+    """Draw both voltage limits, and ring the points that break them."""
     for limit, label in zip(band, ("limits", None), strict=True):
         axes.axhline(limit, color=VIOLATION, ls="--", lw=1, label=label)
-
-
-def ring_outside(
-    axes: Axes, x: np.ndarray, vm: np.ndarray, outside: np.ndarray, size: float
-) -> None:
-    if outside.any():
+    if count := np.size(x):
         axes.scatter(
-            x[outside],
-            vm[outside],
+            x,
+            vm,
             s=size,
             facecolors="none",
             edgecolors=VIOLATION,
             linewidths=np.clip(size / 50, 0.5, 1),
-            label=f"{outside.sum():,} outside",
+            label=f"{count:,} outside",
             zorder=2.5,
         )
 

@@ -14,13 +14,8 @@ from jaxdist.applications.limits import Limits, is_overloaded, rating_names
 from jaxdist.errors import JaxdistError
 from jaxdist.network.labels import by_label
 from jaxdist.network.network import Network
-from jaxdist.network.places import (
-    branch_ends,
-    dead_nodes,
-    find_nodes,
-    node_distances,
-)
-from jaxdist.plot.axes import VIOLATION, draw_band, figure, literal, phase_groups, ring_outside
+from jaxdist.network.places import branch_ends, dead_nodes, find_nodes, node_distances
+from jaxdist.plot.axes import VIOLATION, figure, literal, mark_limits, phase_groups
 from jaxdist.plot.layout import buses_of, dot_size, draw_wires, label_buses, positions
 from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.solve import solve
@@ -214,9 +209,8 @@ def _draw_distance(
             LineCollection(list(wires), colors=colour, linewidths=0.7, alpha=0.7, zorder=layer)
         )
         axes.scatter(points[nodes, 0], points[nodes, 1], s=size, c=colour, label=name, zorder=layer)
-    draw_band(axes, band)
-    low, high = Limits(net.labels.scored, *band).outside(vm)
-    ring_outside(axes, along, vm, low | high, max(4 * size, 16))
+    outside = np.logical_or(*Limits(net.labels.scored, *band).outside(vm))
+    mark_limits(axes, band, along[outside], vm[outside], max(4 * size, 16))
     axes.set(xlabel=f"distance from the source ({unit})", ylabel="voltage (p.u.)")
     axes.grid(alpha=0.25)
     legend = axes.legend(

@@ -13,15 +13,7 @@ from jaxdist.applications.volt_var import VoltVarResult
 from jaxdist.fitting.data import Scenarios, inputs_for
 from jaxdist.models.model import Model
 from jaxdist.network.network import Network
-from jaxdist.plot.axes import (
-    VIOLATION,
-    draw_band,
-    figure,
-    label_places,
-    legend,
-    literal,
-    ring_outside,
-)
+from jaxdist.plot.axes import VIOLATION, figure, label_places, legend, literal, mark_limits
 from jaxdist.powerflow.solve import solve
 from jaxdist.powerflow.voltage_limits import judged_names, judged_voltages, limited_nodes
 from jaxdist.studies.comparison import Comparison
@@ -106,7 +98,7 @@ def hosting(results: Mapping[str, HostingResult], vmin: float = 0.95, vmax: floa
         places = np.arange(len(result.p)) - 0.4 + (index + 0.5) * width
         bottom.bar(places, result.p * 1e3 * result.net.base_mva, width)
     view = top.get_ylim()
-    draw_band(top, (vmin, vmax))
+    mark_limits(top, (vmin, vmax))
     top.set(ylabel="exact voltage (p.u.)", ylim=(view[0], max(view[1], vmax + 0.003)))
     bottom.set_ylabel("generation (kW)")
     legend(top, lines, [f"{name}: {result.total_kw:,.0f} kW" for name, result in results.items()])
@@ -186,9 +178,8 @@ def profile(
     line_style = "" if net.is_multiphase else "-"
     exact, size = np.asarray(solution.vm)[shown], np.clip(80 / len(shown) ** 0.5, 1, 5)
     lines = top.plot(exact, f"ko{line_style}", mfc="none", ms=size, lw=0.8)
-    draw_band(top, (vmin, vmax))
-    low, high = limits.outside(np.asarray(judged_voltages(net, solution)))
-    ring_outside(top, np.arange(len(shown)), exact, (low | high)[shown], 3 * size**2)
+    outside = np.logical_or(*limits.outside(np.asarray(judged_voltages(net, solution))))[shown]
+    mark_limits(top, (vmin, vmax), np.flatnonzero(outside), exact[outside], 3 * size**2)
     for colour, model in enumerate(models.values()):
         lines += top.plot(
             np.asarray(model.vm(net.p, net.q, **inputs_for(model, {})))[shown],

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from jaxdist.applications.dispatch.series import DispatchSeries
 from jaxdist.applications.limits import Limits, is_overloaded
 from jaxdist.applications.time_series import TimeSeries
-from jaxdist.plot.axes import VIOLATION, draw_band, figure, label_times, legend, literal
+from jaxdist.plot.axes import VIOLATION, figure, label_times, legend, literal, mark_limits
 
 
 def time_series(series: TimeSeries, vmin: float = 0.95, vmax: float = 1.05) -> Figure:
@@ -37,7 +37,7 @@ def time_series(series: TimeSeries, vmin: float = 0.95, vmax: float = 1.05) -> F
     top.fill_between(steps, lowest, highest, alpha=0.15)
     top.plot(steps, highest, "C1", lw=0.9, label="highest of all phases")
     top.plot(steps, lowest, "C0", lw=0.9, label="lowest of all phases")
-    draw_band(top, (vmin, vmax))
+    mark_limits(top, (vmin, vmax))
     for extreme, limit, outside in ((lowest, vmin, low.any(1)), (highest, vmax, high.any(1))):
         top.fill_between(steps, extreme, limit, where=outside, color=VIOLATION, alpha=0.45, lw=0)
     _mark_steps(top, ~series.converged, "failed")
@@ -91,7 +91,7 @@ def dispatch(plan: DispatchSeries, vmin: float = 0.95, vmax: float = 1.05) -> Fi
         legend(reactive, lines, plan.sites, outside=True)
     voltage.plot(steps, plan.vm_range[:, 1], "C1", lw=0.9, label="highest of all phases")
     voltage.plot(steps, plan.vm_range[:, 0], "C0", lw=0.9, label="lowest of all phases")
-    draw_band(voltage, (vmin, vmax))
+    mark_limits(voltage, (vmin, vmax))
     _mark_steps(voltage, ~plan.converged, "no optimum")
     for axes in (active, voltage):
         axes.legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))

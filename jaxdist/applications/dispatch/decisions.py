@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxdist.applications.dispatch.result import DispatchResult, is_limited
 from jaxdist.applications.dispatch.task import DispatchTask
+from jaxdist.applications.limits import VOLTAGE_UNIT
 from jaxdist.errors import InfeasibleError, JaxdistError
 from jaxdist.linear.parameters import parameters, with_parameters
 from jaxdist.models.calibrated import without_bands
@@ -162,7 +163,8 @@ class _Loss(eqx.Module):
         def loss(values: Parameters) -> Array:
             found = self.task[rows].solve(with_parameters(model, values))
             solved = found.exact.converged
-            violation = jnp.where(solved, found.voltage_violation + 0.05 * found.overload, 0.05)
+            violation = found.voltage_violation + VOLTAGE_UNIT * found.overload
+            violation = jnp.where(solved, violation, VOLTAGE_UNIT)
             # The square keeps the rare large violation from being traded for many small savings.
             return (
                 found.cost + self.price * violation * (1 + violation / 1e-3)
@@ -178,7 +180,7 @@ def _price_of_voltage(task: DispatchTask, model: Model, optimum: DispatchResult)
     ).solve(model.net)
     saved = np.asarray(optimum.cost - wider.cost)[np.asarray(optimum.converged & wider.converged)]
     saved = saved[saved > 1e-6 * saved.max(initial=0)]
-    fallback = np.abs(np.asarray(optimum.cost)).max() / 0.05  # where only ratings bind
+    fallback = np.abs(np.asarray(optimum.cost)).max() / VOLTAGE_UNIT  # where only ratings bind
     return jnp.asarray(saved.mean() / 1e-3 if len(saved) else fallback, float)
 
 

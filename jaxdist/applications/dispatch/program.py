@@ -7,12 +7,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxdist.applications.limits import VOLTAGE_UNIT, Limits, Values
+from jaxdist.applications.resources import Resources
 from jaxdist.batching.arrays import xp
 from jaxdist.batching.closures import Closure
-from jaxdist.batching.programs import ALWAYS, staged
 from jaxdist.linear.prediction import call_with
 from jaxdist.models.model import Model
 from jaxdist.network.network import Network
@@ -26,19 +26,6 @@ from jaxdist.powerflow.solution import Solution
 from jaxdist.powerflow.voltage_limits import judged_voltages
 
 _INVERTER_WEIGHT = 30  # an inverter's own rating gives way last
-
-
-class Spread(NamedTuple):
-    """The ports of each inverter, with their shares of its output."""
-
-    ports: Int[Array, "inverters phases"]
-    share: Float[Array, "inverters phases"]
-
-    @staged(ALWAYS)
-    def added(
-        self, values: Float[Array, "*batch ports"], change: Float[Array, "*batch inverters"]
-    ) -> Array:
-        return values.at[..., self.ports].add(self.share * change[..., None])
 
 
 class Held(NamedTuple):
@@ -64,17 +51,17 @@ class DispatchProgram(Program):
     solve: Factored  # the exact power flow, in which no discrete control acts
     p: Float[Array, " ports"]
     q: Float[Array, " ports"]
-    spread: Spread
+    inverters: Resources
     unit: Float[Array, ""]
     lower: Float[Array, " variables"]
     upper: Float[Array, " variables"]
     objective: Closure
     limits: Limits
-    inverter_rating: Float[Array, " inverters"] | None
     inverter_p: Float[Array, " inverters"]
     model_inputs: Settings
     held: Held | None = None
     controlled: tuple[int, ...] = eqx.field(static=True, default=())  # the rows of `held`
+    rated_inverters: bool = eqx.field(static=True, default=False)
     costs_solution: bool = eqx.field(static=True, default=False)
 
     @property
@@ -87,7 +74,7 @@ class DispatchProgram(Program):
 
     def injections(self, x: Array) -> tuple[Array, Array]:
         dp, dq = self.set_points(x)
-        return self.spread.added(self.p, dp), self.spread.added(self.q, dq)
+        return self.inverters.added(self.p, dp), self.inverters.added(self.q, dq)
 
     def cost(self, x: Array) -> Array:
         if not self.costs_solution:
@@ -103,10 +90,10 @@ class DispatchProgram(Program):
         return self.solve.at(*self.injections(x), moved)
 
     def simple_limits(self, x: Array) -> Array:
-        if (rating := self.inverter_rating) is None:
+        if not self.rated_inverters:
             return x[:0]
         dp, dq = self.set_points(x)
-        return _INVERTER_WEIGHT * (((self.inverter_p + dp) ** 2 + dq**2) / rating**2 - 1)
+        return _INVERTER_WEIGHT * (self.inverters.squared_loading(self.inverter_p + dp, dq) - 1)
 
     @property
     def windings(self) -> np.ndarray:

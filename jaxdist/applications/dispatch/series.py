@@ -9,18 +9,17 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from jaxdist.applications.dispatch.program import Spread
 from jaxdist.applications.dispatch.result import DispatchResult, tightest_limits
 from jaxdist.applications.dispatch.set_points import Ratings
 from jaxdist.applications.dispatch.task import DispatchTask, curtailment, solve_in_turn
-from jaxdist.applications.limits import per_unit
-from jaxdist.batching.arrays import to_device
+from jaxdist.applications.resources import RATING_OVER_PEAK, Resources, per_unit
+from jaxdist.applications.sites import exporting_devices
 from jaxdist.errors import JaxdistError, listing
 from jaxdist.io.tables.profiles import Profiles
 from jaxdist.models.model import Model
 from jaxdist.network.labels import as_list
 from jaxdist.network.network import Network
-from jaxdist.network.places import default_rated, find_nodes, held_ports, port_ends
+from jaxdist.network.places import default_rated, find_nodes, port_ends
 from jaxdist.powerflow.voltage_limits import judged_voltages, limited_nodes
 from jaxdist.training.progress import reporting
 
@@ -129,31 +128,27 @@ def dispatch_profiles(
     net = net_or_model.net if isinstance(net_or_model, Model) else net_or_model
     profiles.check_network(net)
     (p, q), kilo = (profiles if controls else profiles.frozen).injections(), 1e3 * net.base_mva
-    places = (
-        _exporting(net, p) if sites is None else {str(s): ports_at(net, s) for s in as_list(sites)}
-    )
-    ports, share = net.labels.port_groups(places.values())
+    if sites is not None:
+        places = {str(site): ports_at(net, site) for site in as_list(sites)}
+    elif not (places := exporting_devices(net, p.max(axis=0))):
+        raise JaxdistError(
+            "Nothing exports at any step. Name the inverters' sites and their rating in kVA, or "
+            "add generation to the profile."
+        )
+    inverters = Resources.at(net, places.values())
+    ports, share = inverters.ports, inverters.share
     # The phases give up equal parts, so the weakest one decides how much there is to curtail.
     available = np.maximum(
         np.where(share > 0, p[:, ports] / np.maximum(share, 1e-9), np.inf).min(axis=2), 0
     )
-    rating = 1.1 * available.max(axis=0)
+    rating = RATING_OVER_PEAK * available.max(axis=0)
     if rating_kva is not None:
         rating = per_unit("rating_kva", rating_kva, list(places), net)
     if not rating.all():
         idle = listing(name for name, size in zip(places, rating, strict=True) if not size)
         raise JaxdistError(f"Site {idle} never exports, so give its inverter's rating in kVA.")
-    task = curtailment(
-        p,
-        q,
-        list(places.values()),
-        available,
-        rating,
-        reactive_weight,
-        (vmin, vmax),
-        ratings,
-        controls,
-        profiles.source_vm,
+    task = curtailment(list(places.values()), available, rating, reactive_weight)(
+        p, q, vmin=vmin, vmax=vmax, ratings=ratings, controls=controls, source_vm=profiles.source_vm
     )
     steps, limited = len(profiles), limited_nodes(net)
     counted = ~np.asarray(default_rated(net)) | (ratings == "all")
@@ -182,8 +177,8 @@ def dispatch_profiles(
     taps, capacitors = (
         {name: next(columns) for name in names} for names in found.exact.setting_names
     )
-    spread = Spread(to_device(ports), to_device(share))
-    new_p, new_q = (np.asarray(spread.added(*map(to_device, pair))) for pair in ((p, dp), (q, dq)))
+    to_ports = inverters.to_ports(net)
+    new_p, new_q = p + dp @ to_ports, q + dq @ to_ports
     powers = kilo * (available + dp), kilo * dq, kilo * np.maximum(-dp, 0)
     return DispatchSeries(
         *(profiles.times, tuple(places), *powers, converged, conflicts, extremes, (new_p, new_q)),
@@ -203,21 +198,6 @@ def _in_parts(task: DispatchTask, net_or_model: Network | Model) -> Iterator[Dis
         return
     for start in range(0, len(task), _BATCH):
         yield task[np.minimum(start + np.arange(_BATCH), len(task) - 1)].solve(net_or_model)
-
-
-def _exporting(net: Network, p: Float[np.ndarray, "steps ports"]) -> dict[str, list[str]]:
-    devices, device_of_port = net.labels.loads
-    exports = (p.max(axis=0) > 0) & ~np.asarray(held_ports(net))
-    exports &= ~np.isin(port_ends(net)[0], net.labels.sources)
-    if not exports.any():
-        raise JaxdistError(
-            "Nothing exports at any step. Name the inverters' sites and their rating in kVA, or "
-            "add generation to the profile."
-        )
-    return {
-        devices[index]: [net.ports[port] for port in np.flatnonzero(device_of_port == index)]
-        for index in np.unique(device_of_port[exports])
-    }
 
 
 def ports_at(net: Network, site: object) -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdist import limits
-from jaxdist.applications.dispatch.program import DispatchProgram, Spread
+from jaxdist.applications.dispatch.program import DispatchProgram
 from jaxdist.applications.dispatch.result import DispatchResult
 from jaxdist.applications.dispatch.with_controls import (
     alternate,
@@ -20,6 +20,7 @@ from jaxdist.applications.dispatch.with_controls import (
     discrete_controls,
 )
 from jaxdist.applications.limits import VOLTAGE_UNIT, Limits
+from jaxdist.applications.resources import Resources
 from jaxdist.batching.arrays import lax, on_host, to_device, xp
 from jaxdist.batching.closures import Closure
 from jaxdist.batching.programs import ALWAYS, ANY_SIZE, NEVER, in_jax, is_concrete, staged
@@ -119,10 +120,11 @@ def dispatch(
     band = _shaped("vmin", vmin, nodes), _shaped("vmax", vmax, nodes)
     if is_concrete((vmin, vmax)):
         check_band(float(np.asarray(vmin).min()), float(np.asarray(vmax).max()))
+    inverters = Resources.at(net, places)
     if inverter_rating is not None:
         if is_concrete(inverter_rating) and not (np.asarray(inverter_rating) > 0).all():
             raise JaxdistError("inverter_rating must be positive.")
-        inverter_rating = _shaped("inverter_rating", inverter_rating, sites)
+        inverters = inverters.rated(_shaped("inverter_rating", inverter_rating, sites))
     rated = _rated(net_or_model, net, ratings)
     held = exact = Limits(live_phases(net), band[0], band[1], rated)
     if bands:
@@ -131,7 +133,6 @@ def dispatch(
                 "bands=True needs a model with error bands: call jd.calibrate first."
             )
         held = _tightened(exact, net_or_model.lower, net_or_model.upper)
-    spread = Spread(*map(to_device, net.labels.port_groups(places)))
     given = Settings(taps=taps, capacitors=capacitors, source_vm=source_vm)
     acting = solver = Factored.of(net, controls, **given)
     if any(value.ndim for value in acting.settings.values()):
@@ -149,13 +150,13 @@ def dispatch(
         solve=solver,
         p=to_device(p, float),
         q=to_device(q, float),
-        spread=spread,
+        inverters=inverters.for_programs(),
         unit=to_device(1.0),
         lower=lower,
         upper=upper,
         objective=cost,
         limits=held,
-        inverter_rating=inverter_rating,
+        rated_inverters=inverter_rating is not None,
         inverter_p=_shaped("inverter_p", inverter_p, sites),
         model_inputs={}
         if isinstance(net_or_model, Network)
@@ -296,8 +297,8 @@ def _dispatch(
         xp.where(valid, x, 0) for x in (given.p, given.q, given.lower, given.upper)
     )
     size = xp.maximum(xp.abs(p).sum() + xp.abs(q).sum(), xp.abs(net.p).sum())
-    if (rating := given.inverter_rating) is not None:
-        size = rating.max()
+    if given.rated_inverters:
+        size = given.inverters.rating.max()
     unit = lax.stop_gradient(xp.minimum((upper - lower).max(), xp.where(size > 0, size, 1)))
     unit = xp.where(unit > 0, unit, 1)
     program = dataclasses.replace(
@@ -313,7 +314,7 @@ def _dispatch(
 
     judge, nodes = dataclasses.replace(program, limits=exact_limits), len(net.nodes)
     excess = judge.exact_excess(exact)
-    simple = 0 if rating is None else count
+    simple = count * given.rated_inverters
     of_inverters, of_grid = xp.split(found.multipliers.limits, [simple])
     of_grid, of_windings = xp.split(of_grid, [len(of_grid) - len(program.windings)])
     of_grid = of_grid.at[2 * nodes + program.windings].add(of_windings)

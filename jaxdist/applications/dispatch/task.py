@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from jaxdist.applications.dispatch.program import Spread
 from jaxdist.applications.dispatch.result import DispatchResult
 from jaxdist.applications.dispatch.set_points import (
     Bounds,
@@ -21,7 +20,7 @@ from jaxdist.applications.dispatch.set_points import (
     needs_solution,
     place_names,
 )
-from jaxdist.applications.limits import per_unit
+from jaxdist.applications.resources import REACTIVE_SHARE, Resources, per_unit
 from jaxdist.batching.arrays import to_device, xp
 from jaxdist.batching.programs import ALWAYS, staged, take_rows
 from jaxdist.errors import JaxdistError
@@ -191,9 +190,9 @@ class DispatchTask(eqx.Module):
         Returns:
             p and q at every port, each `(scenarios, ports)` and per unit.
         """
-        spread = Spread(*map(to_device, net.labels.port_groups(self.ports)))
+        inverters = Resources.at(net, self.ports)
         p, q, *_ = self._aligned(net, self.p, self.q)
-        return spread.added(p, result.p), spread.added(q, result.q)
+        return inverters.added(p, result.p), inverters.added(q, result.q)
 
 
 @staged(ALWAYS)
@@ -237,33 +236,20 @@ class _CurtailmentCost(eqx.Module):
 
 
 def curtailment(
-    p: ArrayLike,
-    q: ArrayLike,
     ports: list[object],
-    available: Float[ArrayLike, "scenarios inverters"],
-    rating: Float[ArrayLike, " inverters"],
+    available: Float[np.ndarray, "scenarios inverters"],
+    rating: Float[np.ndarray, " inverters"],
     reactive_weight: float,
-    band: tuple[float, float],
-    ratings: Ratings,
-    controls: bool,
-    source_vm: SourceVm | None = None,
-) -> DispatchTask:
-    """Inverters whose `available` power is part of `p`. They may curtail it, and give 44% as q."""
-    available, rating = np.asarray(available), np.asarray(rating)
-    return DispatchTask(
-        p,
-        q,
+) -> "partial[DispatchTask]":
+    """Makes tasks whose inverters may curtail the `available` part of p, and give 44% as q."""
+    return partial(
+        DispatchTask,
         ports=ports,
         p_bounds=(-available, 0.0),
-        q_bounds=(-0.44 * rating, 0.44 * rating),
+        q_bounds=(-REACTIVE_SHARE * rating, REACTIVE_SHARE * rating),
         cost=_CurtailmentCost(to_device(rating), to_device(reactive_weight, float)),
-        vmin=band[0],
-        vmax=band[1],
-        ratings=ratings,
         inverter_rating=rating,
         inverter_p=available,
-        controls=controls,
-        source_vm=source_vm,
     )
 
 
@@ -308,10 +294,10 @@ def sunny_task(
     """
     check_request(net, count, key)
     places = _spread_loads(net) if ports is None else as_list(ports)
-    spread, shares = Spread(*map(to_device, net.labels.port_groups(places))), net.device_shares()
+    inverters, shares = Resources.at(net, places), net.device_shares()
     if rating_kva is None:
         load = np.hypot(shares.p, shares.q)[np.asarray(shares.is_load)].sum()
-        single = net.is_multiphase and (np.asarray(spread.share).max(axis=1) > 0.4).any()
+        single = net.is_multiphase and (inverters.share.max(axis=1) > 0.4).any()
         rating_kva = (1 if single else 2) * 1e3 * net.base_mva * load / len(places)
     rating = per_unit("rating_kva", rating_kva, place_names(places), net)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
@@ -324,10 +310,9 @@ def sunny_task(
     )
     available = rating * rng.uniform(0.5, 1, (count, 1)) * rng.uniform(0.8, 1, (count, len(places)))
     p, q = scaled_devices(shares, to_device(factors[:, shares.slot]), len(net.ports))
-    p = spread.added(p, to_device(available))
-    return curtailment(
-        p, q, places, available, rating, reactive_weight, (vmin, vmax), ratings, controls
-    )
+    p = inverters.added(p, to_device(available))
+    make_task = curtailment(places, available, rating, reactive_weight)
+    return make_task(p, q, vmin=vmin, vmax=vmax, ratings=ratings, controls=controls)
 
 
 def _spread_loads(net: Network) -> list[object]:

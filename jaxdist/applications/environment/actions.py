@@ -2,14 +2,13 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxdist.applications.environment.episodes import Placed
+from jaxdist.applications.resources import Resources
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.controls import (
     CapacitorControls,
@@ -20,26 +19,15 @@ from jaxdist.network.controls import (
     Regulators,
 )
 from jaxdist.network.network import Network
-from jaxdist.powerflow.phasors import safe_sqrt
 
 # Of a transformer with no regulator: the usual 32 steps of 5/8%.
 _TAP_RANGE, _TAP_STEP = (0.9, 1.1), 0.00625
 
 
-class Taken(NamedTuple):
-    """What an action comes to."""
-
-    p: Float[Array, " ports"]
-    q: Float[Array, " ports"]
-    settings: Float[Array, " settings"]  # those of `Actuators.varied`
-
-
 class Actuators(eqx.Module):
     """An action holds each inverter's q, each one's curtailment, the taps and the capacitors."""
 
-    ports: Int[Array, "inverters phases"]
-    share: Float[Array, "inverters phases"]
-    rating: Float[Array, " inverters"]
+    inverters: Resources
     tap_range: Float[Array, "2 taps"]
     tap_step: Float[Array, " taps"]
     varied: Varied = eqx.field(static=True)
@@ -48,26 +36,24 @@ class Actuators(eqx.Module):
 
     @property
     def sizes(self) -> list[int]:
-        count = len(self.rating)
+        count = len(self.inverters.rating)
         return [count, count * self.curtail, len(self.varied.taps), len(self.varied.capacitors)]
 
-    def take(self, action: Array, p: Array, q: Array, available: Array) -> Taken:
+    def take(self, action: Array, p: Array, q: Array, available: Array) -> tuple[Array, ...]:
+        """p and q at the ports, and the settings of `varied`."""
         reactive, curtailed, taps, capacitors = jnp.split(action, np.cumsum(self.sizes)[:-1])
-        active = jnp.minimum(available, self.rating)
+        active = jnp.minimum(available, self.inverters.rating)
         if self.curtail:
             active *= 1 - jnp.maximum(curtailed, 0)
-        reactive *= safe_sqrt(jnp.maximum(self.rating**2 - active**2, 0))
+        reactive *= self.inverters.reactive_room(active)
         lowest, highest = self.tap_range
         taps, capacitors = lowest + (highest - lowest) * (taps + 1) / 2, (capacitors + 1) / 2
         if self.discrete:
             steps = jnp.round((taps - lowest) / self.tap_step)
             taps = jnp.minimum(lowest + self.tap_step * steps, highest)
             capacitors = (capacitors > 0.5).astype(capacitors.dtype)
-        return Taken(
-            p.at[self.ports].add(self.share * (active - available)[:, None]),
-            q.at[self.ports].add(self.share * reactive[:, None]),
-            jnp.concatenate([taps, capacitors]),
-        )
+        p, q = self.inverters.added(p, active - available), self.inverters.added(q, reactive)
+        return p, q, jnp.concatenate([taps, capacitors])
 
 
 def tap_changers(net: Network, rows: Sequence[int]) -> Float[np.ndarray, "3 taps"]:
@@ -80,10 +66,10 @@ def tap_changers(net: Network, rows: Sequence[int]) -> Float[np.ndarray, "3 taps
     return np.array([known.get(row, (*_TAP_RANGE, _TAP_STEP)) for row in rows]).reshape(-1, 3).T
 
 
-def without_the_agents(placed: Placed, varied: Varied) -> Network:
+def without_the_agents(net: Network, placed: Resources, varied: Varied) -> Network:
     """The network, less the controls of what the agent sets."""
-    if (controls := placed.net.control_settings) is None:
-        return placed.net
+    if (controls := net.control_settings) is None:
+        return net
 
     def sets(group: Group, row: int) -> bool:
         if isinstance(group, Regulators):
@@ -99,4 +85,4 @@ def without_the_agents(placed: Placed, varied: Varied) -> Network:
         for kind, group in controls.groups.items()
     }
     controls = dataclasses.replace(controls, **kept)  # type: ignore[arg-type]
-    return dataclasses.replace(placed.net, control_settings=controls if controls.names else None)
+    return dataclasses.replace(net, control_settings=controls if controls.names else None)

@@ -70,7 +70,7 @@ class Dynamics(eqx.Module):
             "vm": len(self.limited),
             "p": ports,
             "q": ports,
-            "available": len(self.actuators.rating),
+            "available": len(self.actuators.inverters.rating),
             "taps": len(varied.taps),
             "capacitors": len(varied.capacitors),
             "time": 2,
@@ -80,7 +80,7 @@ class Dynamics(eqx.Module):
         row = state.first_row + jnp.minimum(state.steps_done, self.steps - 1)
         angle = 2 * jnp.pi * state.steps_done.astype(vm.dtype) / self.steps
         taps, capacitors = jnp.split(state.settings, [self.observed_sizes["taps"]])
-        rating = self.actuators.rating
+        rating = self.actuators.inverters.rating
         parts = [
             (vm - 1) / VOLTAGE_UNIT,
             self.p[row] / self.port_unit,
@@ -126,8 +126,8 @@ class Dynamics(eqx.Module):
         sound = jnp.isfinite(action).all() & (state.first_row >= 0)
         action = jnp.where(sound, action, 0)
         action = jnp.where(jnp.abs(action) > 1, jnp.sign(action), action)  # a whole slope at ±1
-        taken = self.actuators.take(action, self.p[row], self.q[row], self.available[row])
-        settings = state.settings.at[varied.slots(self.actuators.varied.rows)].set(taken.settings)
+        p, q, chosen = self.actuators.take(action, self.p[row], self.q[row], self.available[row])
+        settings = state.settings.at[varied.slots(self.actuators.varied.rows)].set(chosen)
         given = dict(zip(varied.elements, settings, strict=True))
         given |= {source: vm[row] for source, vm in self.source_vm.items()}
         controlled = self.flow.controls is not None
@@ -139,7 +139,7 @@ class Dynamics(eqx.Module):
             *["va"] * (self.references is not None),
         ]
         wanted += ["p", *["settings"] * bool(varied.elements)] * controlled
-        batch = Batch(taken.p, taken.q, given, in_reverse=state.in_reverse)
+        batch = Batch(p, q, given, in_reverse=state.in_reverse)
         found = self.flow.fields(batch, tuple(wanted))
         converged = found["converged"] & sound
 
@@ -152,7 +152,7 @@ class Dynamics(eqx.Module):
         vm = vm[self.limited]
         if "settings" in found:
             settings = found["settings"][reported.slots(varied.elements)]
-        delivered = kept("p", taken.p) if controlled else taken.p
+        delivered = kept("p", p) if controlled else p
         below, above, _ = self.limits.excess(vm)
         outside = jax.nn.relu(below) + jax.nn.relu(above)
         travel = (settings - state.settings) / self.setting_steps

@@ -6,23 +6,27 @@ from contextlib import suppress
 from typing import NamedTuple, cast
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Int
+from jaxtyping import ArrayLike, Float, Int
 
 from jaxdist import limits
-from jaxdist.applications.sites import loaded_buses, place_inverters
+from jaxdist.applications.resources import RATING_OVER_PEAK, Resources
+from jaxdist.applications.sites import (
+    exporting_devices,
+    loaded_buses,
+    place_inverters,
+    with_new_ports,
+)
 from jaxdist.applications.synthetic import Day, synthetic_day
 from jaxdist.errors import JaxdistError, listing
 from jaxdist.io.tables.profiles import Profiles
 from jaxdist.network.labels import as_list, by_label
 from jaxdist.network.network import Network
-from jaxdist.network.places import held_ports, port_ends
 
 Days = Profiles | Day | Sequence[Day]
 
 _STEPS_IN_A_DAY = 96
 _SYNTHETIC_DAYS = 32
 _DEFAULT_SITES = 8
-_RATING_OVER_PEAK = 1.1  # leaves 46% of the peak for reactive power, as IEEE 1547 asks (44%)
 
 
 class Timeline(NamedTuple):
@@ -36,36 +40,20 @@ class Timeline(NamedTuple):
     steps: int
 
 
-class Placed(NamedTuple):
-    """The inverters that an agent sets, on a network that has a port for each."""
-
-    net: Network
-    names: tuple[str, ...]
-    ports: Int[np.ndarray, "inverters phases"]
-    share: Float[np.ndarray, "inverters phases"]  # 0 for padding
-    alone: Bool[np.ndarray, " inverters"]  # no load shares its ports
-
-    def total(self, values: np.ndarray) -> Float[np.ndarray, "*rows inverters"]:
-        return (values[..., self.ports] * (self.share > 0)).sum(axis=-1)
-
-
 def load_kw(net: Network) -> float:
     return 1e3 * net.base_mva * float(np.maximum(-np.asarray(net.p), 0).sum())
 
 
 def default_places(net: Network) -> list[str]:
     """The generators, or else some loaded buses, evenly spread in the file's order."""
-    at_source = np.isin(port_ends(net)[0], net.labels.sources)
-    free = (np.asarray(net.p) > 0) & ~np.asarray(held_ports(net)) & ~at_source
-    owners, owner = net.labels.loads
-    if free.any():
-        return [owners[each] for each in np.unique(owner[free])]
+    if generators := exporting_devices(net, np.asarray(net.p)):
+        return list(generators)
     buses = loaded_buses(net)
     count = min(len(buses), _DEFAULT_SITES)
     return [buses[(number + 1) * len(buses) // count - 1] for number in range(count)]
 
 
-def place(net: Network, places: Iterable[object]) -> Placed:
+def place(net: Network, places: Iterable[object]) -> tuple[Network, Resources]:
     """A name that is no port and no device is a bus, which gets new ports."""
     names, groups = tuple(map(str, as_list(places))), dict[str, np.ndarray]()
     for name in names:
@@ -74,18 +62,12 @@ def place(net: Network, places: Iterable[object]) -> Placed:
         except JaxdistError:
             continue
     if buses := [name for name in names if name not in groups]:
-        sites = place_inverters(net, buses, every_phase=True)
-        net = sites.net
-        groups |= {name: sites.port[sites.site == at] for at, name in enumerate(buses)}
-    ports = np.zeros((len(names), max(map(len, groups.values()), default=1)), np.int32)
-    share = np.zeros(ports.shape)
-    for row, own in enumerate(map(groups.__getitem__, names)):
-        ports[row], share[row, : len(own)] = own[0], 1 / len(own)
-        ports[row, : len(own)] = own
-    if len(np.unique(ports[share > 0])) < (share > 0).sum():
+        net, new = place_inverters(net, buses, every_phase=True)
+        groups |= {name: new.ports[at, new.share[at] > 0] for at, name in enumerate(buses)}
+    placed = Resources.on_ports([groups[name] for name in names], names)
+    if len(np.unique(used := placed.ports[placed.share > 0])) < len(used):
         raise JaxdistError(f"Some of the inverters {listing(names)} share a port.")
-    alone = np.all((np.asarray(net.p)[ports] >= 0) & net.is_multiphase, axis=1)
-    return Placed(net, names, ports, share, alone)
+    return net, placed
 
 
 def timeline(
@@ -156,29 +138,33 @@ class Powers(NamedTuple):
 
 
 def powers(
-    placed: Placed, days: Timeline, pv_kw: ArrayLike | None, rating_kva: ArrayLike | None
+    net: Network,
+    placed: Resources,
+    days: Timeline,
+    pv_kw: ArrayLike | None,
+    rating_kva: ArrayLike | None,
 ) -> Powers:
     """The injections with the inverters at full output."""
-    net, count = placed.net, len(placed.names)
-    added = (0, 0), (0, len(net.ports) - days.p.shape[1])
-    p, q, kw = np.pad(days.p, added), np.pad(days.q, added), 1e3 * net.base_mva
+    count, kw = len(placed.names), 1e3 * net.base_mva
+    p, q = with_new_ports(days.p, net), with_new_ports(days.q, net)
     available, usual = np.maximum(placed.total(p), 0), load_kw(net) / max(count, 1) / kw
     if days.sun is not None:
         peak = np.where(available.any(axis=0), 0, usual)
         peak = peak if pv_kw is None else _each(placed, "pv_kw", pv_kw) / kw
         new = np.outer(days.sun, peak)
-        np.add.at(p.T, placed.ports, placed.share[..., None] * new.T[:, None])
+        p += new @ placed.to_ports(net)
         available += new
     elif pv_kw is not None:
         raise JaxdistError("pv_kw needs the sunshine of a jd.Day. Profiles hold their own PV.")
     peak = available.max(axis=0)
-    rating = _RATING_OVER_PEAK * np.where(peak > 0, peak, usual)
+    rating = RATING_OVER_PEAK * np.where(peak > 0, peak, usual)
     rating = rating if rating_kva is None else _each(placed, "rating_kva", rating_kva) / kw
-    q[:, placed.ports[placed.alone]] = 0  # the agent sets all of it
+    alone = np.all((np.asarray(net.p)[placed.ports] >= 0) & net.is_multiphase, axis=1)
+    q[:, placed.ports[alone]] = 0  # no load shares these ports, so the agent sets all of it
     return Powers(p, q, available, rating)
 
 
-def _each(placed: Placed, argument: str, given: ArrayLike) -> Float[np.ndarray, " inverters"]:
+def _each(placed: Resources, argument: str, given: ArrayLike) -> Float[np.ndarray, " inverters"]:
     count = len(placed.names)
     try:
         values = np.asarray(by_label(given, placed.names, "inverter", argument), float)

@@ -14,6 +14,7 @@ from jaxdist.applications.environment.actions import Actuators, tap_changers, wi
 from jaxdist.applications.environment.dynamics import Dynamics, State, Transition, Weights
 from jaxdist.applications.environment.episodes import Days
 from jaxdist.applications.limits import Limits
+from jaxdist.applications.resources import Resources
 from jaxdist.batching.arrays import to_device
 from jaxdist.batching.packed import Packed
 from jaxdist.batching.programs import is_concrete, run_on_host
@@ -87,25 +88,22 @@ class VoltVarEnv(eqx.Module):
             raise JaxdistError("VoltVarEnv takes one network from jd.load, outside jit and vmap.")
         check_band(vmin, vmax)
         weighed = _weights({} if weights is None else weights)
-        placed = episodes.place(
-            net, episodes.default_places(net) if inverters is None else inverters
-        )
+        places = episodes.default_places(net) if inverters is None else inverters
+        equipped, placed = episodes.place(net, places)
         if isinstance(profiles, Profiles) and not controls:
             profiles = profiles.frozen
         days = episodes.timeline(net, profiles, steps, seed, _solar_ports(net, placed))
-        powers = episodes.powers(placed, days, pv_kw, rating_kva)
+        powers = episodes.powers(equipped, placed, days, pv_kw, rating_kva)
         agents = _settings_of_the_agent(net, taps, capacitors)
-        set_by_agent, net = names_of(net, agents), without_the_agents(placed, agents)
+        set_by_agent, net = names_of(net, agents), without_the_agents(equipped, placed, agents)
         flow = prepare(net, *set_by_agent, controls, source_vm=bool(days.source_vm)).packed.value
         moved = flow.request.layout.varied._replace(sources=())
         limited, reference = np.flatnonzero(limited_nodes(net)), references(net)
         real = partial(to_device, dtype=net.p.dtype)
-        ranges = tap_changers(placed.net, agents.taps)
+        ranges = tap_changers(equipped, agents.taps)
         port_unit = np.hypot(powers.p, powers.q).max(axis=0)
         actuators = Actuators(
-            to_device(placed.ports),
-            real(placed.share),
-            real(powers.rating),
+            placed.rated(powers.rating).for_programs(net.p.dtype),
             tap_range=real(ranges[:2]),
             tap_step=real(ranges[2]),
             varied=agents,
@@ -123,7 +121,7 @@ class VoltVarEnv(eqx.Module):
             first_vm=real(_first_voltages(net, days, powers)[:, limited]),
             first_settings=own_settings(net, moved),
             setting_steps=real(
-                np.r_[tap_changers(placed.net, moved.taps)[2], np.ones(len(moved.capacitors))]
+                np.r_[tap_changers(equipped, moved.taps)[2], np.ones(len(moved.capacitors))]
             ),
             limited=to_device(limited, np.int32),
             references=to_device(reference) if (reference < len(reference)).any() else None,
@@ -135,9 +133,9 @@ class VoltVarEnv(eqx.Module):
         )
         self.packed = Packed.joined(dynamics)
         kinds = "q", "curtail", "tap", "capacitor"
-        places = placed.names, placed.names * bool(curtail), *set_by_agent
+        named = placed.names, placed.names * bool(curtail), *set_by_agent
         self.action_names = tuple(
-            f"{kind} {name}" for kind, names in zip(kinds, places, strict=True) for name in names
+            f"{kind} {name}" for kind, names in zip(kinds, named, strict=True) for name in names
         )
 
     @property
@@ -266,7 +264,7 @@ def _settings_of_the_agent(
     return given_settings(net, named[0], named[1])[0]
 
 
-def _solar_ports(net: Network, placed: episodes.Placed) -> np.ndarray:
+def _solar_ports(net: Network, placed: Resources) -> np.ndarray:
     """The network's own ports that have an inverter: the agent's, one with a curve, or a PV's."""
     ports = [
         *placed.ports.ravel(),

@@ -7,7 +7,8 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from jaxdist.applications.limits import per_unit, rating_names
+from jaxdist.applications.limits import rating_names
+from jaxdist.applications.resources import per_unit
 from jaxdist.network.network import Network
 from jaxdist.network.places import branch_elements, branch_ends, current_limited
 from jaxdist.powerflow.solution import Solution

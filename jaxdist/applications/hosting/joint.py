@@ -19,13 +19,15 @@ from jaxdist.applications.hosting.refinement import (
     worst_excess,
 )
 from jaxdist.applications.hosting.steps import Steps, load_steps
-from jaxdist.applications.limits import Limits, check_allowance, per_unit
+from jaxdist.applications.limits import Limits, check_allowance
+from jaxdist.applications.resources import Resources, per_unit
 from jaxdist.applications.sites import (
     Connection,
-    Sites,
     loaded_buses,
     on_every_phase,
+    on_own_ports,
     place_inverters,
+    with_new_ports,
 )
 from jaxdist.errors import InfeasibleError, JaxdistError, JaxdistWarning, UnsupportedError, listing
 from jaxdist.fitting.data import Scenarios, TrainingRange, inputs_for
@@ -110,7 +112,8 @@ def hosting_capacity(
     if not isinstance(model, Network | Model):
         raise UnsupportedError(f"hosting_capacity takes a network or a jd.Model, not {model!r}.")
     net = model if isinstance(model, Network) else model.net
-    placed, ports = _placed(model, net, loaded_buses(net) if sites is None else sites, connection)
+    sites = loaded_buses(net) if sites is None else sites
+    equipped, placed, in_model = _placed(model, net, sites, connection)
     rating = per_unit("rating_kva", rating_kva, placed.names, net)
     if not (rating.all() and 0 < power_factor <= 1 and xi >= 0):
         raise JaxdistError(
@@ -120,16 +123,17 @@ def hosting_capacity(
     if allowance is not None:
         check_allowance(allowance)
     flows = flow_limits(net, line_kva, substation_kva)
-    problem = Problem(placed, rating, power_factor, xi, (vmin, vmax), limits, flows, controls)
+    placed, in_model, band = placed.rated(rating), in_model.rated(rating), (vmin, vmax)
+    problem = Problem(equipped, placed, power_factor, xi, band, limits, flows, controls)
     load = load.frozen if isinstance(load, Profiles) and not controls else load
     study = _Study(problem, load_steps(net, load, _MOST_STEPS_HELD), allowance)
     problem, base = study.at(0)
     linear = model
     if isinstance(linear, Network):
         kind = FittedTangent if refine else LinDistFlow if net.is_radial else FirstOrderTaylor
-        linear = kind(problem.sites.net)
+        linear = kind(problem.net)
     try:
-        plan = optimize([Case(problem, linear, base)], ports, bands=bands)
+        plan = optimize([Case(problem, linear, base)], in_model, bands=bands)
     except InfeasibleError:
         if not refine:
             raise
@@ -139,16 +143,16 @@ def hosting_capacity(
         with reporting(progress, "refining", REFINEMENTS) as report:
             step, result = 0, study.refined(plan, report)
     else:
-        added = plan.set_points[:, placed.site] * placed.share
         if step := study.worst_step(plan.set_points)[0]:
             problem, base = study.at(step)
-        injections = _in_model(linear, problem, ports, added)
+        own = np.array([problem.net.p, problem.net.q])[:, : len(linear.net.ports)]
+        injections = own + plan.set_points @ in_model.to_ports(linear.net)
         if step or problem.source_vm is not None:
             given = inputs_for(linear, {"source_vm": problem.source_vm})
             plan = plan._replace(predicted_vm=np.asarray(linear.vm(*injections, **given)))
         _warn_of_extrapolation(linear, injections)
         result = checked(problem, plan, 1)
-    vm, loading = np.asarray(judged_voltages(placed.net, base)), flows.loading(base)
+    vm, loading = np.asarray(judged_voltages(equipped, base)), flows.loading(base)
     return dataclasses.replace(
         result,
         connections=placed.connections,
@@ -166,41 +170,35 @@ class _Study(NamedTuple):
     allowance: float | None
 
     def _loads(self, rows: int | slice) -> list[np.ndarray]:
-        """With zeros at the inverters' own ports."""
-        extra = len(self.problem.sites.net.ports) - self.steps.p.shape[1]
-        return [
-            np.pad(x[rows], [(0, 0)] * (x[rows].ndim - 1) + [(0, extra)]) for x in self.steps[1:3]
-        ]
+        return [with_new_ports(x[rows], self.problem.net) for x in (self.steps.p, self.steps.q)]
 
     def _tolerating(self, base: Solution) -> Problem:
         problem = self.problem
         if self.allowance is None:
             return problem
-        vm, loading = judged_voltages(problem.sites.net, base), problem.flow_limits.loading(base)
+        vm, loading = judged_voltages(problem.net, base), problem.flow_limits.loading(base)
         return problem._replace(
             allowed=problem.allowed.tolerating(np.asarray(vm), loading, self.allowance)
         )
 
     def at(self, step: int) -> tuple[Problem, Solution]:
         """The problem, and its power flow with no generation."""
-        (p, q), sites = self._loads(step), self.problem.sites
-        net = sites.net.replace(p=p, q=q)
+        p, q = self._loads(step)
+        net = self.problem.net.replace(p=p, q=q)
         source_vm = source_at(self.steps.source_vm, step)
         base = solve(net, controls=self.problem.controls, source_vm=source_vm)
-        return self._tolerating(base)._replace(
-            sites=sites._replace(net=net), source_vm=source_vm
-        ), base
+        return self._tolerating(base)._replace(net=net, source_vm=source_vm), base
 
     def worst_step(self, set_points: np.ndarray) -> tuple[int, float]:
         """Where the limits are broken most, and by how much. A lone step needs no search."""
         if len(self.steps.times) == 1:
             return 0, 0.0
-        sites, excess = self.problem.sites, []
-        added = sites.spread(set_points[:, sites.site] * sites.share)
+        net, excess = self.problem.net, []
+        added = set_points @ self.problem.sites.to_ports(net)
         for start in range(0, len(self.steps.times), _STEPS_AT_ONCE):
             p, q = self._loads(rows := slice(start, start + _STEPS_AT_ONCE))
             source_vm = source_at(self.steps.source_vm, rows)
-            solved = partial(solve, sites.net, controls=self.problem.controls, source_vm=source_vm)
+            solved = partial(solve, net, controls=self.problem.controls, source_vm=source_vm)
             problem = self._tolerating(solved(p, q))
             excess += worst_excess(problem, solved(p + added[0], q + added[1])).tolist()
         return int(np.argmax(excess)), max(excess)
@@ -224,26 +222,20 @@ class _Study(NamedTuple):
 
 def _placed(
     model: Network | Model, net: Network, sites: Iterable[object], connection: Connection
-) -> tuple[Sites, np.ndarray]:
-    """The inverters, and their ports in the network that the linear model is of."""
-    placed = place_inverters(net, sites, every_phase=on_every_phase(connection))
+) -> tuple[Network, Resources, Resources]:
+    """The network with the inverters, those, and the same at the ports of the linear model."""
+    equipped, placed = place_inverters(net, sites, every_phase=on_every_phase(connection))
     if isinstance(model, Network):
-        return placed, placed.port
-    if (placed.existing_port < 0).any():
-        placed = place_inverters(net, placed.names)
-    if (missing := placed.existing_port < 0).any():
-        names = listing(dict.fromkeys(placed.names[site] for site in placed.site[missing]))
+        return equipped, placed, placed
+    if (on_own_ports(net, equipped, placed).ports < 0).any():
+        equipped, placed = place_inverters(net, placed.names)
+    in_model = on_own_ports(net, equipped, placed)
+    if (missing := (in_model.ports < 0).any(axis=1)).any():
+        names = listing(placed.names[site] for site in np.flatnonzero(missing))
         raise JaxdistError(
             f"The model has no port at {names}. Use net.add_port before building it."
         )
-    return placed, placed.existing_port
-
-
-def _in_model(model: Model, problem: Problem, ports: np.ndarray, added: np.ndarray) -> np.ndarray:
-    """p and q at the model's ports, with what the inverters add."""
-    injections = np.array([problem.sites.net.p, problem.sites.net.q])[:, : len(model.net.ports)]
-    np.add.at(injections.T, ports, added.T)
-    return injections
+    return equipped, placed, in_model
 
 
 def _warn_of_extrapolation(model: Model, injections: np.ndarray) -> None:

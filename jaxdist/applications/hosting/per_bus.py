@@ -11,11 +11,12 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxdist.applications.hosting.steps import Steps, load_steps
 from jaxdist.applications.limits import DEFAULT_ALLOWANCE, Limits, check_allowance, rating_names
-from jaxdist.applications.sites import Connection, Sites, on_every_phase, place_inverters
+from jaxdist.applications.resources import Resources
+from jaxdist.applications.sites import Connection, on_every_phase, place_inverters, with_new_ports
 from jaxdist.errors import JaxdistError, JaxdistWarning
 from jaxdist.io.tables.profiles import Profiles, source_at
 from jaxdist.network.network import Network
@@ -87,18 +88,22 @@ def node_hosting_capacity(
     if sites is None:
         sites = dict.fromkeys(np.array(node_buses(net))[limits.limited].tolist())
     every_phase = on_every_phase(connection)
-    placed = place_inverters(net, sites, every_phase=every_phase)
+    equipped, placed = place_inverters(net, sites, every_phase=every_phase)
     load = load.frozen if isinstance(load, Profiles) and not controls else load
     steps = load_steps(net, load, len(placed.names))
     count, parts = len(placed.names), []
     # Thousands of idle ports would slow every solve by more than compiling for each batch costs.
-    apart = len(placed.net.ports) - len(net.ports) > _MOST_IDLE_PORTS
+    apart = len(equipped.ports) - len(net.ports) > _MOST_IDLE_PORTS
     with reporting(progress, "searching", count) as report:
         for start in range(0, count, _BATCH):
             if apart or not start:
                 names = placed.names[start : start + _BATCH]
-                some = place_inverters(net, names, every_phase=every_phase) if apart else placed
-                study = _Study(some, steps, limits, controls, allowance)
+                some = (
+                    place_inverters(net, names, every_phase=every_phase)
+                    if apart
+                    else (equipped, placed)
+                )
+                study = _Study(*some, steps, limits, controls, allowance)
             rows = np.minimum(start + np.arange(study.batch), count - 1)
             parts.append(study.capacity(rows - start * apart))
             report(min(start + _BATCH, count))
@@ -128,14 +133,19 @@ class _Study:
     """Cases of a site, a step and a power, solved in batches."""
 
     def __init__(
-        self, placed: Sites, steps: Steps, limits: Limits, controls: bool, allowance: float
+        self,
+        net: Network,
+        placed: Resources,
+        steps: Steps,
+        limits: Limits,
+        controls: bool,
+        allowance: float,
     ) -> None:
-        net, count = placed.net, len(steps.times)
-        self.placed, self.controls, self.count = placed, controls, count
+        self.net, self.to_ports, self.controls = net, placed.to_ports(net), controls
         self.source_vm = steps.source_vm
+        self.count = count = len(steps.times)
         self.batch = min(_BATCH, max(len(placed.names), count))
-        extra = [(0, 0), (0, len(net.ports) - steps.p.shape[1])]
-        self.p, self.q = np.pad(steps.p, extra), np.pad(steps.q, extra)
+        self.p, self.q = with_new_ports(steps.p, net), with_new_ports(steps.q, net)
         parts = [
             self._solved(np.zeros(self.batch, int), rows, np.zeros(self.batch))
             for rows in self._batches(count)
@@ -155,14 +165,15 @@ class _Study:
         return [np.minimum(start + np.arange(self.batch), count - 1) for start in starts]
 
     def _solved(self, site: np.ndarray, step: np.ndarray, power: np.ndarray) -> list[np.ndarray]:
-        placed = self.placed
-        added = placed.spread((placed.site == site[:, None]) * placed.share * power[:, None])
+        added = self.to_ports[site].toarray() * power[:, None]
         # Finished cases are NaN. Side by side, they make whole chunks that end at once.
         order = np.argsort(np.isnan(power), kind="stable")
         p, q = (self.p[step] + added)[order], self.q[step[order]]
-        found = _limited_values(
-            placed.net, p, q, self.controls, source_at(self.source_vm, step[order])
-        )
+        source_vm = source_at(self.source_vm, step[order])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "p or q is NaN|The injections are", JaxdistWarning)
+            exact = solve(self.net, p, q, controls=self.controls, source_vm=source_vm)
+        found = judged_voltages(self.net, exact), exact.loading
         return [np.asarray(values)[np.argsort(order)] for values in found]
 
     def _excess(self, site: np.ndarray, step: np.ndarray, power: np.ndarray) -> np.ndarray:
@@ -170,8 +181,7 @@ class _Study:
         return self.allowed.at(step).excess(vm, loading).as_voltages()
 
     def _search(self, site: np.ndarray, step: np.ndarray) -> Capacity:
-        net = self.placed.net
-        first = 0.01 * (np.abs(np.asarray(net.p)).sum() or 1e-3 / net.base_mva)
+        first = 0.01 * (np.abs(np.asarray(self.net.p)).sum() or 1e-3 / self.net.base_mva)
         # Controls move in jumps, so they need smaller steps, and allow a coarser end.
         options = (1.2, 1e-5) if self.controls else (3, 1e-7)
         return find_capacity(partial(self._excess, site, step), np.full(len(site), first), *options)
@@ -201,19 +211,6 @@ class _Study:
         return np.where(worst.max(axis=1) > 1e-9, worst.argmax(axis=1), -1)
 
 
-def _limited_values(
-    net: Network,
-    p: np.ndarray,
-    q: np.ndarray,
-    controls: bool,
-    source_vm: dict[str, np.ndarray] | None,
-) -> tuple[Array, Array]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "p or q is NaN|The injections are", JaxdistWarning)
-        exact = solve(net, p, q, controls=controls, source_vm=source_vm)
-    return judged_voltages(net, exact), exact.loading
-
-
 def injections_at_capacity(
     net: Network, table: "pandas.DataFrame", load: float | Profiles, connection: Connection
 ) -> tuple[Network, np.ndarray, np.ndarray]:
@@ -222,11 +219,14 @@ def injections_at_capacity(
     some = ranked.iloc[np.unique(np.linspace(0, len(ranked) - 1, 16, dtype=int))]
     # With the inverters of all sites, as in the search, the solver needs no new program.
     names = table.index if 3 * len(table) <= _MOST_IDLE_PORTS else some.index
-    placed = place_inverters(net, list(names), every_phase=on_every_phase(connection))
-    steps, own = load_steps(net, load, 1), placed.site == names.get_indexer(some.index)[:, None]
-    added = placed.spread(own * placed.share * some.to_numpy()[:, None] / (1e3 * net.base_mva))
-    p, q = (np.pad(x[0], (0, len(placed.net.ports) - x.shape[1])) for x in (steps.p, steps.q))
-    return placed.net, p + added, q + 0 * added
+    equipped, placed = place_inverters(net, list(names), every_phase=on_every_phase(connection))
+    steps, shares = (
+        load_steps(net, load, 1),
+        placed.to_ports(equipped)[names.get_indexer(some.index)],
+    )
+    added = shares.toarray() * some.to_numpy()[:, None] / (1e3 * net.base_mva)
+    p, q = (with_new_ports(x[0], equipped) for x in (steps.p, steps.q))
+    return equipped, p + added, q + 0 * added
 
 
 def find_capacity(

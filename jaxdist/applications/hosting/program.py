@@ -4,13 +4,13 @@ from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy import sparse
 
 from jaxdist.applications.convex import Embedding
 from jaxdist.applications.hosting.flow_limits import FlowLimits
 from jaxdist.applications.limits import Excess, Limits, limit_names
-from jaxdist.applications.sites import Sites
+from jaxdist.applications.resources import Resources
 from jaxdist.errors import InfeasibleError, UnsupportedError, import_extra, listing
 from jaxdist.models.calibrated import squared_limits
 from jaxdist.models.model import Model
@@ -34,8 +34,8 @@ _REACTIVE_MARGIN = 1.25
 class Problem(NamedTuple):
     """The arguments of `hosting_capacity` at one load, checked and per unit."""
 
-    sites: Sites
-    rating: Float[np.ndarray, " sites"]
+    net: Network  # with the inverters' ports
+    sites: Resources
     power_factor: float
     xi: float
     band: tuple[float, float]
@@ -45,20 +45,18 @@ class Problem(NamedTuple):
     source_vm: dict[str, np.ndarray] | None = None
 
     def excess(self, exact: Solution) -> Excess:
-        vm = np.asarray(judged_voltages(self.sites.net, exact))
+        vm = np.asarray(judged_voltages(self.net, exact))
         return self.allowed.excess(vm, self.flow_limits.loading(exact))
 
     def injections(self, set_points: SetPoints) -> Float[np.ndarray, "2 ports"]:
-        sites = self.sites
-        return np.array([sites.net.p, sites.net.q]) + sites.spread(
-            set_points[:, sites.site] * sites.share
-        )
+        return np.array([self.net.p, self.net.q]) + set_points @ self.sites.to_ports(self.net)
 
     def cost(self, set_points: SetPoints, losses: float) -> float:
         """The paper's cost, of the power that is left after the losses."""
-        p, q = set_points / self.rating
-        lacking = self.power_factor - p + losses / self.rating.sum()
-        return float(self.rating @ (lacking**2 / self.power_factor + self.xi * q**2))
+        rating = self.sites.rating
+        p, q = set_points / rating
+        lacking = self.power_factor - p + losses / rating.sum()
+        return float(rating @ (lacking**2 / self.power_factor + self.xi * q**2))
 
 
 class Plan(NamedTuple):
@@ -97,26 +95,24 @@ def _cvxpy() -> ModuleType:
     return import_extra("cvxpy", "Hosting capacity")
 
 
-def optimize(
-    cases: list[Case], ports: Int[np.ndarray, " inverters"], *, bands: bool = False
-) -> Plan:
+def optimize(cases: list[Case], sites: Resources, *, bands: bool = False) -> Plan:
     """The set-points that hold the limits in all cases, with the first one's prediction.
 
-    The inverters are at `ports` in the models' network.
+    `sites` has the inverters' ports in the models' network.
     """
     cp, (problem, model, reference) = _cvxpy(), cases[0]
-    sites, count = problem.sites, len(model.net.ports)
-    sizes = problem.rating[sites.site] * sites.share
-    to_ports = sparse.csr_array((sizes, (ports, sites.site)), (count, len(sites.names)))
+    count, to_ports = len(model.net.ports), (sites.to_ports(model.net).T * sites.rating).tocsr()
     shares = cp.Variable((2, len(sites.names)))  # over the rating, which scales the program well
     anchor = reference if isinstance(reference, Anchor) else None
     physical = [shares[0] >= 0, shares[0] <= problem.power_factor, cp.norm(shares, axis=0) <= 1]
     cost, slack, excesses, embeddings = _cost(problem, shares, anchor), 0.0, [], []
     for case in cases:
-        own = np.array([case.problem.sites.net.p, case.problem.sites.net.q])[:, :count]
+        own = np.array([case.problem.net.p, case.problem.net.q])[:, :count]
         p, q = own[0] + to_ports @ shares[0], own[1] + to_ports @ shares[1]
         embedded = Embedding(case.model.linear_form(), p, q)
-        at = own if anchor is None else own + (anchor.set_points / problem.rating) @ to_ports.T
+        at = (
+            own if anchor is None else own + (anchor.set_points / problem.sites.rating) @ to_ports.T
+        )
         excesses += _voltage_excesses(case.problem, case.model, embedded, case.reference, at, bands)
         if problem.flow_limits.names:
             excesses.append(_flow_excess(case.problem, case.model, embedded, case.reference, at))
@@ -132,15 +128,16 @@ def optimize(
     best = np.array([np.clip(shares.value[0], 0, problem.power_factor), shares.value[1]])
     embedded, p, q = embeddings[0]
     v = embedded(embedded.form.index).value if embedded.form.is_affine else model(p.value, q.value)
-    return Plan(best * problem.rating, np.sqrt(np.maximum(np.asarray(v), 0)))
+    return Plan(best * problem.sites.rating, np.sqrt(np.maximum(np.asarray(v), 0)))
 
 
 def _cost(problem: Problem, shares: "cvxpy.Variable", anchor: Anchor | None) -> "cvxpy.Expression":
     """The paper's cost over the mean rating, plus the penalty for leaving the anchor."""
-    cp, factor, weight = _cvxpy(), problem.power_factor, problem.rating / problem.rating.mean()
+    cp, factor, rating = _cvxpy(), problem.power_factor, problem.sites.rating
+    weight = rating / rating.mean()
     cost = weight @ (cp.square(factor - shares[0]) / factor + problem.xi * cp.square(shares[1]))
     if anchor is not None:
-        moves = shares - anchor.set_points / problem.rating
+        moves = shares - anchor.set_points / rating
         cost += anchor.weight * cp.sum(cp.square(moves) @ weight)
     return cost
 
@@ -157,10 +154,10 @@ def _cost_of_losses(
     Their slopes are exact. Their curvature, r |ΔS|² in each branch, only steadies the rounds.
     """
     cp, problem, exact = _cvxpy(), case.problem, anchor.exact
-    gain = 2 * (1 - anchor.set_points[0] / problem.rating / problem.power_factor)
-    gain = np.maximum(gain, 0) / problem.rating.mean()
+    gain = 2 * (1 - anchor.set_points[0] / problem.sites.rating / problem.power_factor)
+    gain = np.maximum(gain, 0) / problem.sites.rating.mean()
     prices = np.array([gain, np.full_like(gain, _REACTIVE_MARGIN * gain.max())])
-    cost = cp.sum(cp.multiply(prices * anchor.loss_slopes * problem.rating, shares))
+    cost = cp.sum(cp.multiply(prices * anchor.loss_slopes * problem.sites.rating, shares))
     if (rows := embedded.form.flows) is None:
         return cost
     element = np.unique(branch_elements(case.model.net), return_inverse=True)[1]
@@ -183,7 +180,7 @@ def _voltage_excesses(
     bands: bool,
 ) -> list[_ConvexExcess]:
     """The excesses of the lower and of the upper limits, in squared magnitudes."""
-    net, form, nodes = problem.sites.net, embedded.form, np.flatnonzero(problem.allowed.limited)
+    net, form, nodes = problem.net, embedded.form, np.flatnonzero(problem.allowed.limited)
     anchored = isinstance(reference, Anchor)
     exact = reference.exact if isinstance(reference, Anchor) else reference
     mixing = (
@@ -251,7 +248,7 @@ def _flow_excess(
 
 def _predicted_rating(problem: Problem, embedded: Embedding) -> "cvxpy.Expression | np.ndarray":
     """A current limit allows the power |V| I, which is concave in the squared voltage."""
-    limits, net = problem.flow_limits, problem.sites.net
+    limits, net = problem.flow_limits, problem.net
     nodes = branch_ends(net)[0][0, limits.current_branches]
     on_phases = np.isin(nodes, [*np.flatnonzero(problem.allowed.limited), *net.labels.sources])
     rows, nodes = limits.currents[on_phases], nodes[on_phases]

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdist.applications.hosting.program import Anchor, Case, Plan, Problem, SetPoints, optimize
+from jaxdist.applications.hosting.program import Anchor, Case, Plan, Problem, optimize
 from jaxdist.applications.limits import Excess, limit_names
 from jaxdist.errors import InfeasibleError, listing
 from jaxdist.models.fitted_tangent import FittedTangent
@@ -107,6 +107,7 @@ def refined(
     `bases` has each problem's power flow with no generation. The result is at the first one's load.
     """
     first, aims = problems[0], problems
+    to_ports = first.sites.to_ports(first.net)
     results = [checked(problem, plan, 1) for problem in problems]
     # If no generation at all holds the limits, there is always an answer.
     safe = all(worst_excess(*pair) <= 0 for pair in zip(problems, bases, strict=True))
@@ -121,17 +122,17 @@ def refined(
         weight, before, cases = 0.05 * 1.5 ** (iteration - 2), plan.set_points, list[Case]()
         for aim, result in zip(aims, results, strict=True):
             model = _tangent(result)
-            slopes = None if cases else _loss_slopes(first, model)
+            slopes = None if cases else np.array(_loss_gradient(model)) @ to_ports.T
             cases.append(Case(aim, model, Anchor(before, result.exact, weight, safe, slopes)))
         try:
-            plan = optimize(cases, first.sites.port)
+            plan = optimize(cases, first.sites)
         except InfeasibleError:
             if not safe and best is None:
                 raise
             break
         results = [checked(problem, plan, iteration) for problem in problems]
         report(iteration - 1)
-        moved = np.abs(plan.set_points - before).max() / first.rating.max()
+        moved = np.abs(plan.set_points - before).max() / first.sites.rating.max()
         if all(map(_holds, results)):
             found = dataclasses.replace(results[0], binding=_what_ends_it(aims, results))
             if moved <= 1e-3:
@@ -154,12 +155,6 @@ def refined(
     return dataclasses.replace(best[1] if best else _scaled_back(problems, plan), settled=False)
 
 
-def _loss_slopes(problem: Problem, model: FittedTangent) -> SetPoints:
-    sites = problem.sites
-    of_inverters = np.array(_loss_gradient(model))[:, sites.port] * sites.share
-    return np.array([np.bincount(sites.site, slopes) for slopes in of_inverters])
-
-
 @eqx.filter_jit
 def _loss_gradient(model: FittedTangent) -> tuple[Array, Array]:
     return jax.grad(model.losses, (0, 1))(model.net.p, model.net.q)
@@ -172,8 +167,8 @@ def _what_ends_it(aims: list[Problem], results: list[HostingResult]) -> tuple[st
     """
     pairs = zip(aims, results, strict=True)
     nearness = np.max([aim.excess(result.exact).as_voltages() for aim, result in pairs], axis=0)
-    (p, q), rating = np.array([results[0].p, results[0].q]) / aims[0].rating, aims[0].power_factor
-    curtailed = ((p < 0.99 * rating) & (np.hypot(p, q) < 0.999)).any()
+    p, q = np.array([results[0].p, results[0].q]) / aims[0].sites.rating
+    curtailed = ((p < 0.99 * aims[0].power_factor) & (np.hypot(p, q) < 0.999)).any()
     return _reached(aims[0], nearness, int(curtailed))
 
 
@@ -217,17 +212,20 @@ def worst_excess(problem: Problem, exact: Solution) -> Float[np.ndarray, "*steps
 
 
 def _reached(problem: Problem, nearness: np.ndarray, at_least: int = 0) -> tuple[str, ...]:
-    names = limit_names(judged_names(problem.sites.net), problem.flow_limits.names)
+    names = limit_names(judged_names(problem.net), problem.flow_limits.names)
     reached = np.argsort(-nearness)[: max((nearness > -5e-6).sum(), at_least)]
     return tuple(dict.fromkeys(names[row] for row in reached))
 
 
 def checked(problem: Problem, plan: Plan, iterations: int) -> HostingResult:
     """Solve the exact power flow at the plan, and measure by how much it breaks the limits."""
-    net, limits = problem.sites.net, problem.flow_limits
+    net, limits = problem.net, problem.flow_limits
     p, q = problem.injections(plan.set_points)
     exact = solve(net, p, q, controls=problem.controls, source_vm=problem.source_vm)
     below, above, overload = excess = problem.excess(exact)
+    voltage, flow = (
+        float(x.max(initial=0)) for x in (np.r_[below, above], overload * limits.rating)
+    )
     return HostingResult(
         sites=problem.sites.names,
         p=plan.set_points[0],
@@ -236,10 +234,8 @@ def checked(problem: Problem, plan: Plan, iterations: int) -> HostingResult:
         exact=exact,
         net=net,
         injections=(p, q),
-        voltage_violation=float(np.r_[below, above].max(initial=0)) if exact.converged else np.inf,
-        flow_violation=float((overload * limits.rating).max(initial=0))
-        if exact.converged
-        else np.inf,
+        voltage_violation=voltage if exact.converged else np.inf,
+        flow_violation=flow if exact.converged else np.inf,
         iterations=iterations,
         binding=_reached(problem, excess.as_voltages()),
     )
