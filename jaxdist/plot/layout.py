@@ -21,7 +21,7 @@ _LABEL_SPOTS = [
 ]
 
 
-class Buses(NamedTuple):
+class BusGraph(NamedTuple):
     """The buses as a tree from the sources. The number of buses stands for a root's parent."""
 
     names: np.ndarray
@@ -32,7 +32,7 @@ class Buses(NamedTuple):
     parent: Int[np.ndarray, " buses"]
 
 
-def buses_of(net: Network) -> Buses:
+def buses_of(net: Network) -> BusGraph:
     names, bus = np.unique(node_buses(net), return_inverse=True)
     sources, (ends, closed) = np.unique(bus[list(net.labels.sources)]), branch_ends(net)
     wired = (ends < len(bus)).all(axis=0)
@@ -44,10 +44,10 @@ def buses_of(net: Network) -> Buses:
         first = np.unique(np.sort(island[ties], axis=0), axis=1, return_index=True)[1]
         drawn = np.c_[links, ties[:, first]]
         order, parent = search(len(names), drawn[0], drawn[1], sources)
-    return Buses(names, bus, sources, links, order, parent)
+    return BusGraph(names, bus, sources, links, order, parent)
 
 
-def positions(net: Network, buses: Buses) -> Float[np.ndarray, "buses 2"]:
+def positions(net: Network, buses: BusGraph) -> Float[np.ndarray, "buses 2"]:
     """The file's coordinates, or else a tree that grows to the right."""
     size, order, parent = len(buses.names), buses.order, buses.parent
     place = np.full((size + 1, 2), np.nan)
@@ -82,11 +82,11 @@ def _apart(place: Float[np.ndarray, "buses 2"], order: np.ndarray) -> Float[np.n
     return place
 
 
-def dot_size(buses: Buses) -> float:
+def dot_size(buses: BusGraph) -> float:
     return float(np.clip(4000 / len(buses.names), 4, 60))
 
 
-def draw_wires(axes: Axes, buses: Buses, place: np.ndarray) -> None:
+def draw_wires(axes: Axes, buses: BusGraph, place: np.ndarray) -> None:
     wires = LineCollection(list(place[buses.links.T]), colors="0.6", linewidths=0.8, zorder=1)
     axes.add_collection(wires)
     size = dot_size(buses) ** 0.5 + 4
@@ -95,7 +95,7 @@ def draw_wires(axes: Axes, buses: Buses, place: np.ndarray) -> None:
     axes.set_axis_off()
 
 
-def label_buses(axes: Axes, buses: Buses, place: np.ndarray) -> None:
+def label_buses(axes: Axes, buses: BusGraph, place: np.ndarray) -> None:
     """Name each bus of a small feeder on a side where it hides nothing. Call this last."""
     if len(buses.names) > _MOST_LABELS:
         return

@@ -138,7 +138,7 @@ def fit_decisions(
     if steps == 0:
         return DecisionFit(start, start, np.empty(0))  # type: ignore[arg-type]
     cost_size = np.abs(np.asarray(optimum.cost)[feasible]).mean() or 1
-    loss = _Loss(
+    loss = _DecisionLoss(
         task[feasible], caution * _price_of_voltage(task, start, optimum), jnp.asarray(cost_size)
     )
     scales = _step_sizes(start, jnp.asarray(p), jnp.asarray(q))
@@ -151,7 +151,7 @@ def fit_decisions(
     return DecisionFit(trained, start, history)  # type: ignore[arg-type]
 
 
-class _Loss(eqx.Module):
+class _DecisionLoss(eqx.Module):
     task: DispatchTask
     price: Float[Array, ""]  # of 1 p.u. of violation
     cost_size: Float[Array, ""]
@@ -199,7 +199,7 @@ def _step_sizes(model: Model, p: Array, q: Array) -> Parameters:
 
 def _descend(
     start: Model,
-    loss: _Loss,
+    loss: _DecisionLoss,
     scales: Parameters,
     steps: int,
     batch_size: int,

@@ -28,7 +28,7 @@ from jaxdist.powerflow.voltage_limits import judged_voltages
 _INVERTER_WEIGHT = 30  # an inverter's own rating gives way last
 
 
-class Held(NamedTuple):
+class HeldControls(NamedTuple):
     """Where the discrete controls stand in one round, and how the taps are taken to follow x."""
 
     settings: Float[Array, " controlled"]
@@ -59,7 +59,7 @@ class DispatchProgram(Program):
     limits: Limits
     inverter_p: Float[Array, " inverters"]
     model_inputs: Settings
-    held: Held | None = None
+    held: HeldControls | None = None
     controlled: tuple[int, ...] = eqx.field(static=True, default=())  # the rows of `held`
     rated_inverters: bool = eqx.field(static=True, default=False)
     costs_solution: bool = eqx.field(static=True, default=False)

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdist.applications.dispatch.program import DispatchProgram, Held
+from jaxdist.applications.dispatch.program import DispatchProgram, HeldControls
 from jaxdist.batching.arrays import lax, xp
 from jaxdist.batching.programs import in_jax
 from jaxdist.linalg.small_matrices import solve_in_turn
@@ -43,7 +43,7 @@ def discrete_controls(controls: Controls) -> set[str]:
     return names
 
 
-class Answer(NamedTuple):
+class ControlsAnswer(NamedTuple):
     """What the controls make of some set-points."""
 
     solution: Solution
@@ -51,34 +51,34 @@ class Answer(NamedTuple):
     excess: Float[Array, " costly"]
 
 
-def answer(given: tuple[DispatchProgram, Factored], x: Array) -> Answer:
+def answer(given: tuple[DispatchProgram, Factored], x: Array) -> ControlsAnswer:
     program, acting = given
     solution = acting(*program.injections(x))
     settings = xp.zeros(0)
     if program.controlled and solution.settings is not None:
         settings = solution.settings[acting.request.layout.reported.slots(program.controlled)]
-    return Answer(solution, settings, program.exact_excess(solution))
+    return ControlsAnswer(solution, settings, program.exact_excess(solution))
 
 
-def at_rest(program: DispatchProgram, settings: Array) -> Held:
+def at_rest(program: DispatchProgram, settings: Array) -> HeldControls:
     """Settings that stay where they are."""
     count, size = len(settings), len(program.lower)
     ends = xp.outer(xp.array([0.0, 2.0]), xp.ones(count))
-    return Held(
+    return HeldControls(
         settings, xp.zeros(size), xp.zeros((count, size)), ends, xp.zeros(program.costly_count)
     )
 
 
-class _Plan(NamedTuple):
-    held: Held
+class _TriedDispatch(NamedTuple):
+    held: HeldControls
     result: Result
     violation: Float[Array, ""]  # 0 if it holds the limits
     cost: Float[Array, ""]
 
 
-class _Rounds(NamedTuple):
-    best: _Plan
-    held: Held
+class _Alternation(NamedTuple):
+    best: _TriedDispatch
+    held: HeldControls
     tried: Float[Array, "rounds controlled"]
     follows: Bool[Array, ""]
     number: Int[Array, ""]
@@ -92,7 +92,7 @@ def alternate(program: DispatchProgram, acting: Factored) -> Result:
     answered, tap_slopes = in_jax(answer, given), in_jax(_tap_slopes, given)
     start, count = xp.clip(0, fixed.lower, fixed.upper), len(program.controlled)
 
-    def advance(rounds: _Rounds) -> _Rounds:
+    def advance(rounds: _Alternation) -> _Alternation:
         best, held, tried, follows, number, searches, active = rounds
         # Under `vmap`, a finished scenario gets NaN, which ends its search at once.
         now = dataclasses.replace(fixed, held=held, p=xp.where(active, fixed.p, xp.nan))
@@ -107,7 +107,7 @@ def alternate(program: DispatchProgram, acting: Factored) -> Result:
         violation = xp.where(
             holds, 0, xp.where(solved, xp.maximum(excess.max(), _ALLOWED_EXCESS), xp.inf)
         )
-        plan = _Plan(held, found, violation, cost_at(now, found.x))
+        plan = _TriedDispatch(held, found, violation, cost_at(now, found.x))
         best = jax.tree.map(partial(xp.where, _is_better(plan, best) | (number == 0)), plan, best)
 
         binds = found.multipliers.limits[len(now.simple_limits(start)) :] > 0
@@ -119,22 +119,23 @@ def alternate(program: DispatchProgram, acting: Factored) -> Result:
         missed = xp.where(hunts, _NUDGE * binds, (came_back | follows) * xp.maximum(excess, 0))
         margins = xp.where(found.converged, held.margins + missed, held.margins / 2)
         slopes = xp.where(follows, tap_slopes((found.x, settings)), 0)
-        onward = Held(settings, found.x, slopes, held.ends, xp.where(holds, 0, margins))
+        onward = HeldControls(settings, found.x, slopes, held.ends, xp.where(holds, 0, margins))
         done = (best.violation == 0) & best.result.converged & (came_back | ~holds | ~binds.any())
         repeats = (xp.abs(found.x - held.anchor).max() < 1e-2) & held.slopes.any()
         repeats |= came_back & ~slopes.any()
         stuck = ~found.converged & ~holds & ~held.margins.any() & repeats
         stuck |= ~solved & ~(hunts & binds.any())
         active &= ~done & ~stuck & (number + 1 < _MOST_ROUNDS)
-        return _Rounds(best, onward, tried, follows, number + 1, searches + found.rounds, active)
+        return _Alternation(
+            best, onward, tried, follows, number + 1, searches + found.rounds, active
+        )
 
     zero, limits = xp.zeros_like(start), len(fixed.simple_limits(start)) + fixed.costly_count
     held = _within_range(at_rest(fixed, answered(start).settings), *given)._replace(anchor=start)
     none = Result(start, Multipliers(xp.zeros(limits), zero), xp.ones(()), xp.int32(0), xp.int32(0))
     tried, no = xp.full((_MOST_ROUNDS, count), xp.nan), xp.array(False)
-    first = _Rounds(
-        _Plan(held, none, xp.ones(()), xp.ones(())), held, tried, no, xp.int32(0), xp.int32(0), ~no
-    )
+    nothing = _TriedDispatch(held, none, xp.ones(()), xp.ones(()))
+    first = _Alternation(nothing, held, tried, no, xp.int32(0), xp.int32(0), ~no)
     end = lax.while_loop(lambda rounds: rounds.active, advance, first)
     held, found, violation, _ = end.best
     status = xp.where(
@@ -147,7 +148,7 @@ def alternate(program: DispatchProgram, acting: Factored) -> Result:
     return with_derivative(dataclasses.replace(program, held=held), found)
 
 
-def _is_better(plan: _Plan, other: _Plan) -> Bool[Array, ""]:
+def _is_better(plan: _TriedDispatch, other: _TriedDispatch) -> Bool[Array, ""]:
     """Holding the limits comes first, then being an optimum of its round, and then the cost."""
     alike = plan.result.converged == other.result.converged
     cheaper = xp.where(alike, plan.cost < other.cost, plan.result.converged)
@@ -163,7 +164,7 @@ def _tap_places(program: DispatchProgram, acting: Factored) -> tuple[np.ndarray,
     )
 
 
-def _within_range(held: Held, program: DispatchProgram, acting: Factored) -> Held:
+def _within_range(held: HeldControls, program: DispatchProgram, acting: Factored) -> HeldControls:
     if acting.controls is None or (group := acting.controls.regulators) is None:
         return held
     rows, places = _tap_places(program, acting)

@@ -18,7 +18,7 @@ _TAP_UNIT = 0.1  # an observation's taps are in units of this, from 1, as voltag
 LARGEST_OBSERVED = 100.0
 
 
-class Weights(NamedTuple):
+class RewardWeights(NamedTuple):
     """The reward is minus the weighted sum of these terms."""
 
     violation: float = 100.0
@@ -60,7 +60,7 @@ class Dynamics(eqx.Module):
     limits: Limits  # of the limited nodes alone
     port_unit: Float[Array, " ports"]
     feeder_unit: Float[Array, ""]
-    weights: Weights
+    weights: RewardWeights
     steps: int = eqx.field(static=True)
 
     @property

@@ -27,7 +27,7 @@ Seeds = int | Sequence[int | None] | None
 _GOES_ON = -1  # in place of the episode that an environment is to start
 
 
-class _Batch:
+class _EnvBatch:
     """Some environments side by side. One that has ended spends the next step on its reset."""
 
     def __init__(self, packed: Packed[Dynamics], observed: int, actions: int, count: int) -> None:
@@ -103,9 +103,9 @@ def _step(packed: Packed[Dynamics], states: State, actions: Array, episodes: Arr
     return jax.vmap(one)(states, actions, episodes)
 
 
-class Single(gymnasium.Env):
+class GymEnv(gymnasium.Env):
     def __init__(self, packed: Packed[Dynamics], observed: int, actions: int) -> None:
-        self._batch = _Batch(packed, observed, actions, 1)
+        self._batch = _EnvBatch(packed, observed, actions, 1)
         self.observation_space = self._batch.observation_space
         self.action_space = self._batch.action_space
 
@@ -121,7 +121,7 @@ class Single(gymnasium.Env):
         return observation[0], float(reward[0]), bool(terminated[0]), bool(truncated[0]), info
 
 
-class Vector(VectorEnv):
+class GymVectorEnv(VectorEnv):
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP}
 
     def __init__(
@@ -129,7 +129,7 @@ class Vector(VectorEnv):
     ) -> None:
         if not (isinstance(num_envs, int | np.integer) and num_envs > 0):
             raise JaxdistError(f"num_envs must be a positive whole number, not {num_envs!r}.")
-        self._batch, self.num_envs = _Batch(packed, observed, actions, num_envs), num_envs
+        self._batch, self.num_envs = _EnvBatch(packed, observed, actions, num_envs), num_envs
         self.single_observation_space = self._batch.observation_space
         self.single_action_space = self._batch.action_space
         self.observation_space = batch_space(self.single_observation_space, num_envs)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxdist.applications.environment import episodes
 from jaxdist.applications.environment.actions import Actuators, tap_changers, without_the_agents
-from jaxdist.applications.environment.dynamics import Dynamics, State, Transition, Weights
+from jaxdist.applications.environment.dynamics import Dynamics, RewardWeights, State, Transition
 from jaxdist.applications.environment.episodes import Days
 from jaxdist.applications.limits import Limits
 from jaxdist.applications.resources import Resources
@@ -219,10 +219,10 @@ class VoltVarEnv(eqx.Module):
             A `gymnasium.Env`, or with `num_envs` a `VectorEnv` that resets on the next step.
         """
         import_extra("gymnasium", "to_gymnasium")
-        from jaxdist.applications.environment.gymnasium_adapter import Single, Vector
+        from jaxdist.applications.environment.gymnasium_adapter import GymEnv, GymVectorEnv
 
         sizes = self.packed, self.observation_size, self.action_size
-        return Single(*sizes) if num_envs is None else Vector(*sizes, num_envs)
+        return GymEnv(*sizes) if num_envs is None else GymVectorEnv(*sizes, num_envs)
 
     def __repr__(self) -> str:
         return (
@@ -242,16 +242,16 @@ def _check_episode(episode: ArrayLike, count: int) -> None:
         raise JaxdistError(f"There is no episode {episode}; they go from 0 to {count - 1}.")
 
 
-def _weights(given: Mapping[str, float]) -> Weights:
+def _weights(given: Mapping[str, float]) -> RewardWeights:
     if not isinstance(given, Mapping):
         raise JaxdistError('weights must map terms of the reward to numbers, as in {"losses": 2}.')
     for name, weight in given.items():
-        if name not in Weights._fields:
-            raise unknown("term of the reward", name, Weights._fields)
+        if name not in RewardWeights._fields:
+            raise unknown("term of the reward", name, RewardWeights._fields)
         is_number = np.ndim(weight) == 0 and np.asarray(weight).dtype.kind in "fiub"
         if not (is_number and np.isfinite(weight) and weight >= 0):
             raise JaxdistError(f"The weight of {name} must be a number, and not negative.")
-    return Weights(**given)
+    return RewardWeights(**given)
 
 
 def _settings_of_the_agent(

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxdist.applications.hosting.flow_limits import flow_limits
-from jaxdist.applications.hosting.program import Case, Plan, Problem, optimize
+from jaxdist.applications.hosting.program import HostingPlan, HostingProblem, LoadCase, optimize
 from jaxdist.applications.hosting.refinement import (
     REFINEMENTS,
     HostingResult,
@@ -18,7 +18,7 @@ from jaxdist.applications.hosting.refinement import (
     refined,
     worst_excess,
 )
-from jaxdist.applications.hosting.steps import Steps, load_steps
+from jaxdist.applications.hosting.steps import LoadSteps, load_steps
 from jaxdist.applications.limits import Limits, check_allowance
 from jaxdist.applications.resources import Resources, per_unit
 from jaxdist.applications.sites import (
@@ -124,21 +124,21 @@ def hosting_capacity(
         check_allowance(allowance)
     flows = flow_limits(net, line_kva, substation_kva)
     placed, in_model, band = placed.rated(rating), in_model.rated(rating), (vmin, vmax)
-    problem = Problem(equipped, placed, power_factor, xi, band, limits, flows, controls)
+    problem = HostingProblem(equipped, placed, power_factor, xi, band, limits, flows, controls)
     load = load.frozen if isinstance(load, Profiles) and not controls else load
-    study = _Study(problem, load_steps(net, load, _MOST_STEPS_HELD), allowance)
+    study = _JointStudy(problem, load_steps(net, load, _MOST_STEPS_HELD), allowance)
     problem, base = study.at(0)
     linear = model
     if isinstance(linear, Network):
         kind = FittedTangent if refine else LinDistFlow if net.is_radial else FirstOrderTaylor
         linear = kind(problem.net)
     try:
-        plan = optimize([Case(problem, linear, base)], in_model, bands=bands)
+        plan = optimize([LoadCase(problem, linear, base)], in_model, bands=bands)
     except InfeasibleError:
         if not refine:
             raise
         # The first model may be what fails, so let the exact power flow decide.
-        plan = Plan(np.zeros((2, len(rating))), np.asarray(base.vm))
+        plan = HostingPlan(np.zeros((2, len(rating))), np.asarray(base.vm))
     if refine:
         with reporting(progress, "refining", REFINEMENTS) as report:
             step, result = 0, study.refined(plan, report)
@@ -162,17 +162,17 @@ def hosting_capacity(
     )
 
 
-class _Study(NamedTuple):
+class _JointStudy(NamedTuple):
     """One problem at every step of the load. The first step has the least."""
 
-    problem: Problem
-    steps: Steps
+    problem: HostingProblem
+    steps: LoadSteps
     allowance: float | None
 
     def _loads(self, rows: int | slice) -> list[np.ndarray]:
         return [with_new_ports(x[rows], self.problem.net) for x in (self.steps.p, self.steps.q)]
 
-    def _tolerating(self, base: Solution) -> Problem:
+    def _tolerating(self, base: Solution) -> HostingProblem:
         problem = self.problem
         if self.allowance is None:
             return problem
@@ -181,7 +181,7 @@ class _Study(NamedTuple):
             allowed=problem.allowed.tolerating(np.asarray(vm), loading, self.allowance)
         )
 
-    def at(self, step: int) -> tuple[Problem, Solution]:
+    def at(self, step: int) -> tuple[HostingProblem, Solution]:
         """The problem, and its power flow with no generation."""
         p, q = self._loads(step)
         net = self.problem.net.replace(p=p, q=q)
@@ -203,13 +203,13 @@ class _Study(NamedTuple):
             excess += worst_excess(problem, solved(p + added[0], q + added[1])).tolist()
         return int(np.argmax(excess)), max(excess)
 
-    def refined(self, plan: Plan, report: Callable[[int], None]) -> HostingResult:
+    def refined(self, plan: HostingPlan, report: Callable[[int], None]) -> HostingResult:
         """Refine at the least load, and then also at each step that the plan still breaks."""
         held = {0: self.at(0)}
         for _ in range(_MOST_STEPS_HELD):
             problems, bases = map(list, zip(*held.values(), strict=True))
             result = refined(problems, plan, bases, report)
-            plan = Plan(np.array([result.p, result.q]), result.predicted_vm)
+            plan = HostingPlan(np.array([result.p, result.q]), result.predicted_vm)
             step, excess = self.worst_step(plan.set_points)
             if step in held or excess < 1e-7:
                 return result

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdist.applications.hosting.steps import Steps, load_steps
+from jaxdist.applications.hosting.steps import LoadSteps, load_steps
 from jaxdist.applications.limits import DEFAULT_ALLOWANCE, Limits, check_allowance, rating_names
 from jaxdist.applications.resources import Resources
 from jaxdist.applications.sites import Connection, on_every_phase, place_inverters, with_new_ports
@@ -103,7 +103,7 @@ def node_hosting_capacity(
                     if apart
                     else (equipped, placed)
                 )
-                study = _Study(*some, steps, limits, controls, allowance)
+                study = _PerBusStudy(*some, steps, limits, controls, allowance)
             rows = np.minimum(start + np.arange(study.batch), count - 1)
             parts.append(study.capacity(rows - start * apart))
             report(min(start + _BATCH, count))
@@ -124,19 +124,19 @@ def node_hosting_capacity(
     return table
 
 
-class Capacity(NamedTuple):
+class SiteCapacity(NamedTuple):
     power: Powers  # infinite with NO_LIMIT
     limit: Int[np.ndarray, " cases"]
 
 
-class _Study:
+class _PerBusStudy:
     """Cases of a site, a step and a power, solved in batches."""
 
     def __init__(
         self,
         net: Network,
         placed: Resources,
-        steps: Steps,
+        steps: LoadSteps,
         limits: Limits,
         controls: bool,
         allowance: float,
@@ -180,7 +180,7 @@ class _Study:
         vm, loading = self._solved(site, step, power)
         return self.allowed.at(step).excess(vm, loading).as_voltages()
 
-    def _search(self, site: np.ndarray, step: np.ndarray) -> Capacity:
+    def _search(self, site: np.ndarray, step: np.ndarray) -> SiteCapacity:
         first = 0.01 * (np.abs(np.asarray(self.net.p)).sum() or 1e-3 / self.net.base_mva)
         # Controls move in jumps, so they need smaller steps, and allow a coarser end.
         options = (1.2, 1e-5) if self.controls else (3, 1e-7)
@@ -231,7 +231,7 @@ def injections_at_capacity(
 
 def find_capacity(
     excess_at: Callable[[Powers], Excesses], first: Powers, growth: float, resolution: float
-) -> Capacity:
+) -> SiteCapacity:
     """Grow from zero until a limit breaks, and then close in. A finished case is tried at NaN.
 
     Each trial is at most `growth` times the last, since a limit that is broken for a while may hold
@@ -269,7 +269,7 @@ def find_capacity(
     limit = np.select(
         [np.isinf(high), np.isnan(at_high).any(axis=1)], [NO_LIMIT, NO_SOLUTION], first_crossed
     )
-    return Capacity(np.where(np.isinf(high), np.inf, low), limit)
+    return SiteCapacity(np.where(np.isinf(high), np.inf, low), limit)
 
 
 def _crossing(start: Powers, end: Powers, at_start: Excesses, at_end: Excesses) -> Powers:

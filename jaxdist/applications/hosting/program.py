@@ -31,7 +31,7 @@ _PRICE_OF_EXCESS = 1e4
 _REACTIVE_MARGIN = 1.25
 
 
-class Problem(NamedTuple):
+class HostingProblem(NamedTuple):
     """The arguments of `hosting_capacity` at one load, checked and per unit."""
 
     net: Network  # with the inverters' ports
@@ -59,7 +59,7 @@ class Problem(NamedTuple):
         return float(rating @ (lacking**2 / self.power_factor + self.xi * q**2))
 
 
-class Plan(NamedTuple):
+class HostingPlan(NamedTuple):
     """Set-points, and the magnitudes that a model predicts for them."""
 
     set_points: SetPoints
@@ -76,10 +76,10 @@ class Anchor(NamedTuple):
     loss_slopes: SetPoints | None  # if its losses are the ones that count
 
 
-class Case(NamedTuple):
+class LoadCase(NamedTuple):
     """One load. `reference` is an anchor, or else the exact power flow with no generation."""
 
-    problem: Problem
+    problem: HostingProblem
     model: Model
     reference: Solution | Anchor
 
@@ -95,7 +95,7 @@ def _cvxpy() -> ModuleType:
     return import_extra("cvxpy", "Hosting capacity")
 
 
-def optimize(cases: list[Case], sites: Resources, *, bands: bool = False) -> Plan:
+def optimize(cases: list[LoadCase], sites: Resources, *, bands: bool = False) -> HostingPlan:
     """The set-points that hold the limits in all cases, with the first one's prediction.
 
     `sites` has the inverters' ports in the models' network.
@@ -128,10 +128,12 @@ def optimize(cases: list[Case], sites: Resources, *, bands: bool = False) -> Pla
     best = np.array([np.clip(shares.value[0], 0, problem.power_factor), shares.value[1]])
     embedded, p, q = embeddings[0]
     v = embedded(embedded.form.index).value if embedded.form.is_affine else model(p.value, q.value)
-    return Plan(best * problem.sites.rating, np.sqrt(np.maximum(np.asarray(v), 0)))
+    return HostingPlan(best * problem.sites.rating, np.sqrt(np.maximum(np.asarray(v), 0)))
 
 
-def _cost(problem: Problem, shares: "cvxpy.Variable", anchor: Anchor | None) -> "cvxpy.Expression":
+def _cost(
+    problem: HostingProblem, shares: "cvxpy.Variable", anchor: Anchor | None
+) -> "cvxpy.Expression":
     """The paper's cost over the mean rating, plus the penalty for leaving the anchor."""
     cp, factor, rating = _cvxpy(), problem.power_factor, problem.sites.rating
     weight = rating / rating.mean()
@@ -143,7 +145,7 @@ def _cost(problem: Problem, shares: "cvxpy.Variable", anchor: Anchor | None) -> 
 
 
 def _cost_of_losses(
-    case: Case,
+    case: LoadCase,
     anchor: Anchor,
     shares: "cvxpy.Variable",
     embedded: Embedding,
@@ -172,7 +174,7 @@ def _cost_of_losses(
 
 
 def _voltage_excesses(
-    problem: Problem,
+    problem: HostingProblem,
     model: Model,
     embedded: Embedding,
     reference: Solution | Anchor,
@@ -216,7 +218,7 @@ def _line_to_line(net: Network) -> sparse.csr_array:
 
 
 def _flow_excess(
-    problem: Problem,
+    problem: HostingProblem,
     model: Model,
     embedded: Embedding,
     reference: Solution | Anchor,
@@ -246,7 +248,9 @@ def _flow_excess(
     return _ConvexExcess(cp.norm(flows, axis=0) - rating, limit_names([], limits.names))
 
 
-def _predicted_rating(problem: Problem, embedded: Embedding) -> "cvxpy.Expression | np.ndarray":
+def _predicted_rating(
+    problem: HostingProblem, embedded: Embedding
+) -> "cvxpy.Expression | np.ndarray":
     """A current limit allows the power |V| I, which is concave in the squared voltage."""
     limits, net = problem.flow_limits, problem.net
     nodes = branch_ends(net)[0][0, limits.current_branches]

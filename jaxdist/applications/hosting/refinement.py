@@ -15,7 +15,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdist.applications.hosting.program import Anchor, Case, Plan, Problem, optimize
+from jaxdist.applications.hosting.program import (
+    Anchor,
+    HostingPlan,
+    HostingProblem,
+    LoadCase,
+    optimize,
+)
 from jaxdist.applications.limits import Excess, limit_names
 from jaxdist.errors import InfeasibleError, listing
 from jaxdist.models.fitted_tangent import FittedTangent
@@ -100,7 +106,10 @@ class HostingResult:
 
 
 def refined(
-    problems: list[Problem], plan: Plan, bases: list[Solution], report: Callable[[int], None]
+    problems: list[HostingProblem],
+    plan: HostingPlan,
+    bases: list[Solution],
+    report: Callable[[int], None],
 ) -> HostingResult:
     """Linearize at the plan and optimize again, until it settles and the exact limits hold.
 
@@ -119,11 +128,11 @@ def refined(
             results = [checked(problem, plan, iteration) for problem in problems]
             continue
         # The proximal term's weight grows, so that the iteration cannot cycle.
-        weight, before, cases = 0.05 * 1.5 ** (iteration - 2), plan.set_points, list[Case]()
+        weight, before, cases = 0.05 * 1.5 ** (iteration - 2), plan.set_points, list[LoadCase]()
         for aim, result in zip(aims, results, strict=True):
             model = _tangent(result)
             slopes = None if cases else np.array(_loss_gradient(model)) @ to_ports.T
-            cases.append(Case(aim, model, Anchor(before, result.exact, weight, safe, slopes)))
+            cases.append(LoadCase(aim, model, Anchor(before, result.exact, weight, safe, slopes)))
         try:
             plan = optimize(cases, first.sites)
         except InfeasibleError:
@@ -160,7 +169,7 @@ def _loss_gradient(model: FittedTangent) -> tuple[Array, Array]:
     return jax.grad(model.losses, (0, 1))(model.net.p, model.net.q)
 
 
-def _what_ends_it(aims: list[Problem], results: list[HostingResult]) -> tuple[str, ...]:
+def _what_ends_it(aims: list[HostingProblem], results: list[HostingResult]) -> tuple[str, ...]:
     """The limits that are reached, or else the nearest one if some inverter has more to give.
 
     A limit that a moving tap kept breaking is aimed at from further inside, and counts there.
@@ -186,12 +195,12 @@ def _holds(result: HostingResult) -> bool:
     return max(result.voltage_violation, result.flow_violation) <= _ALLOWED_VIOLATION
 
 
-def _tightened(aim: Problem, excess: Excess) -> Problem:
+def _tightened(aim: HostingProblem, excess: Excess) -> HostingProblem:
     """Aim further inside each limit that was just missed, since the model will miss it again."""
     return aim._replace(allowed=aim.allowed.tightened(*(np.maximum(x, 0) for x in excess)))
 
 
-def _scaled_back(problems: list[Problem], plan: Plan) -> HostingResult:
+def _scaled_back(problems: list[HostingProblem], plan: HostingPlan) -> HostingResult:
     """The largest share of a plan that holds the limits, by bisection."""
     low, high = 0.0, 1.0
 
@@ -206,18 +215,18 @@ def _scaled_back(problems: list[Problem], plan: Plan) -> HostingResult:
     return dataclasses.replace(result, predicted_vm=np.asarray(result.exact.vm), binding=binding)
 
 
-def worst_excess(problem: Problem, exact: Solution) -> Float[np.ndarray, "*steps"]:
+def worst_excess(problem: HostingProblem, exact: Solution) -> Float[np.ndarray, "*steps"]:
     """The most by which a limit is broken, as a voltage. Infinite if there is no solution."""
     return np.where(exact.converged, problem.excess(exact).as_voltages().max(axis=-1), np.inf)
 
 
-def _reached(problem: Problem, nearness: np.ndarray, at_least: int = 0) -> tuple[str, ...]:
+def _reached(problem: HostingProblem, nearness: np.ndarray, at_least: int = 0) -> tuple[str, ...]:
     names = limit_names(judged_names(problem.net), problem.flow_limits.names)
     reached = np.argsort(-nearness)[: max((nearness > -5e-6).sum(), at_least)]
     return tuple(dict.fromkeys(names[row] for row in reached))
 
 
-def checked(problem: Problem, plan: Plan, iterations: int) -> HostingResult:
+def checked(problem: HostingProblem, plan: HostingPlan, iterations: int) -> HostingResult:
     """Solve the exact power flow at the plan, and measure by how much it breaks the limits."""
     net, limits = problem.net, problem.flow_limits
     p, q = problem.injections(plan.set_points)

@@ -14,21 +14,21 @@ from jaxdist.network.network import Network
 _VOLTAGES_TO_CHECK = 5 * 10**8  # sites times steps times nodes
 
 
-class Steps(NamedTuple):
+class LoadSteps(NamedTuple):
     times: list[str]
     p: Float[np.ndarray, "steps ports"]
     q: Float[np.ndarray, "steps ports"]
     source_vm: dict[str, Float[np.ndarray, " steps"]] | None = None
 
 
-def load_steps(net: Network, load: float | Profiles, sites: int) -> Steps:
+def load_steps(net: Network, load: float | Profiles, sites: int) -> LoadSteps:
     if not isinstance(load, Profiles):
         if not isinstance(load, int | float | np.floating) or not 0 <= load < np.inf:
             raise JaxdistError(f"load is {load!r}; give a factor such as 0.3, or profiles.")
         shares = net.device_shares()
         factor, port = np.where(shares.is_load, load, 1), np.asarray(shares.port)
         p, q = (np.bincount(port, factor * np.asarray(x))[None] for x in (shares.p, shares.q))
-        return Steps([f"{load:g} times its load"], p, q)
+        return LoadSteps([f"{load:g} times its load"], p, q)
     load.check_network(net)
     ports = len(net.ports)
     total = load.values @ load.to_ports[:, :ports].sum(axis=1)
@@ -47,6 +47,6 @@ def load_steps(net: Network, load: float | Profiles, sites: int) -> Steps:
             JaxdistWarning,
             stacklevel=3,
         )
-    return Steps(
+    return LoadSteps(
         [load.times[row] for row in rows], *load.injections(rows), source_at(load.source_vm, rows)
     )
