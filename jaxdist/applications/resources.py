@@ -84,9 +84,17 @@ class Resources(eqx.Module):
 
 
 def per_unit(
-    name: str, kva: ArrayLike, places: Sequence[object], net: Network
+    name: str, kva: ArrayLike, places: Sequence[object], net: Network, kind: str = "inverters"
 ) -> Float[np.ndarray, " places"]:
-    values, size = np.asarray(by_label(kva, places, "name", name), float), len(places)
-    if values.shape not in ((), (size,)) or not (np.isfinite(values) & (values >= 0)).all():
-        raise JaxdistError(f"{name} must be one number or {size}, finite and not negative.")
+    """A size in kVA or kW for each place, from one number, one for each, or a labelled series."""
+    given, size = by_label(kva, places, "name", name), len(places)
+    try:
+        values = np.asarray(given, float)
+    except (TypeError, ValueError) as error:
+        raise JaxdistError(f"{name} must be numbers: {error}") from error
+    if not (size and values.shape in ((), (size,)) and (np.isfinite(values) & (values >= 0)).all()):
+        raise JaxdistError(
+            f"{name} must be one number or {size}, finite and not negative: one for all, or one "
+            f"for each of the {size} {kind}."
+        )
     return np.broadcast_to(values / (1e3 * net.base_mva), size)

@@ -24,12 +24,6 @@ from jaxdist.powerflow.voltage_limits import limited_nodes
 Connection = Literal["all-phases", "like-loads"]
 
 
-def on_every_phase(connection: Connection) -> bool:
-    if connection not in ("all-phases", "like-loads"):
-        raise unknown("connection", connection, ["all-phases", "like-loads"])
-    return connection == "all-phases"
-
-
 def loaded_buses(net: Network) -> list[str]:
     """The buses that have both a load and voltage limits, in the order of the nodes."""
     buses, limited = node_buses(net), limited_nodes(net)
@@ -49,14 +43,15 @@ def exporting_devices(net: Network, p: Float[np.ndarray, " ports"]) -> dict[str,
 
 
 def place_inverters(
-    net: Network, places: Iterable[object], *, every_phase: bool = False
+    net: Network, places: Iterable[object], connection: Connection
 ) -> tuple[Network, Resources]:
     """Inverters at buses or nodes, and the network with their ports, new ones if it is multiphase.
 
-    They are connected like the ports already there, if any. With `every_phase`, each is on every
-    phase of its site.
+    With "like-loads", they are connected like the ports already there, if any.
     """
-    names = tuple(map(str, as_list(places)))
+    if connection not in ("all-phases", "like-loads"):
+        raise unknown("connection", connection, ["all-phases", "like-loads"])
+    names, every_phase = tuple(map(str, as_list(places))), connection == "all-phases"
     groups = find_nodes(net, names)
     if not names or len({node for group in groups for node in group}) < sum(map(len, groups)):
         raise JaxdistError(f"Name one or more sites, each once; got [{listing(names)}].")

@@ -180,11 +180,10 @@ def solve_profiles(
         results["settings"] = np.empty((steps, len(reported.rows)))
     if controls:
         results["hunting"] = np.empty(steps, bool)
-    reference = references(net)
-    ungrounded = bool((reference < nodes).any())
-    request = request._replace(in_turn=True, wanted=(*results, "in_reverse", *["va"] * ungrounded))
-    if ungrounded:
-        results["judged"] = np.empty((steps, nodes))
+    wanted, reference = (*results, "in_reverse"), references(net)
+    if (reference < nodes).any():  # a section has no ground
+        wanted, results["judged"] = (*wanted, "va"), np.empty((steps, nodes))
+    request = request._replace(in_turn=True, wanted=wanted)
     # Spelled out from the start, so that the later chunks need no compilation of their own.
     own = dict(zip(varied.elements, np.asarray(own_settings(net, varied)), strict=False))
     batch = batch._replace(settings=own, in_reverse=directions(circuit))
@@ -196,12 +195,10 @@ def solve_profiles(
             _, sources = given_settings(net, None, None, source_at(profiles.source_vm, rows))
             now = batch._replace(p=p, q=q, settings=batch.settings | sources)
             found = jax.device_get(run(circuit, now, request))
-            if ungrounded:
-                found["judged"] = np.asarray(
-                    run_on_host(judged, found["vm"], found["va"], reference)
-                )
+            if "judged" in results:
+                found["judged"] = run_on_host(judged, found["vm"], found["va"], reference)
             for name, values in results.items():
-                values[start : start + size] = found[name][: steps - start]
+                values[start : start + size] = np.asarray(found[name])[: steps - start]
             last = found["settings"][-1, reported.slots(varied.elements)] if varied.elements else ()
             ended = dict(zip(varied.elements, last, strict=True))
             batch = batch._replace(settings=ended, in_reverse=found["in_reverse"][-1])

@@ -89,7 +89,7 @@ def volt_var(
     if sites is None:
         buses = loaded_buses(net)
         sites = _PAPER_SITES if is_123 else buses[:: -max(len(buses) // 10, 1)][:10][::-1]
-    equipped, placed = place_inverters(net, sites, every_phase=True)
+    equipped, placed = place_inverters(net, sites, "all-phases")
     ports = placed.ports[placed.share > 0]  # each phase has an inverter of its own
     unit = 1.0 * (ports[:, None] == np.arange(len(equipped.ports)))
     kw_per_unit, count = 1e3 * net.base_mva, len(ports)

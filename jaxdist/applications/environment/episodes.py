@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from jaxdist import limits
-from jaxdist.applications.resources import RATING_OVER_PEAK, Resources
+from jaxdist.applications.resources import RATING_OVER_PEAK, Resources, per_unit
 from jaxdist.applications.sites import (
     exporting_devices,
     loaded_buses,
@@ -19,7 +19,7 @@ from jaxdist.applications.sites import (
 from jaxdist.applications.synthetic import Day, synthetic_day
 from jaxdist.errors import JaxdistError, listing
 from jaxdist.io.tables.profiles import Profiles
-from jaxdist.network.labels import as_list, by_label
+from jaxdist.network.labels import as_list
 from jaxdist.network.network import Network
 
 Days = Profiles | Day | Sequence[Day]
@@ -62,7 +62,7 @@ def place(net: Network, places: Iterable[object]) -> tuple[Network, Resources]:
         except JaxdistError:
             continue
     if buses := [name for name in names if name not in groups]:
-        net, new = place_inverters(net, buses, every_phase=True)
+        net, new = place_inverters(net, buses, "all-phases")
         groups |= {name: new.ports[at, new.share[at] > 0] for at, name in enumerate(buses)}
     placed = Resources.on_ports([groups[name] for name in names], names)
     if len(np.unique(used := placed.ports[placed.share > 0])) < len(used):
@@ -150,7 +150,7 @@ def powers(
     available, usual = np.maximum(placed.total(p), 0), load_kw(net) / max(count, 1) / kw
     if days.sun is not None:
         peak = np.where(available.any(axis=0), 0, usual)
-        peak = peak if pv_kw is None else _each(placed, "pv_kw", pv_kw) / kw
+        peak = peak if pv_kw is None else per_unit("pv_kw", pv_kw, placed.names, net)
         new = np.outer(days.sun, peak)
         p += new @ placed.to_ports(net)
         available += new
@@ -158,25 +158,8 @@ def powers(
         raise JaxdistError("pv_kw needs the sunshine of a jd.Day. Profiles hold their own PV.")
     peak = available.max(axis=0)
     rating = RATING_OVER_PEAK * np.where(peak > 0, peak, usual)
-    rating = rating if rating_kva is None else _each(placed, "rating_kva", rating_kva) / kw
+    if rating_kva is not None:
+        rating = per_unit("rating_kva", rating_kva, placed.names, net)
     alone = np.all((np.asarray(net.p)[placed.ports] >= 0) & net.is_multiphase, axis=1)
     q[:, placed.ports[alone]] = 0  # no load shares these ports, so the agent sets all of it
     return Powers(p, q, available, rating)
-
-
-def _each(placed: Resources, argument: str, given: ArrayLike) -> Float[np.ndarray, " inverters"]:
-    count = len(placed.names)
-    try:
-        values = np.asarray(by_label(given, placed.names, "inverter", argument), float)
-    except (TypeError, ValueError) as error:
-        raise JaxdistError(f"{argument} must be numbers: {error}") from error
-    if (
-        not count
-        or values.shape not in ((), (count,))
-        or not (np.isfinite(values) & (values >= 0)).all()
-    ):
-        raise JaxdistError(
-            f"{argument} takes one number, or one for each of the {count} inverters, and none "
-            "may be negative."
-        )
-    return np.broadcast_to(values, count)

@@ -46,9 +46,9 @@ def flow_limits(
     net: Network, line_kva: ArrayLike | None, substation_kva: float | None
 ) -> FlowLimits:
     count, (ends, closed) = len(net.branches), branch_ends(net)
-    rating = np.asarray(
-        net.rating if line_kva is None else per_unit("line_kva", line_kva, net.branches, net)
-    )
+    rating = np.asarray(net.rating)
+    if line_kva is not None:
+        rating = per_unit("line_kva", line_kva, net.branches, net, "branches")
     rated = np.flatnonzero((rating > 0) & closed)
     currents = np.flatnonzero(current_limited(net)[rated] & (line_kva is None))
     matrix = sparse.eye_array(count, 2 * count, format="csr")[rated]
@@ -58,6 +58,8 @@ def flow_limits(
     if substation_kva:
         at_source = np.isin(ends, net.labels.sources).reshape(1, -1) * 1.0
         matrix = sparse.csr_array(sparse.vstack([matrix, sparse.csr_array(at_source)]))
-        rating = np.r_[rating, per_unit("substation_kva", substation_kva, ["substation"], net)]
+        rating = np.r_[
+            rating, per_unit("substation_kva", substation_kva, ["substation"], net, "substation")
+        ]
         names.append("the substation")
     return FlowLimits(matrix, rating, names, currents, rated[currents])

@@ -24,7 +24,6 @@ from jaxdist.applications.resources import Resources, per_unit
 from jaxdist.applications.sites import (
     Connection,
     loaded_buses,
-    on_every_phase,
     on_own_ports,
     place_inverters,
     with_new_ports,
@@ -224,11 +223,11 @@ def _placed(
     model: Network | Model, net: Network, sites: Iterable[object], connection: Connection
 ) -> tuple[Network, Resources, Resources]:
     """The network with the inverters, those, and the same at the ports of the linear model."""
-    equipped, placed = place_inverters(net, sites, every_phase=on_every_phase(connection))
+    equipped, placed = place_inverters(net, sites, connection)
     if isinstance(model, Network):
         return equipped, placed, placed
     if (on_own_ports(net, equipped, placed).ports < 0).any():
-        equipped, placed = place_inverters(net, placed.names)
+        equipped, placed = place_inverters(net, placed.names, "like-loads")
     in_model = on_own_ports(net, equipped, placed)
     if (missing := (in_model.ports < 0).any(axis=1)).any():
         names = listing(placed.names[site] for site in np.flatnonzero(missing))

@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 from jaxdist.applications.hosting.steps import LoadSteps, load_steps
 from jaxdist.applications.limits import DEFAULT_ALLOWANCE, Limits, check_allowance, rating_names
 from jaxdist.applications.resources import Resources
-from jaxdist.applications.sites import Connection, on_every_phase, place_inverters, with_new_ports
+from jaxdist.applications.sites import Connection, place_inverters, with_new_ports
 from jaxdist.errors import JaxdistError, JaxdistWarning
 from jaxdist.io.tables.profiles import Profiles, source_at
 from jaxdist.network.network import Network
@@ -87,8 +87,7 @@ def node_hosting_capacity(
     check_allowance(allowance)
     if sites is None:
         sites = dict.fromkeys(np.array(node_buses(net))[limits.limited].tolist())
-    every_phase = on_every_phase(connection)
-    equipped, placed = place_inverters(net, sites, every_phase=every_phase)
+    equipped, placed = place_inverters(net, sites, connection)
     load = load.frozen if isinstance(load, Profiles) and not controls else load
     steps = load_steps(net, load, len(placed.names))
     count, parts = len(placed.names), []
@@ -98,11 +97,7 @@ def node_hosting_capacity(
         for start in range(0, count, _BATCH):
             if apart or not start:
                 names = placed.names[start : start + _BATCH]
-                some = (
-                    place_inverters(net, names, every_phase=every_phase)
-                    if apart
-                    else (equipped, placed)
-                )
+                some = place_inverters(net, names, connection) if apart else (equipped, placed)
                 study = _PerBusStudy(*some, steps, limits, controls, allowance)
             rows = np.minimum(start + np.arange(study.batch), count - 1)
             parts.append(study.capacity(rows - start * apart))
@@ -219,7 +214,7 @@ def injections_at_capacity(
     some = ranked.iloc[np.unique(np.linspace(0, len(ranked) - 1, 16, dtype=int))]
     # With the inverters of all sites, as in the search, the solver needs no new program.
     names = table.index if 3 * len(table) <= _MOST_IDLE_PORTS else some.index
-    equipped, placed = place_inverters(net, list(names), every_phase=on_every_phase(connection))
+    equipped, placed = place_inverters(net, list(names), connection)
     steps, shares = (
         load_steps(net, load, 1),
         placed.to_ports(equipped)[names.get_indexer(some.index)],

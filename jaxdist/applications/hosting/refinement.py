@@ -22,7 +22,7 @@ from jaxdist.applications.hosting.program import (
     LoadCase,
     optimize,
 )
-from jaxdist.applications.limits import Excess, limit_names
+from jaxdist.applications.limits import limit_names
 from jaxdist.errors import InfeasibleError, listing
 from jaxdist.models.fitted_tangent import FittedTangent
 from jaxdist.network.network import Network
@@ -115,7 +115,7 @@ def refined(
 
     `bases` has each problem's power flow with no generation. The result is at the first one's load.
     """
-    first, aims = problems[0], problems
+    first, aims = problems[0], list(problems)
     to_ports = first.sites.to_ports(first.net)
     results = [checked(problem, plan, 1) for problem in problems]
     # If no generation at all holds the limits, there is always an answer.
@@ -150,10 +150,10 @@ def refined(
             cost = first.cost(plan.set_points, float(found.exact.losses))
             best = (cost, found) if best is None or cost < best[0] else best
         elif all(result.exact.converged for result in results) and (moved < 0.01 or iteration > 8):
-            aims = [
-                _tightened(aim, problem.excess(result.exact))
-                for aim, problem, result in zip(aims, problems, results, strict=True)
-            ]
+            # Aim further inside each limit that was just missed, as the model will miss it again.
+            for row, (aim, result) in enumerate(zip(aims, results, strict=True)):
+                missed = (np.maximum(x, 0) for x in problems[row].excess(result.exact))
+                aims[row] = aim._replace(allowed=aim.allowed.tightened(*missed))
     if best is None and not safe:
         broken = [name for result in results for name in result.binding]
         raise InfeasibleError(
@@ -193,11 +193,6 @@ def _tangent(result: HostingResult) -> FittedTangent:
 
 def _holds(result: HostingResult) -> bool:
     return max(result.voltage_violation, result.flow_violation) <= _ALLOWED_VIOLATION
-
-
-def _tightened(aim: HostingProblem, excess: Excess) -> HostingProblem:
-    """Aim further inside each limit that was just missed, since the model will miss it again."""
-    return aim._replace(allowed=aim.allowed.tightened(*(np.maximum(x, 0) for x in excess)))
 
 
 def _scaled_back(problems: list[HostingProblem], plan: HostingPlan) -> HostingResult:
