@@ -25,7 +25,7 @@ def opendss_state(path, *levels):
 
 def opendss_switched(path, open="", close="", lost=None):
     opened, closed = (re.findall(r"[^,\s]+", text) for text in (open, close))
-    net = jd.load(path).switch(open=opened, close=closed, deenergize=True)
+    net = jd.load(path, keep_unsupplied=True).switch(open=opened, close=closed, deenergize=True)
     commands = [f"enable line.{name}" for name in closed] + [
         f"{verb} line.{name} {terminal}"
         for verb, lines in (("open", opened), ("close", closed))
@@ -38,6 +38,14 @@ def opendss_switched(path, open="", close="", lost=None):
     bases = {bus.Name: bus.kVBase for bus in circuit.Buses}
     np.testing.assert_allclose(net.base_kv, [bases[net.buses[bus]] for bus in net.node_bus])
     assert net.lost_load_kw == pytest.approx(float(lost))
+
+
+def test_a_disabled_tie_adds_no_node_unless_that_is_asked_for():
+    path = CASES / "opendss/restored_chain.dss"
+    net = jd.load(path)
+    assert list(net.nodes) == opendss(path).ActiveCircuit.AllNodeNames
+    with pytest.raises(jd.UnsupportedError, match="keep_unsupplied=True"):
+        net.switch(close="c")
 
 
 def opendss_controls(path, *levels, tolerance=1e-6, moves="", settles=0.99):

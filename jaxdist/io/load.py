@@ -40,10 +40,8 @@ def _read_saved(path: Path) -> Network:
         return decode_network(header["network"], arrays)
 
 
-# These also take `reactive_limits`, and pandapower's take `keep_unsupplied`.
 _MATPOWER_READERS = {".m": read_matpower, ".mat": read_matpower}
 _PANDAPOWER_READERS = {".json": read_pandapower_json, ".xlsx": read_pandapower_excel}
-_READERS = {**dict.fromkeys(SUFFIXES, read_opendss), ".npz": _read_saved}
 _PICKLES = (".p", ".pkl", ".pickle")
 
 
@@ -65,8 +63,8 @@ def load(
             voltage go when it reaches a reactive limit. By default it does only if the net's
             `user_pf_options` set `enforce_q_lims`.
         keep_unsupplied: Whether the unsupplied sections of a pandapower net stay in the network at
-            0 V, so that `switch` can restore them. By default they are left out. It changes nothing
-            for other sources: an OpenDSS feeder always keeps them.
+            0 V, so that `switch` can restore them. By default they are left out. An OpenDSS
+            feeder always has the engine's nodes; this adds those that only disabled ties reach.
 
     Returns:
         The network, per unit of its `base_mva`, with generation positive. Its `notes` say what
@@ -103,9 +101,11 @@ def load(
             return _MATPOWER_READERS[suffix](path, reactive_limits)
         if suffix in _PANDAPOWER_READERS:
             return _PANDAPOWER_READERS[suffix](path, reactive_limits, keep_unsupplied)
-        if suffix in _READERS:
-            return _as_it_is(_READERS[suffix](path), reactive_limits)
-        endings = ", ".join([*_MATPOWER_READERS, *_PANDAPOWER_READERS, *_READERS])
+        if suffix in SUFFIXES:
+            return _as_it_is(read_opendss(path, keep_unsupplied), reactive_limits)
+        if suffix == ".npz":
+            return _as_it_is(_read_saved(path), reactive_limits)
+        endings = ", ".join([*_MATPOWER_READERS, *_PANDAPOWER_READERS, *SUFFIXES, ".npz"])
         raise JaxdistError(f"a feeder's file must end in {endings}.")
 
 

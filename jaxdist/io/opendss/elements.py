@@ -69,7 +69,7 @@ class Linear(NamedTuple):
     nodes: Names
 
 
-def read_elements(engine: "IDSS", entries: list[Entry], nodes: Names) -> Linear:
+def read_elements(engine: "IDSS", entries: list[Entry], nodes: Names, more_nodes: bool) -> Linear:
     """Read the linear ones among `entries`. It alters the circuit, to learn their other states."""
     circuit = engine.ActiveCircuit
     linear = [entry for entry in entries if entry.kind in KINDS and entry.enabled]
@@ -90,7 +90,7 @@ def read_elements(engine: "IDSS", entries: list[Entry], nodes: Names) -> Linear:
     ]
     position = node_positions(circuit, nodes)
     disabled = [entry for entry in entries if entry.kind == "line" and not entry.enabled]
-    ties, nodes = _disabled_lines(engine, disabled, nodes)
+    ties, nodes = _disabled_lines(engine, disabled, nodes, more_nodes)
     return Linear([replace(step, nodes=position[step.nodes]) for step in steps] + ties, nodes)
 
 
@@ -193,8 +193,11 @@ def _capacitor_steps(engine: "IDSS", entry: Entry, bank: Element) -> list[Elemen
     return steps
 
 
-def _disabled_lines(engine: "IDSS", entries: list[Entry], nodes: Names) -> Linear:
-    """Disabled lines are open ties that users may close, unless they lead nowhere."""
+def _disabled_lines(engine: "IDSS", entries: list[Entry], nodes: Names, more_nodes: bool) -> Linear:
+    """Disabled lines are open ties that users may close, unless they lead nowhere.
+
+    The engine has no nodes for them alone, so one that needs such is kept only with `more_nodes`.
+    """
     circuit = engine.ActiveCircuit
     if not entries:
         return Linear([], nodes)
@@ -210,6 +213,9 @@ def _disabled_lines(engine: "IDSS", entries: list[Entry], nodes: Names) -> Linea
     ends = [{order[k].rpartition(".")[0] for k in line.nodes[line.nodes >= 0]} for line in lines]
     known = {node.rpartition(".")[0] for node in nodes}
     kept = [lines[row] for row in _without_dead_ends(ends, known)]
+    if not more_nodes:
+        position = node_positions(circuit, nodes)
+        kept = [line for line in kept if (position[line.nodes[line.nodes >= 0]] >= 0).all()]
     used = (order[k] for line in kept for k in line.nodes[line.nodes >= 0])
     nodes = names(dict.fromkeys([*nodes, *used]))
     position = node_positions(circuit, nodes)

@@ -72,10 +72,10 @@ class _DssCircuit(NamedTuple):
     notes: list[str]
 
 
-def read_opendss(path: Path) -> Network:
+def read_opendss(path: Path, keep_unsupplied: bool = False) -> Network:
     """The multiphase network that a script ends with, after its controls have acted once."""
     with running(path) as (engine, notes):
-        circuit = _read_circuit(engine)
+        circuit = _read_circuit(engine, keep_unsupplied)
     nodes, elements = circuit.nodes, circuit.elements
     node_bus, volts, coordinates = circuit.node_table
     ports = opendss_ports.build_ports(circuit.devices, volts, BASE_VA)
@@ -142,7 +142,7 @@ def settled(engine: "IDSS") -> Settled:
     return Settled(entries, enabled, cut_off, notes, schedules, hour)
 
 
-def _read_circuit(engine: "IDSS") -> _DssCircuit:
+def _read_circuit(engine: "IDSS", keep_unsupplied: bool) -> _DssCircuit:
     """The order matters: the later steps alter the circuit."""
     circuit = engine.ActiveCircuit
     entries, enabled, cut_off, notes, schedules, hour = settled(engine)
@@ -159,7 +159,7 @@ def _read_circuit(engine: "IDSS") -> _DssCircuit:
     with solvable_at_zero_volts(circuit, cut_off):
         solutions = engine_solutions(circuit, device_entries)
     circuit.Solution.Hour = hour  # for the season's ratings
-    elements, nodes = opendss_elements.read_elements(engine, entries, nodes)
+    elements, nodes = opendss_elements.read_elements(engine, entries, nodes, keep_unsupplied)
     table = _node_table(nodes, buses)
     volts = with_dead_bases(table.base_volts, table.bus, bases, elements, sources)
     return _DssCircuit(
@@ -224,7 +224,10 @@ def _refuse_dead_current_sources(elements: list[Element], dead: Bool[np.ndarray,
 
 def _not_switchable(entries: list[Entry], elements: list[Element]) -> dict[str, str]:
     kept = {element.name for element in elements}
-    stub = "is disabled and leads to no enabled element, so it is left out. Enable it in the script"
+    stub = (
+        "is disabled and ends where there is no enabled element, so it is left out. Enable it in "
+        "the script, or if it is part of a tie, pass keep_unsupplied=True to jd.load"
+    )
     other = "is no line. Switch it in the script, and load that again"
     return {
         entry.name: stub if entry.kind == "line" else other
