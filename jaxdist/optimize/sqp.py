@@ -66,7 +66,7 @@ class Status(IntEnum):
     SUBPROBLEM_FAILED = 5
     STALLED = 6
     OUT_OF_ROUNDS = 7
-    CONTROLS_DISAGREE = 8
+    REJECTED = 8  # an optimum that the caller's own check turned down
 
 
 class Program(eqx.Module):

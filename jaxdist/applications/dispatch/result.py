@@ -28,7 +28,7 @@ _REASONS = {
     Status.SUBPROBLEM_FAILED: "quadratic program failed",
     Status.STALLED: "stalled",
     Status.OUT_OF_ROUNDS: "out of rounds",
-    Status.CONTROLS_DISAGREE: "the controls undo it",
+    Status.REJECTED: "the controls undo it",
 }
 _BINDS_ABOVE = 1e-6  # rounding can leave a tiny multiplier on a limit that does not bind
 

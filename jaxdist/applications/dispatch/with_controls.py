@@ -138,9 +138,7 @@ def alternate(program: DispatchProgram, acting: Factored) -> Result:
     first = _Alternation(nothing, held, tried, no, xp.int32(0), xp.int32(0), ~no)
     end = lax.while_loop(lambda rounds: rounds.active, advance, first)
     held, found, violation, _ = end.best
-    status = xp.where(
-        found.converged & (violation > 0), Status.CONTROLS_DISAGREE.value, found.status
-    )
+    status = xp.where(found.converged & (violation > 0), Status.REJECTED.value, found.status)
     status = xp.where(
         (violation == 0) & (status == Status.INFEASIBLE.value), Status.STALLED.value, status
     )
