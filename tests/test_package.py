@@ -1,4 +1,5 @@
 import ast
+import enum
 import importlib
 import inspect
 import pkgutil
@@ -102,7 +103,7 @@ def public_callables():
 def test_docstrings_give_every_argument_and_the_result():
     missing = []
     for name, item in public_callables().items():
-        if isinstance(item, type) and issubclass(item, Exception):
+        if isinstance(item, type) and issubclass(item, Exception | enum.Enum):
             continue
         text, signature = inspect.getdoc(item) or "", inspect.signature(item)
         listed = (

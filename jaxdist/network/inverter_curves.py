@@ -106,7 +106,8 @@ def _curve(name: str, v: Array, values: Array, count: int) -> Float[Array, "inve
     of_v = f"The voltages of {name} must rise, and be per unit, as in 1.02."
     of_powers = f"The powers of {name} are shares of the rating, from -1 to 1."
     v = checked_values(v, lambda x: (x < 3) & (x >= x[..., np.r_[0, : points - 1]]), lambda _: of_v)
-    values = checked_values(values, lambda x: abs(x) <= 1, lambda _: of_powers)
+    # The margin leaves room for a finite difference at either end.
+    values = checked_values(values, lambda x: abs(x) <= 1.01, lambda _: of_powers)
     return jnp.stack([jnp.broadcast_to(x, (count, points)) for x in (v, values)], axis=1)
 
 

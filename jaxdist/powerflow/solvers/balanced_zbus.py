@@ -20,6 +20,7 @@ from jaxdist.network.balanced_data import BalancedData, zip_factor
 from jaxdist.powerflow.phasors import pair_magnitudes
 from jaxdist.powerflow.solution import Results
 from jaxdist.powerflow.solvers.base import (
+    Attempt,
     Injection,
     LinearSolver,
     LinearSolvers,
@@ -106,7 +107,7 @@ class ImpedanceSolver(Solver):
     def state_at(self, vm: Array, va: Array) -> Pairs:
         return rows(vm * xp.cos(va), vm * xp.sin(va))
 
-    def attempt(self, p: Injection, q: Injection, stage: Stage, max_iterations: int) -> Outcome:
+    def attempt(self, p: Injection, q: Injection, stage: Stage, max_iterations: int) -> Attempt:
         currents, stopping = self._currents(p, q, stage.share), stage.stopping(max_iterations)
         quick = find(
             currents, Response(self.impedance), self.no_load, stage.guess, stopping, "fail"
@@ -118,7 +119,7 @@ class ImpedanceSolver(Solver):
             return slow._replace(state=rectangular(slow.state))
 
         found = or_else(quick, with_newton)
-        return found.provided(are_near(found.state, stage))
+        return Attempt(found, are_near(found.state, stage))
 
     def residual(self, p: Injection, q: Injection, unknowns: Pairs) -> Pairs:
         """Currents, branch by branch: rounding across a tiny impedance cancels at its two ends."""

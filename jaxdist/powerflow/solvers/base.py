@@ -36,8 +36,12 @@ class Outcome(NamedTuple):
     converged: Bool[Array, " chunk"]
     iterations: Int[Array, " chunk"]
 
-    def provided(self, holds: Bool[Array, " chunk"]) -> "Outcome":
-        return self._replace(converged=self.converged & holds)
+
+class Attempt(NamedTuple):
+    """An iteration's outcome, and whether its state passed the checks that follow it."""
+
+    outcome: Outcome
+    passes: Bool[Array, " chunk"]
 
 
 class Start(NamedTuple):
@@ -124,11 +128,11 @@ class Solver(eqx.Module):
         return True
 
     @abc.abstractmethod
-    def attempt(self, p: Injection, q: Injection, stage: Stage, max_iterations: int) -> Outcome:
+    def attempt(self, p: Injection, q: Injection, stage: Stage, max_iterations: int) -> Attempt:
         """Solve a share of the injections. Never differentiated.
 
-        It has converged only if the equations' mismatch was computed and is small, the solution is
-        on the guess's side of the nose, and no voltage is farther than `FARTHEST` from the anchor.
+        It both converges and passes only if the equations' mismatch was computed and is small, the
+        solution is on the guess's side of the nose, and no voltage is `FARTHEST` from the anchor.
         """
 
     def flat_injections(self) -> tuple[Injection, Injection] | None:

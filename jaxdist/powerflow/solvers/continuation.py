@@ -61,7 +61,8 @@ def find_operable(
             rest = jnp.where(path.from_flat, 1 - stage.share, 0)
             given = stage.share * p + rest * flat[0], stage.share * q + rest * flat[1]
             stage = stage._replace(share=ones)
-        new = solver.attempt(*given, stage, stopping.max_iterations)
+        new, passes = solver.attempt(*given, stage, stopping.max_iterations)
+        solved = new.converged & passes
         tried = path._replace(
             stage=path.stage._replace(guess=new.state),
             iterations=path.iterations + jnp.where(jnp.isnan(path.stage.share), 0, new.iterations),
@@ -70,16 +71,16 @@ def find_operable(
         ran_out = ~new.converged & (new.iterations >= stopping.max_iterations)
 
         def judge(pending: tuple[Array, _Path]) -> tuple[Array, _Path]:
-            return jnp.array(False), judged(pending[1], new.converged, ran_out)
+            return jnp.array(False), judged(pending[1], solved, ran_out)
 
         # An ordinary chunk is done. A loop of one turn skips the rest; `lax.cond` would copy.
-        is_done = (new.converged & (path.stage.share == 1)).all()
+        is_done = (solved & (path.stage.share == 1)).all()
         return lax.while_loop(lambda pending: pending[0], judge, (~is_done, tried))[1]
 
-    def judged(path: _Path, converged: Array, ran_out: Array) -> _Path:
+    def judged(path: _Path, solved: Array, ran_out: Array) -> _Path:
         target, state, anchor, warm, *_ = path.stage
         active, at_no_load, at_full = ~jnp.isnan(target), target == 0, target == 1
-        counts = active & converged
+        counts = active & solved
         reached, target, ended = _next_step(path.reached, target, counts, warm)
         no_origin = at_no_load & ~counts
         goes_flat = no_origin & ~path.from_flat & (flat is not None)

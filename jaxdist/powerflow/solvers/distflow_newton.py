@@ -31,11 +31,11 @@ from jaxdist.powerflow.phasors import square_root
 from jaxdist.powerflow.solution import Results, wrapped
 from jaxdist.powerflow.solvers.base import (
     FARTHEST,
+    Attempt,
     Completed,
     Injection,
     Iterate,
     LinearSolvers,
-    Outcome,
     Solver,
     Stage,
     contracts,
@@ -188,7 +188,7 @@ class RadialSolver(Solver):
     def state_at(self, vm: Array, va: Array) -> Array:
         return vm[self.topology.tree.order] ** 2
 
-    def attempt(self, p: Injection, q: Injection, stage: Stage, max_iterations: int) -> Outcome:
+    def attempt(self, p: Injection, q: Injection, stage: Stage, max_iterations: int) -> Attempt:
         tree, walk = self.topology.tree, self.topology.walk
 
         def line_at(i: Array, below: Sequence[Array], v: Array) -> _LinearizedLine:
@@ -223,7 +223,7 @@ class RadialSolver(Solver):
             near = (lowest * old < new) & (lowest * new < old)
             return line.sent.P, line.sent.Q, balanced & near
 
-        return outcome._replace(state=last.v).provided(sweeps.holds_up(tree, walk, check, p, 2))
+        return Attempt(outcome._replace(state=last.v), sweeps.holds_up(tree, walk, check, p, 2))
 
     def flows_of(
         self, i: Array, below: Sequence[Array], p: Array, q: Array, v: Array

@@ -39,6 +39,7 @@ _SLOW, _TOO_SLOW = 0.7, 0.8  # ratios of one step to the last
 _SHORTENING, _SHORTEST = 0.7, 0.05
 # An iteration has failed after this many steps with no new shortest one, or this share of its most.
 _LEAST_PATIENCE, _PATIENCE = 20, 0.04
+_GAIN = 0.99  # a step must be shorter by this much, since those of a cycle may shrink for ever
 _NEUTRAL = 0.05  # a voltage below this, per unit, may move as far as one of this size
 
 
@@ -131,7 +132,7 @@ def find(
             error = (error_if_damped if damped else error_left)(work.size, last_size, stopping)
             size = jnp.where(last.started, work.size, jnp.inf)
             slow_steps = jnp.where(active & (size > _SLOW * last_size), last.slow_steps + 1, 0)
-            gains = (size < last.shortest) | (work.length < last.work.length)
+            gains = (size < _GAIN * last.shortest) | (work.length < last.work.length)
             shortest = jnp.where(gains, size, last.shortest)
             since = jnp.where(gains, 0, last.since_shortest + 1)
             error = jnp.where(since > patience, jnp.inf, error)

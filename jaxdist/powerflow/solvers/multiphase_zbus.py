@@ -32,6 +32,7 @@ from jaxdist.network.load_model import Column, PortLoads
 from jaxdist.network.multiphase import MultiphaseGrid
 from jaxdist.powerflow.solution import Results
 from jaxdist.powerflow.solvers.base import (
+    Attempt,
     Completed,
     Injection,
     LinearSolvers,
@@ -265,7 +266,7 @@ class MultiphaseSolver(Solver):
     def takes_a_start(self) -> Bool[Array, ""]:
         return ~self.load_jumps
 
-    def attempt(self, p: Injection, q: Injection, stage: Stage, max_iterations: int) -> Outcome:
+    def attempt(self, p: Injection, q: Injection, stage: Stage, max_iterations: int) -> Attempt:
         def counts(port: Array, squared: Array) -> Array:
             return stage.warm | (squared >= take(self.lowest_judged, port))
 
@@ -273,7 +274,7 @@ class MultiphaseSolver(Solver):
         # The results take one more step from the state, so it need not be as exact as they are.
         stopping = stage.stopping(max_iterations)
         found = find(currents, self._response, self._no_load, stage.guess, stopping, "damp")
-        return found.provided(self.nonsingular & are_near(found.state, stage, counts))
+        return Attempt(found, self.nonsingular & are_near(found.state, stage, counts))
 
     def linear_solvers(
         self, p: Injection, q: Injection, unknowns: Pairs, reused: tuple[Array, ...]

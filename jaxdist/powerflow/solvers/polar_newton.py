@@ -23,6 +23,7 @@ from jaxdist.network.grid import require_wide_matrix
 from jaxdist.powerflow.solution import Results, wrapped
 from jaxdist.powerflow.solvers.base import (
     FARTHEST,
+    Attempt,
     Injection,
     Iterate,
     LinearSolvers,
@@ -254,10 +255,10 @@ class MeshedSolver(Solver):
     def state_at(self, vm: Array, va: Array) -> State:
         return xp.where(self.fixed[..., None], self.with_sources(self.given), rows(va, xp.log(vm)))
 
-    def attempt(self, p: Injection, q: Injection, stage: Stage, max_iterations: int) -> Outcome:
+    def attempt(self, p: Injection, q: Injection, stage: Stage, max_iterations: int) -> Attempt:
         stopping = stage.stopping(max_iterations)
         found = self.iterate(stage.share * p, stage.share * q, stage.guess, stopping)
-        return found.provided(~stage.anchored | self._is_near(found.state, stage.anchor))
+        return Attempt(found, ~stage.anchored | self._is_near(found.state, stage.anchor))
 
     def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
         data, holding = self.admittance.data, self._all_holding()
@@ -270,9 +271,10 @@ class MeshedSolver(Solver):
             # A step of radians leaves the branch of solutions that the grid can operate on, and
             # the determinant changes its sign at the nose.
             new = state - step / xp.maximum(size, 1)
-            steady = (size < 20) & contracts(size, last.size) & (sign * last.sign >= 0)
+            shrinks = contracts(size, last.size) | (size < last.size - 0.5)  # if that one was cut
+            steady = (size < 20) & shrinks & (sign * last.sign >= 0)
             error = xp.where(steady, size, xp.inf)
-            now = _Steps(holding, xp.where(size < 1, size, xp.inf), sign)
+            now = _Steps(holding, size, sign)
             if data.held is None or data.held_q is None:
                 return Iterate(new, error, now)
             # As in MATPOWER: once solved, every generator past a limit stays at it for good.

@@ -12,11 +12,11 @@ from jaxdist.network.balanced import BalancedGrid, RadialTopology
 from jaxdist.network.balanced_data import BalancedData
 from jaxdist.powerflow.solution import Results
 from jaxdist.powerflow.solvers.base import (
+    Attempt,
     Completed,
     Injection,
     LinearSolver,
     LinearSolvers,
-    Outcome,
     Solver,
     Stage,
 )
@@ -68,7 +68,7 @@ class TapChangerSolver(Solver):
     def state_at(self, vm: Array, va: Array) -> Array:
         return self._newton(self.grid.data).state_at(vm, va)
 
-    def attempt(self, p: Injection, q: Injection, stage: Stage, max_iterations: int) -> Outcome:
+    def attempt(self, p: Injection, q: Injection, stage: Stage, max_iterations: int) -> Attempt:
         return self._each(lambda solver, *at: solver.attempt(*at, max_iterations), p, q, stage)
 
     @property
