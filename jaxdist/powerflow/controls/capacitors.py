@@ -13,7 +13,7 @@ from jaxdist.powerflow.phasors import magnitude
 Steps = Float[Array, "steps chunk"]  # the states of all banks' steps, bank by bank
 
 
-class Plan(NamedTuple):
+class CapacitorOrders(NamedTuple):
     """What each control would do, and after which delay; that is infinite for nothing."""
 
     steps: Steps
@@ -30,7 +30,7 @@ def plan(
     sensors: Sensors,
     steps: Steps,
     has_opened: Bool[Array, "controls chunk"],
-) -> Plan:
+) -> CapacitorOrders:
     """A bank switches one step at a time. A step that is more than half on counts as on."""
     bank = bank_of_step(controls)
     size = np.bincount(bank)[:, None]
@@ -63,4 +63,4 @@ def plan(
     new = xp.where(up[bank] & (position == last_on[bank] + 1), 1, new)
     on_delay = controls.on_delay[:, None] + has_opened * controls.dead_time[:, None]
     delay = xp.select([down, up], [controls.off_delay[:, None], on_delay], xp.inf)
-    return Plan(new, delay, down & (last_on == 1))
+    return CapacitorOrders(new, delay, down & (last_on == 1))

@@ -145,7 +145,7 @@ class Laws(eqx.Module):
 
     def _plans(
         self, now: Move, voltage: Voltages
-    ) -> tuple[regulators.Plan | None, capacitors.Plan | None]:
+    ) -> tuple[regulators.TapOrders | None, capacitors.CapacitorOrders | None]:
         sensors = Sensors(voltage, self.changes(now.settings), self.entries)
         taps, steps = now.settings[self._tap_slots], now.settings[self._step_slots]
         tap_controls, banks = self.controls.regulators, self.controls.capacitors

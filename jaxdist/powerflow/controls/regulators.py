@@ -16,7 +16,7 @@ _SHARE_OF_THE_WAY = 0.7
 _ROUNDING = 1e-9
 
 
-class Plan(NamedTuple):
+class TapOrders(NamedTuple):
     """What each regulator would do, and after which delay; that is infinite for nothing."""
 
     tap: PerControl
@@ -52,7 +52,7 @@ def _read(regulators: Regulators, sensors: Sensors, tap: PerControl, reverse: Fl
     )
 
 
-def plan(regulators: Regulators, sensors: Sensors, tap: PerControl, reverse: Flags) -> Plan:
+def plan(regulators: Regulators, sensors: Sensors, tap: PerControl, reverse: Flags) -> TapOrders:
     """Outside its band, a regulator moves 70% of the steps that it needs, and at least one."""
     seen, increment = _read(regulators, sensors, tap, reverse), regulators.increment[:, None]
     error = seen.target - seen.voltage
@@ -80,7 +80,7 @@ def plan(regulators: Regulators, sensors: Sensors, tap: PerControl, reverse: Fla
     may_turn = (
         regulators.reversible & (regulators.most_steps > 0) & ~xp.array(regulators.continuous)
     )
-    return Plan(
+    return TapOrders(
         new,
         xp.where(moves, delay, xp.inf),
         xp.where(turned & may_turn[:, None], regulators.reverse_delay[:, None], xp.inf),

@@ -44,7 +44,7 @@ class Rest(NamedTuple):
         return self.reason == Reason.converged.code
 
 
-class _Flow(NamedTuple):
+class _SolvedFlow(NamedTuple):
     guess: Guess  # for the next power flow
     voltage: Voltages
     reason: Int8[Array, " chunk"]
@@ -52,7 +52,7 @@ class _Flow(NamedTuple):
 
 class _Balance(NamedTuple):
     outputs: Outputs
-    flow: _Flow
+    flow: _SolvedFlow
     solved: Bool[Array, " chunk"]  # the power flow
     settled: Bool[Array, " chunk"]  # the outputs too
 
@@ -123,7 +123,7 @@ def _settle_chunk(
     start, no = laws.start(given), jnp.zeros(chunk, bool)
     guess = solver.guess_from(given.p, given.start) or Guess(solver.start(given.p), no)
     voltage = jnp.zeros((nodes, chunk), jnp.result_type(given.p, 1j))
-    flow = _Flow(guess, voltage, jnp.full(chunk, Reason.converged.code))
+    flow = _SolvedFlow(guess, voltage, jnp.full(chunk, Reason.converged.code))
     balance = _Balance(laws.first_outputs(given), flow, no, no)
     first = _Rounds(start, start, balance, ~no, no, jnp.int32(1))
     end = lax.while_loop(lambda rounds: rounds.active.any(), advance, first)
@@ -156,10 +156,10 @@ def _balance(
 
     def flow(
         solver: Solver, now: Scenario, guess: Guess, stopping: Stopping
-    ) -> tuple[_Flow, Array]:
+    ) -> tuple[_SolvedFlow, Array]:
         found = find_operable(solver, now.p, now.q, guess, stopping)
         voltage, converged = solver.voltages(now.p, now.q, found.state), found.converged
-        return _Flow(Guess(found.state, converged), voltage, found.reason), converged
+        return _SolvedFlow(Guess(found.state, converged), voltage, found.reason), converged
 
     at_positions = adjusted(given)
     if not laws.has_outputs:
@@ -172,7 +172,7 @@ def _balance(
         stopping._replace(tolerance=max(stopping.tolerance / 10, 1e-14)) if is_double else stopping
     )
 
-    def evaluate(outputs: Outputs, before: _Flow) -> tuple[Outputs, _Flow]:
+    def evaluate(outputs: Outputs, before: _SolvedFlow) -> tuple[Outputs, _SolvedFlow]:
         now = laws.applied(given, outputs)
         solver = adjusted(now) if laws.has_continuous_taps else at_positions
         found, converged = flow(solver, now, before.guess, tight)

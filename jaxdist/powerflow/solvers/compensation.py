@@ -171,7 +171,7 @@ def _total(terms: Array) -> Array:
     return sum(terms[1:], terms[0]) if len(terms) <= 48 else terms.sum(axis=0)
 
 
-class _Elimination(NamedTuple):
+class _GaussJordanStep(NamedTuple):
     """Each field holds a real and an imaginary part."""
 
     matrix: tuple[Array, Array]
@@ -187,14 +187,14 @@ def _inverse(real: Array, imaginary: Array) -> tuple[Array, Array]:
     """
     size = len(real)
 
-    def with_factors(at: Array | int, real: Array, imaginary: Array) -> _Elimination:
+    def with_factors(at: Array | int, real: Array, imaginary: Array) -> _GaussJordanStep:
         unit, at = (xp.arange(size) == at)[:, None], xp.minimum(at, size - 1)
         c, d, a, b = real[at, at], imaginary[at, at], real[at] + unit, imaginary[at]
         per_pivot = 1 / (c * c + d * d)
         row = (a * c + b * d) * per_pivot, (b * c - a * d) * per_pivot
-        return _Elimination((real, imaginary), (real[:, at] - unit, imaginary[:, at]), row)
+        return _GaussJordanStep((real, imaginary), (real[:, at] - unit, imaginary[:, at]), row)
 
-    def eliminate(at: Array, last: _Elimination) -> _Elimination:
+    def eliminate(at: Array, last: _GaussJordanStep) -> _GaussJordanStep:
         (real, imaginary), (a, b) = last.matrix, last.row
         e, f = (part[:, None] for part in last.column)
         return with_factors(at + 1, real - (e * a - f * b), imaginary - (e * b + f * a))

@@ -61,7 +61,7 @@ class _Shunt(NamedTuple):
     reactive: Column
 
 
-class _Flow(NamedTuple):
+class _LineFlow(NamedTuple):
     """A line's power, and its derivative in the squared voltage of the node that it feeds."""
 
     P: Array
@@ -71,8 +71,8 @@ class _Flow(NamedTuple):
 
 
 class _LinearizedLine(NamedTuple):
-    arriving: _Flow  # at the node
-    sent: _Flow  # from its parent: with the line's losses
+    arriving: _LineFlow  # at the node
+    sent: _LineFlow  # from its parent: with the line's losses
     needed_v: Array  # the value of a v_parent that the voltage law asks for
     slope: Array  # the derivative of `needed_v` in the node's own v
 
@@ -89,7 +89,7 @@ class LineSlopes(NamedTuple):
     slope: Array  # the change of a v_parent that a unit change of v needs
 
 
-class _Work(NamedTuple):
+class _NewtonTables(NamedTuple):
     """Newton's tables, carried from step to step so that they are allocated once."""
 
     v: Array
@@ -164,7 +164,7 @@ class RadialSolver(Solver):
     def _line(
         self, i: Array, below: Sequence[Array], p: Array, q: Array, v: Array
     ) -> _LinearizedLine:
-        """Linearize line i in its node's own v. `below` is the sum of its children's `_Flow`s."""
+        """Linearize line i in its node's own v. `below` is the sum of its children's flows."""
         r, x = take(self.r, i), take(self.x, i)
         P, Q, dP, dQ = below
         if self.zip_shares is not None:
@@ -180,10 +180,10 @@ class RadialSolver(Solver):
         # Quotients, since XLA would compute a product again in each of its users.
         current, z2 = (P * P + Q * Q) / v, r * r + x * x
         d_current = (2 * (P * dP + Q * dQ) - current) / v
-        sent = _Flow(P + r * current, Q + x * current, dP + r * d_current, dQ + x * d_current)
+        sent = _LineFlow(P + r * current, Q + x * current, dP + r * d_current, dQ + x * d_current)
         needed_v = v + 2 * (r * P + x * Q) + z2 * current
         slope = 1 + 2 * (r * dP + x * dQ) + z2 * d_current
-        return _LinearizedLine(_Flow(P, Q, dP, dQ), sent, needed_v, slope)
+        return _LinearizedLine(_LineFlow(P, Q, dP, dQ), sent, needed_v, slope)
 
     def state_at(self, vm: Array, va: Array) -> Array:
         return vm[self.topology.tree.order] ** 2
@@ -198,7 +198,7 @@ class RadialSolver(Solver):
         def offered_v(i: Array, v: Array) -> Array:
             return take(self.a, i) * take(v, take(tree.parent, i)) + take(self.source_v, i)
 
-        def newton(none: Array, last: _Work, active: Array) -> Iterate[_Work]:
+        def newton(none: Array, last: _NewtonTables, active: Array) -> Iterate[_NewtonTables]:
             def up(i: Array, below: Sequence[Array]) -> Sequence[Array]:
                 line = line_at(i, below, last.v)
                 P, Q, dP, dQ = line.sent
@@ -208,9 +208,11 @@ class RadialSolver(Solver):
 
             step, gain = sweeps.sweep_up(tree, walk, up, last.steps, passed=4)
             v, size = sweeps.add_down(tree, walk, step, gain, last.v, active)
-            return Iterate(none, _error_left(size, last.size), _Work(v, (step, gain), size))
+            return Iterate(none, _error_left(size, last.size), _NewtonTables(v, (step, gain), size))
 
-        first = _Work(stage.guess, sweeps.empty_tables(2, p), xp.full_like(stage.share, xp.inf))
+        first = _NewtonTables(
+            stage.guess, sweeps.empty_tables(2, p), xp.full_like(stage.share, xp.inf)
+        )
         outcome, last = iterate(newton, stage.share, stage.stopping(max_iterations), first)
         allowed = 2 * xp.maximum(stage.tolerance, _ROUNDING * float(xp.finfo(p.dtype).eps))
         # The magnitudes suffice: too large an angle across a line makes its slope negative.
@@ -228,7 +230,7 @@ class RadialSolver(Solver):
     def flows_of(
         self, i: Array, below: Sequence[Array], p: Array, q: Array, v: Array
     ) -> Sequence[Array]:
-        """The four values of the `_Flow` that line i passes up, then of the one that arrives."""
+        """The `_LineFlow` that line i passes up, and then the one that arrives, as eight values."""
         line = self._line(i, below, take(p, i), take(q, i), take(v, i))
         P, Q, dP, dQ = line.sent
         gain = take(self.a, i) / line.slope

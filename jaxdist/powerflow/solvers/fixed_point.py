@@ -70,7 +70,7 @@ class _Tables(NamedTuple):
     current: Parts | None  # local(x), if another map needs it
 
 
-class _Work(NamedTuple):
+class _FixedPointStep(NamedTuple):
     tables: _Tables
     change: Parts | None  # of the last step, kept only while some scenario is slow
     length: PerScenario  # of the steps
@@ -78,7 +78,7 @@ class _Work(NamedTuple):
 
 
 class _History(NamedTuple):
-    work: _Work
+    work: _FixedPointStep
     slow_steps: Int[Array, " chunk"]  # in a row
     shortest: PerScenario  # step since the damping last grew
     since_shortest: Int[Array, " chunk"]
@@ -145,7 +145,7 @@ def find(
             driven=None if parts.ladder is None else parts.ladder.empty_tables(start),
             current=None if parts.other is None else blank,
         )
-        work = _Work(tables, blank if damped else None, length=ones, size=jnp.inf * ones)
+        work = _FixedPointStep(tables, blank if damped else None, length=ones, size=jnp.inf * ones)
         most = stopping.max_iterations if damped else min(stopping.max_iterations, MOST_STEPS)
         none = jnp.zeros(chunk, jnp.int32)
         first = _History(work, none, work.size, none, jnp.array(False))
@@ -157,7 +157,7 @@ def find(
 
 def _advance(
     local: Local, response: Response, offset: Array, one_by_one: bool, last: _History, active: Array
-) -> _Work:
+) -> _FixedPointStep:
     """One step. A CPU takes it port by port, while each one's values are in its nearest cache."""
     (ladder, other), ports, current = response, len(offset), last.work.tables.current
     given = offset if other is None or current is None else offset + other(rows(*current))
@@ -237,7 +237,7 @@ def _advance(
         length = jnp.where((last.slow_steps > 1) & (along < 0), shorter, length)
     read = partial(moved, moves * length)
     new, squared = compiled(lambda zero: over_ports(zero, read, evaluated, tables, jnp.maximum))
-    return _Work(new, change, length, jnp.sqrt(squared))
+    return _FixedPointStep(new, change, length, jnp.sqrt(squared))
 
 
 def error_if_damped(size: PerScenario, last_size: PerScenario, _: Stopping) -> PerScenario:

@@ -147,7 +147,7 @@ class _Holding(NamedTuple):
     generated: Float[Array, "nodes 2 #chunk"]
 
 
-class _Steps(NamedTuple):
+class _NewtonStep(NamedTuple):
     """What one of Newton's steps leaves for the next."""
 
     holding: _Holding
@@ -263,7 +263,7 @@ class MeshedSolver(Solver):
     def iterate(self, p: Injection, q: Injection, state: Array, stopping: Stopping) -> Outcome:
         data, holding = self.admittance.data, self._all_holding()
 
-        def newton(state: State, last: _Steps, _: Array) -> Iterate[_Steps]:
+        def newton(state: State, last: _NewtonStep, _: Array) -> Iterate[_NewtonStep]:
             holding = last.holding
             jacobian = self.jacobian_at(p, q, state, holding)
             step = jacobian.solve(self._equations(p, q, state, holding))
@@ -274,7 +274,7 @@ class MeshedSolver(Solver):
             shrinks = contracts(size, last.size) | (size < last.size - 0.5)  # if that one was cut
             steady = (size < 20) & shrinks & (sign * last.sign >= 0)
             error = xp.where(steady, size, xp.inf)
-            now = _Steps(holding, size, sign)
+            now = _NewtonStep(holding, size, sign)
             if data.held is None or data.held_q is None:
                 return Iterate(new, error, now)
             # As in MATPOWER: once solved, every generator past a limit stays at it for good.
@@ -283,14 +283,16 @@ class MeshedSolver(Solver):
             solved = error <= xp.maximum(stopping.tolerance, 1e-6)
             past = solved & holding.fixed[data.held, 1] & (xp.abs(generated - limit) > 1e-9)
             anew = past.any(axis=0)
-            now = _Steps(self._releasing(holding, past, limit), xp.where(anew, xp.inf, size), sign)
+            now = _NewtonStep(
+                self._releasing(holding, past, limit), xp.where(anew, xp.inf, size), sign
+            )
             return Iterate(new, xp.where(anew, 1, error), now)
 
         if data.held_q is not None:  # the loop's carry must have its full shape from the start
             none = xp.zeros((len(data.held_q), p.shape[1]), bool)
             holding = self._releasing(holding, none, xp.zeros(()))
         zeros = xp.zeros(p.shape[1], p.dtype)
-        return iterate(newton, state, stopping, _Steps(holding, zeros + xp.inf, zeros))[0]
+        return iterate(newton, state, stopping, _NewtonStep(holding, zeros + xp.inf, zeros))[0]
 
     @property
     def takes_a_start(self) -> bool:
