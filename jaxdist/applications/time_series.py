@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from jaxdist.network.network import Network
 from jaxdist.network.places import branch_elements, references
 from jaxdist.powerflow.inputs import require_float64
 from jaxdist.powerflow.program import directions, run
+from jaxdist.powerflow.reasons import Reason, Reasons
 from jaxdist.powerflow.settings import given_settings, own_settings, setting_names
 from jaxdist.powerflow.solve import checked_call
 from jaxdist.powerflow.voltage_limits import judged
@@ -60,6 +61,7 @@ class TimeSeries:
         elements: The line or transformer of each branch.
         judged_vm: What the limits apply to, `(steps, nodes)`. It is `vm`, but in a section with no
             ground it is the voltage to the bus's next phase, over √3.
+        reason: The `jd.Reason` of each step, as in `Solution.reason`.
     """
 
     times: tuple[str, ...]
@@ -78,6 +80,7 @@ class TimeSeries:
     loading: Float[np.ndarray, "steps branches"] | None = None
     elements: tuple[str, ...] = ()
     judged_vm: Float[np.ndarray, "steps nodes"] | None = None
+    reason: Reasons | None = None
 
     @cached_property
     def overloads(self) -> dict[str, Float[np.ndarray, " steps"]]:
@@ -170,7 +173,9 @@ def solve_profiles(
     if circuit.must_be_widened and circuit.controls is not None:
         require_float64(net, "A time series with controls")  # widening would split it into chunks
     varied, reported = request.layout
-    results = {"vm": np.empty((steps, nodes)), "losses": np.empty(steps)}
+    codes = np.empty(steps, np.int8)
+    results: dict[str, np.ndarray] = {"vm": np.empty((steps, nodes)), "losses": np.empty(steps)}
+    results["reason_code"] = codes
     shape = steps, len(net.branches)
     if np.asarray(net.rating).any():
         results["loading"] = np.empty(
@@ -178,8 +183,6 @@ def solve_profiles(
         )
     if reported.rows:
         results["settings"] = np.empty((steps, len(reported.rows)))
-    if controls:
-        results["hunting"] = np.empty(steps, bool)
     wanted, reference = (*results, "in_reverse"), references(net)
     if (reference < nodes).any():  # a section has no ground
         wanted, results["judged"] = (*wanted, "va"), np.empty((steps, nodes))
@@ -213,12 +216,13 @@ def solve_profiles(
         taps=taps,
         capacitors=capacitors,
         operations=_operations(net, circuit.controls or Controls(), taps, capacitors),
-        hunting=results.get("hunting"),
+        hunting=codes == Reason.hunting if controls else None,
         limited=np.asarray(allowed.limited),
         branches=net.branches,
         loading=results.get("loading", np.broadcast_to(0 * losses[:, None], shape)),
         elements=tuple(branch_elements(net)),
         judged_vm=judged_vm,
+        reason=Reasons(cast(jax.Array, codes)),
     )
 
 

@@ -105,7 +105,6 @@ def _solve_steps(
 ) -> "jd.TimeSeries":
     import numpy as np
 
-    from jaxdist.io.tables.profiles import source_at
     from jaxdist.powerflow.inputs import unit_advice
 
     long = len(steps) * len(net.nodes) > 10**6
@@ -113,11 +112,9 @@ def _solve_steps(
         net, steps, vmin=band[0], vmax=band[1], controls=controls, progress=long
     )
     if not series.converged.any():
-        p, q = (steps if controls else steps.frozen).injections(slice(100))
-        first = jd.solve(
-            net, p[0], q[0], controls=controls, source_vm=source_at(steps.source_vm, 0)
-        )
-        cause = unit_advice(net, p, q) or f"At {steps.times[0]}: {first.reason}"
+        assert series.reason is not None
+        p, q = steps.injections(slice(100))
+        cause = unit_advice(net, p, q) or f"At {steps.times[0]}: {series.reason[0]}"
         raise JaxdistError(f"None of the {len(steps):,} steps converged. {cause}")
     if not controls:
         extremes = np.argsort(series.vm.mean(axis=1))[: series.converged.sum()]

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxdist as jd
@@ -221,3 +222,10 @@ def test_a_network_that_is_refused_outside_jit_fails_inside():
         with pytest.raises(jd.JaxdistError, match="per unit|positive|shares"):
             solved(*given)
         assert jitted(*given) == (jd.Reason.invalid_setting if place else jd.Reason.invalid_network)
+
+
+def test_a_time_series_says_why_a_step_failed(feeder):
+    net = feeder("case33bw")
+    series = jd.solve_profiles(net, jd.read_profiles(pd.DataFrame({"all": [1, 5, 2]}), net))
+    assert (series.reason == jd.Reason.collapse).tolist() == [False, True, False]
+    assert series.reason[0].item() is jd.Reason.converged
