@@ -12,7 +12,10 @@ from jaxdist.batching import programs
 from tests.helpers import compilations
 
 
-def test_ctrl_c_stops_every_thread_after_its_block(monkeypatch):
+def test_ctrl_c_stops_every_thread_after_its_block(monkeypatch, request):
+    # A process that was started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     monkeypatch.setattr(programs, "usable_cores", lambda: 2)
     begun = []
 
