@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 
 import equinox as eqx
 import numpy as np
+import numpy.typing as npt
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int
-from numpy.typing import ArrayLike
+from jaxtyping import Array, ArrayLike, Float, Int
 from scipy import sparse
 
 from jaxdist.batching.arrays import to_device, xp
@@ -84,7 +84,7 @@ class Resources(eqx.Module):
 
 
 def per_unit(
-    name: str, kva: ArrayLike, places: Sequence[object], net: Network, kind: str = "inverters"
+    name: str, kva: npt.ArrayLike, places: Sequence[object], net: Network, kind: str = "inverters"
 ) -> Float[np.ndarray, " places"]:
     """A size in kVA or kW for each place, from one number, one for each, or a labelled series."""
     given, size = by_label(kva, places, "name", name), len(places)
