@@ -28,9 +28,9 @@ from jaxdist.network.multiphase_data import MultiphaseData
 
 # Nodes that one block of the tree may hold. Every block is padded to the widest, at cubic cost.
 _WIDEST_BLOCK = 12
-# The solver leaves a load whose band reaches below this out of its matrix, unless its node floats.
-# On an open phase, nothing else would hold that node.
-_WIDE_BAND = 0.8
+# A load whose band reaches below this voltage seldom leaves it, so the solver leaves that load out
+# of its matrix, unless its node floats. On an open phase, nothing else would hold that node.
+WIDE_BAND = 0.8
 
 
 def reference_nodes(data: MultiphaseData, labels: Labels) -> Int[np.ndarray, " nodes"]:
@@ -220,7 +220,7 @@ def analyse_multiphase(data: MultiphaseData, labels: Labels) -> MultiphaseGrid:
     ladders = plan_ladders(elimination, size, entries, np.asarray(data.port_nodes))
     buses, reason = find_bus_tree(data, active, labels)
     conductors = find_conductors(data, labels)
-    wide = np.asarray(data.port_nodes)[:, np.asarray(data.load.minimum) < _WIDE_BAND]
+    wide = np.asarray(data.port_nodes)[:, np.asarray(data.load.minimum) < WIDE_BAND]
     sagging = np.isin(np.arange(size), wide) & conductors.cut_off & (labels.node_places.phase <= 3)
     dead = host_array(~powered | conductors.anchors)
     floating = host_array(powered & (~wired & ~grounded | sagging))

@@ -29,7 +29,7 @@ from jaxdist.linalg.sparse_lu import (
 )
 from jaxdist.network.adjustable import Varied
 from jaxdist.network.load_model import Column, PortLoads
-from jaxdist.network.multiphase import MultiphaseGrid
+from jaxdist.network.multiphase import WIDE_BAND, MultiphaseGrid
 from jaxdist.powerflow.solution import Results
 from jaxdist.powerflow.solvers.base import (
     Attempt,
@@ -62,7 +62,6 @@ from jaxdist.powerflow.solvers.multiphase_flows import (
 # The share of a port's nominal admittance in the matrix. 1 would suit the nominal load best, and 0
 # no load; a batch holds both.
 _NOMINAL_SHARE = 0.5
-_WIDE_BAND = 0.8  # a load whose band reaches below this voltage seldom leaves it
 _COLLAPSED = 0.6  # a load that sags only below this has solutions there, which y0 helps to reach
 # On an accelerator, up to here one dense table of the ports' response stands in for the sweeps.
 _TABULATED_PORTS = 128
@@ -99,7 +98,7 @@ def _admittance_in_matrix(grid: MultiphaseGrid, p: Array, q: Array) -> Complex[A
     """y0. The solution does not depend on it, but the number of steps does."""
     load, size, at_an_end = grid.data.load, len(grid.dead), partial(_at_an_end, grid)
     # The current of a constant power follows the voltage's conjugate, which no admittance does.
-    constant = (load.zip[:2] == 0).all(axis=(0, 1)) & (load.minimum < _WIDE_BAND)
+    constant = (load.zip[:2] == 0).all(axis=(0, 1)) & (load.minimum < WIDE_BAND)
     constant &= True if load.exponent is None else (load.exponent == 0).all(axis=0)
     constant &= (load.minimum <= load.low) | (load.minimum > _COLLAPSED)
     share = xp.where(constant & ~at_an_end(grid.reference < size), 0, _NOMINAL_SHARE)
@@ -115,7 +114,7 @@ def _lowest_judged(grid: MultiphaseGrid) -> Column:
     A node that only loads tie down has no voltage at no load to be compared with.
     """
     load = lax.stop_gradient(grid.data.load)
-    lowest = xp.where(load.minimum < _WIDE_BAND, 0, load.minimum * load.rated) ** 2
+    lowest = xp.where(load.minimum < WIDE_BAND, 0, load.minimum * load.rated) ** 2
     return xp.where(_at_an_end(grid, grid.floating), xp.inf, lowest)[:, None]
 
 
